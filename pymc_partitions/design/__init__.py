@@ -1,0 +1,22 @@
+"""From a table of rows to profiles, cells and cuts.
+
+A `Design` reads the table and keeps two things: a `Layout`, which describes the lattices and is
+saved with every result, and `Rows`, which ties each row to its cell.
+"""
+
+from .design import Design
+from .layout import Layout
+from .limits import MAX_CELLS, MAX_CUTS, MAX_LEVELS, MAX_PROFILES
+from .profiles import Profile
+from .rows import Rows
+
+__all__ = [
+    "MAX_CELLS",
+    "MAX_CUTS",
+    "MAX_LEVELS",
+    "MAX_PROFILES",
+    "Design",
+    "Layout",
+    "Profile",
+    "Rows",
+]

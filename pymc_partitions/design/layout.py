@@ -1,0 +1,205 @@
+"""Everything about a design but its rows."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise, product
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .encoding import decode_levels, encode_levels
+from .labels import level_label, make_unique, plural
+from .levels import match_column
+from .profiles import Key, Profile, build_profiles, describe_key, group_rows
+from .table import Table
+from .values import as_column
+
+CUT_COLUMNS = ("profile", "factor", "below", "above")
+_FORMAT = 1
+
+
+class Layout:
+    """The profiles, cells and cuts of a design. Made by `Design` or by `Layout.from_json`.
+
+    Attributes
+    ----------
+    factors, by : tuple of str
+        Column names.
+    levels : dict of str to tuple
+        Each factor's levels in order, its control included.
+    control : dict
+        The control level of each factor that has one.
+    profiles : tuple of Profile
+    n : ndarray of int64
+        Number of observations in each cell.
+    n_cells, n_cuts : int
+
+    Examples
+    --------
+    >>> from pymc_partitions.design import Design, Layout
+    >>> layout = Design({"dose": [1, 2, 2, 5]}, "dose")._layout
+    >>> Layout.from_json(layout.to_json(), layout.n).cut_labels
+    ['dose: 1 | 2', 'dose: 2 | 5']
+    """
+
+    def __init__(
+        self,
+        levels: Mapping[str, tuple[Any, ...]],
+        by_levels: Mapping[str, tuple[Any, ...]],
+        control_positions: Mapping[str, int],
+        keys: Sequence[Key],
+        n: ArrayLike | None = None,
+    ) -> None:
+        self.factors = tuple(levels)
+        self.by = tuple(by_levels)
+        self.levels = dict(levels)
+        self.control = {name: levels[name][at] for name, at in control_positions.items()}
+        self.profiles: tuple[Profile, ...] = build_profiles(
+            keys, levels, by_levels, control_positions
+        )
+        self.n_cells: int = self.profiles[-1].cells.stop
+        self.n_cuts: int = self.profiles[-1].cuts.stop
+        self.n = np.array(np.zeros(self.n_cells) if n is None else n, dtype=np.int64)
+        if self.n.shape != (self.n_cells,):
+            raise ValueError(
+                f"n has shape {self.n.shape}, but the design has {plural(self.n_cells, 'cell')}. "
+                "Pass one count for every cell."
+            )
+        self._by_levels = dict(by_levels)
+        self._control_positions = dict(control_positions)
+        self._keys = list(keys)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The cached labels can be far larger than what they are made from.
+        parts = (self.levels, self._by_levels, self._control_positions, self._keys, self.n)
+        return type(self), parts
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """One row per cell: the `by` columns, the factors and `n`."""
+        columns = self._by_columns([math.prod(profile.shape) for profile in self.profiles])
+        for axis, name in enumerate(self.factors):
+            codes = np.concatenate([_cell_levels(profile, axis) for profile in self.profiles])
+            columns[name] = as_column(self.levels[name], codes, ordered=True)
+        return pd.DataFrame({**columns, "n": self.n})
+
+    @property
+    def cuts(self) -> pd.DataFrame:
+        """One row per cut: the `by` columns, `profile`, `factor`, `below` and `above`."""
+        columns = self._by_columns([p.cuts.stop - p.cuts.start for p in self.profiles])
+        cuts = list(self._walk_cuts())
+        for i, name in enumerate(CUT_COLUMNS):
+            # Levels stay objects, or one factor's floats would turn another's integers to floats.
+            columns[name] = pd.Series([cut[i] for cut in cuts], dtype=str if i < 2 else object)
+        return pd.DataFrame(columns)
+
+    @cached_property
+    def cell_labels(self) -> list[str]:
+        """A unique string for each cell, such as ``"race=Black, age=20-30"``."""
+        words = {
+            name: [f"{name}={level_label(level)}" for level in levels]
+            for name, levels in {**self._by_levels, **self.levels}.items()
+        }
+        labels: list[str] = []
+        for key, profile in zip(self._keys, self.profiles, strict=True):
+            lattice = [[code] for code in key[: len(self.by)]] + [list(p) for p in profile.levels]
+            axes = [[words[name][i] for i in at] for name, at in zip(words, lattice, strict=True)]
+            labels.extend(map(", ".join, product(*axes)))
+        return make_unique(labels)
+
+    @cached_property
+    def cut_labels(self) -> list[str]:
+        """A unique string for each cut, such as ``"race=Black, age: 20-30 | 31-50"``."""
+        return make_unique(
+            (f"{profile}, " if len(self.profiles) > 1 else "")
+            + f"{factor}: {level_label(below)} | {level_label(above)}"
+            for profile, factor, below, above in self._walk_cuts()
+        )
+
+    def cell_index(self, rows: Any) -> np.ndarray:
+        """Find the cell of each row of a table; see `Design.cell_index`."""
+        levels = {**self._by_levels, **self.levels}
+        table = Table(rows, list(levels))
+        codes = {
+            name: match_column(table, name, values, is_factor=name in self.levels)
+            for name, values in levels.items()
+        }
+        group, keys = group_rows(codes, self.by, self._control_positions)
+        known = {key: position for position, key in enumerate(self._keys)}
+        positions = np.empty(len(keys), dtype=np.int64)
+        for i, key in enumerate(map(tuple, keys.tolist())):
+            if key not in known:
+                label = describe_key(key, self._by_levels, list(self.control))
+                raise ValueError(
+                    f"The profile {label!r} of {plural(int((group == i).sum()), 'new row')} had no "
+                    "rows when the design was built, so it has no cells. Drop those rows."
+                )
+            positions[i] = known[key]
+        return self.place(positions[group], codes)
+
+    def place(self, profile: np.ndarray, codes: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Find each row's cell from the position of its profile and of its factors' levels."""
+        cell = np.zeros(len(profile), dtype=np.int64)
+        for axis, name in enumerate(self.factors):
+            rank = np.arange(len(self.levels[name]), dtype=np.int32)
+            if (control := self._control_positions.get(name)) is not None:
+                rank[control:] -= 1
+                rank[control] = 0
+            sizes = np.array([p.shape[axis] for p in self.profiles], dtype=np.int32)
+            cell *= sizes[profile] if name in self.control else sizes[0]
+            cell += rank[codes[name]]
+        cell += np.array([p.cells.start for p in self.profiles])[profile]
+        return cell
+
+    def to_json(self) -> str:
+        """Write everything but `n` as ASCII JSON.
+
+        Each entry of ``profiles`` has a position in every `by` column's levels, then 0 (off) or
+        1 (on) for every factor with a ``control``, which is a position in that factor's levels.
+        """
+        factors = [
+            {"name": name, "levels": encode_levels(v), "control": self._control_positions.get(name)}
+            for name, v in self.levels.items()
+        ]
+        by = [{"name": name, "levels": encode_levels(v)} for name, v in self._by_levels.items()]
+        saved = {"format": _FORMAT, "factors": factors, "by": by, "profiles": self._keys}
+        return json.dumps(saved, separators=(",", ":"), allow_nan=False)
+
+    @classmethod
+    def from_json(cls, text: str, n: ArrayLike) -> Self:
+        """Rebuild a layout from the output of `to_json` and its cell counts `n`."""
+        saved = json.loads(text)
+        if saved["format"] != _FORMAT:
+            raise ValueError(
+                f"The saved design has format {saved['format']}, but this version reads format "
+                f"{_FORMAT}. Upgrade pymc_partitions to read it."
+            )
+        return cls(
+            {factor["name"]: decode_levels(factor["levels"]) for factor in saved["factors"]},
+            {column["name"]: decode_levels(column["levels"]) for column in saved["by"]},
+            {f["name"]: f["control"] for f in saved["factors"] if f["control"] is not None},
+            [tuple(key) for key in saved["profiles"]],
+            n,
+        )
+
+    def _by_columns(self, repeats: Sequence[int]) -> dict[str, Any]:
+        return {
+            name: as_column(levels, np.repeat([k[i] for k in self._keys], repeats), ordered=False)
+            for i, (name, levels) in enumerate(self._by_levels.items())
+        }
+
+    def _walk_cuts(self) -> Iterator[tuple[str, str, Any, Any]]:
+        for profile in self.profiles:
+            for name, positions in zip(self.factors, profile.levels, strict=True):
+                for below, above in pairwise(self.levels[name][i] for i in positions):
+                    yield profile.label, name, below, above
+
+
+def _cell_levels(profile: Profile, axis: int) -> np.ndarray:
+    """List the position of one factor's level for every cell of a profile."""
+    run = np.repeat(profile.levels[axis], math.prod(profile.shape[axis + 1 :]))
+    return np.tile(run, math.prod(profile.shape[:axis]))

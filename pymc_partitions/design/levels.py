@@ -1,0 +1,185 @@
+"""Find a column's levels and their order, and code its rows by them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .labels import level_label, listing, plural, quote
+from .limits import check_levels
+from .misreads import explain_numbers_as_text, is_blank, refuse_lookalikes, spelling
+from .table import Table, describe_rows
+from .values import locate, natural_order, plain
+
+
+@dataclass(frozen=True)
+class CodedColumn:
+    """A column as positions in its levels."""
+
+    levels: tuple[Any, ...]
+    codes: np.ndarray
+    control: int | None
+    """Position of the control level."""
+    inferred: bool
+    """Whether the levels are just the values that occur, rather than the user's list."""
+
+
+def code_column(
+    table: Table, name: str, *, is_factor: bool, listed: Sequence[Any] | None, control: Any
+) -> CodedColumn:
+    """Work out the levels of a factor or `by` column; `control` is None if it has none."""
+    codes, values = _distinct(table, name, is_factor=is_factor, allowed=listed or ())
+    dtype = table.columns[name].dtype
+    is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+    if listed is None:
+        refuse_lookalikes(name, values)
+    if listed is not None or is_ordered:
+        stated = dtype.categories if listed is None else listed
+        if is_factor:
+            check_levels(name, len(stated), is_factor=True)
+        levels = [plain(level) for level in stated]
+    elif is_factor:
+        levels = _infer_order(name, values, control)
+    else:
+        levels = natural_order(values) or _arbitrary_order(values)
+
+    positions = _positions(
+        name, values, codes, levels, f"Add to levels[{name!r}], or correct or drop those rows."
+    )
+    # The table's own values stand in for listed ones (0.1 in float32, say), so that cells merge.
+    for value, position in zip(values, positions, strict=True):
+        if levels[position] != value:
+            levels[position] = value
+    if not is_factor:  # a value without rows makes no profile
+        seen, positions = np.unique(positions, return_inverse=True)
+        levels = [levels[position] for position in seen]
+    return CodedColumn(
+        levels=tuple(levels),
+        codes=positions.astype(np.int32)[codes],
+        control=None if control is None else _find_control(name, control, levels),
+        inferred=listed is None and not is_ordered,
+    )
+
+
+def match_column(table: Table, name: str, levels: Sequence[Any], *, is_factor: bool) -> np.ndarray:
+    """Code new rows by the levels of an existing design."""
+    codes, values = _distinct(table, name, is_factor=is_factor, allowed=levels)
+    cure = (
+        f"To allow a level without rows, build the design with it in levels={{{name!r}: [...]}}."
+        if is_factor
+        else "The design has no profile for a value without rows: correct or drop those rows."
+    )
+    return _positions(name, values, codes, levels, cure)[codes]
+
+
+def _distinct(
+    table: Table, name: str, *, is_factor: bool, allowed: Sequence[Any]
+) -> tuple[np.ndarray, list[Any]]:
+    """Factorise a column, so that all later work is on its few distinct values."""
+    column = table.columns[name]
+    try:
+        codes, uniques = pd.factorize(column.array)
+    except (TypeError, NotImplementedError) as error:
+        raise TypeError(
+            f"Column {name!r} holds values that cannot be levels, such as lists. "
+            "Give each row one number or label."
+        ) from error
+    if len(codes) and codes.min() < 0:
+        table.refuse_missing(name, codes < 0)
+    check_levels(name, len(uniques), is_factor=is_factor)
+    values = [plain(value) for value in uniques]
+    # Arrow keeps NaN apart from null, so it survives factorising.
+    missing = [pd.isna(v) is True or (is_blank(v) and v not in allowed) for v in values]
+    if any(missing):
+        table.refuse_missing(name, np.array(missing)[codes])
+    infinite = [isinstance(value, float | Decimal) and math.isinf(value) for value in values]
+    if any(infinite):
+        found = describe_rows(np.array(infinite)[codes], "infinite value", table.index)
+        raise ValueError(
+            f"Column {name!r} has {found}. Replace them with a finite number or a label, "
+            "or drop those rows."
+        )
+    return codes, values
+
+
+def _infer_order(name: str, values: list[Any], control: Any) -> list[Any]:
+    if (levels := natural_order(values)) is not None:
+        return levels
+    off = [] if control is None else [values[_find_control(name, control, values)]]
+    on = [value for value in values if value not in off]
+    if (levels := natural_order(on)) is not None:
+        return off + levels
+    on = _arbitrary_order(on)
+    if len(on) <= 2:  # both orders give the same partitions
+        return off + on
+    how = f"levels={{{name!r}: [...]}}"
+    if cause := explain_numbers_as_text(on):
+        raise ValueError(f"Column {name!r} {cause} If they are labels, give their order in {how}.")
+    raise ValueError(
+        f"Column {name!r} has levels with no order: {listing(off + on)}. List them from lowest to "
+        f"highest in {how}, or use an ordered categorical. If they have no order, pass the column "
+        "in by= instead."
+    )
+
+
+def _arbitrary_order(values: Sequence[Any]) -> list[Any]:
+    """Sort values that have no order, so that the order of the rows does not show."""
+
+    def key(value: Any) -> tuple[Any, ...]:
+        meant = spelling(value)
+        return (0, meant) if isinstance(meant, Decimal) else (1, level_label(value))
+
+    return sorted(values, key=key)
+
+
+def _find_control(name: str, control: Any, levels: Sequence[Any]) -> int:
+    [position] = locate([control], levels)
+    if position < 0:
+        raise ValueError(
+            f"control[{name!r}] is {quote(control)}, which is not a level of {name!r} "
+            f"({listing(levels)}).{_point_to_lookalike(control, levels)} Use one of these, or, if "
+            f"no row has it, list it in levels={{{name!r}: [...]}}."
+        )
+    return position
+
+
+def _positions(
+    name: str, values: Sequence[Any], codes: np.ndarray, levels: Sequence[Any], cure: str
+) -> np.ndarray:
+    positions = np.array(locate(values, levels), dtype=np.int32)
+    if (positions < 0).any():
+        unknown = [values[i] for i in np.flatnonzero(positions < 0)]
+        hint = _point_to_lookalike(unknown[0], levels)
+        if not hint and not any(isinstance(level, str) for level in levels):
+            cause = explain_numbers_as_text(values)
+            hint = f" The column {cause}" if cause else ""
+        raise ValueError(
+            f"Column {name!r} has {listing(unknown)} in "
+            f"{plural(int((positions < 0)[codes].sum()), 'row')}, outside its levels "
+            f"({listing(levels)}).{hint} {cure}"
+        )
+    return positions
+
+
+def _point_to_lookalike(value: Any, levels: Sequence[Any]) -> str:
+    meant = spelling(level_label(value))
+    for level in levels:
+        if spelling(level_label(level)) != meant:
+            continue
+        if type(level) is type(value):
+            return f" {quote(value)} and {quote(level)} differ only in case, spaces or spelling."
+        return (
+            f" {quote(value)} is {_kind(value)} but the level {quote(level)} is {_kind(level)}: "
+            "give them one type."
+        )
+    return ""
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, str):
+        return "text"
+    return "a number" if type(value) in (int, float) else f"of type {type(value).__name__}"

@@ -1,0 +1,80 @@
+"""How large a design may be. Every limit is checked before a lattice is allocated."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+MAX_CELLS = 1_000_000
+"""Cells in all profiles together."""
+MAX_LEVELS = 2_000
+"""Levels of one factor."""
+MAX_CUTS = 20_000
+"""Cuts in all profiles together."""
+MAX_PROFILES = 10_000
+"""Profiles with rows."""
+
+# A column looks continuous with more fractional values than this, this share of them seen once.
+_MANY_FRACTIONS = 50
+_MOSTLY_SINGLE = 0.8
+
+
+def check_levels(name: str, count: int, *, is_factor: bool) -> None:
+    """Refuse a factor or `by` column with too many distinct values."""
+    limit, unit = (MAX_LEVELS, "levels per factor") if is_factor else (MAX_PROFILES, "profiles")
+    if count > limit:
+        raise ValueError(
+            f"Column {name!r} has {count:,} levels, over the limit of {limit:,} {unit}. "
+            f"{_advise_binning(name)}"
+        )
+
+
+def check_profiles(count: int, sizes: Mapping[str, int]) -> None:
+    """Refuse too many profiles; `sizes` has the number of groups that each column makes."""
+    if count > MAX_PROFILES:
+        raise _too_large(count, "profiles", MAX_PROFILES, sizes)
+
+
+def check_lattices(shapes: Sequence[Sequence[int]], sizes: Mapping[str, int]) -> None:
+    """Refuse too many cells or cuts; `sizes` has the number of levels of each column."""
+    n_cells = sum(math.prod(shape) for shape in shapes)
+    if n_cells > MAX_CELLS:
+        raise _too_large(n_cells, "cells", MAX_CELLS, sizes)
+    n_cuts = sum(sum(shape) - len(shape) for shape in shapes)
+    if n_cuts > MAX_CUTS:
+        raise _too_large(n_cuts, "cuts", MAX_CUTS, sizes)
+
+
+def warn_if_continuous(
+    name: str, levels: Sequence[Any], codes: np.ndarray, counts: np.ndarray | None
+) -> None:
+    """Warn the caller of `Design` about a column that looks like a measurement."""
+    fractions = sum(isinstance(level, float) and not level.is_integer() for level in levels)
+    if fractions > _MANY_FRACTIONS and np.mean(np.bincount(codes, counts) == 1) >= _MOSTLY_SINGLE:
+        warnings.warn(
+            f"Column {name!r} looks continuous: most of its {len(levels):,} values occur once, and "
+            f"each becomes a level. Bin it, for example with pd.qcut(data[{name!r}], 5), or list "
+            f"its values in levels={{{name!r}: [...]}} to keep them.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
+def _too_large(count: int, unit: str, limit: int, sizes: Mapping[str, int]) -> ValueError:
+    largest = sorted(sizes, key=lambda name: -sizes[name])
+    columns = ", ".join(f"{name!r} ({sizes[name]:,})" for name in largest[:5])
+    amount = f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
+    return ValueError(
+        f"The design has {amount} {unit}, over the limit of {limit:,}. The columns with the most "
+        f"levels are {columns}. {_advise_binning(largest[0])} Otherwise merge levels or use fewer "
+        "columns."
+    )
+
+
+def _advise_binning(name: str) -> str:
+    return (
+        "The usual cause is a continuous column: bin it first, for example with "
+        f"pd.qcut(data[{name!r}], 5) or pd.cut."
+    )

@@ -1,0 +1,88 @@
+"""Recognise the marks of an untidy file, so that errors can name the real cause."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+from itertools import pairwise
+from typing import Any
+
+from .labels import listing, quote
+
+_INVISIBLE = re.compile(r"[\s\u200b-\u200d\u2060\ufeff]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
+_DECIMAL_COMMA = re.compile(r"[+-]?(\d*|\d{1,3}(\.\d{3})+),\d+(e[+-]?\d{1,3})?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+
+
+def fold(text: str) -> str:
+    """Remove the differences that a reader overlooks: case, spaces and Unicode form."""
+    return _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
+
+
+def is_blank(value: Any) -> bool:
+    """Tell whether `value` is text with nothing to see."""
+    return isinstance(value, str) and not fold(value)
+
+
+def spelling(value: Any) -> Any:
+    """Reduce a value to what was probably meant: "Low " and "low" agree, as do "1.0" and 1."""
+    text = fold(str(value))
+    return Decimal(text) if _NUMBER.fullmatch(text) else text
+
+
+def refuse_lookalikes(name: str, values: Sequence[Any]) -> None:
+    """Raise if two distinct values are probably one level."""
+    cure = f"If they really differ, list every level in levels={{{name!r}: [...]}}."
+    first_with: dict[Any, Any] = {}
+    for value in values:
+        first = first_with.setdefault(spelling(value), value)
+        if first is value:
+            continue
+        pair = f"Column {name!r} has the levels {quote(first)} and {quote(value)}"
+        if isinstance(first, str) and isinstance(value, str) and fold(first) == fold(value):
+            raise ValueError(
+                f"{pair}, which differ only in case or spaces. Tidy the column, for example with "
+                f"data[{name!r}].str.strip().str.lower(). {cure}"
+            )
+        raise ValueError(
+            f"{pair}, which are one value written in two ways. Convert the column to one type, "
+            f"for example with pd.to_numeric. {cure}"
+        )
+    for low, high in pairwise(sorted(value for value in values if isinstance(value, float))):
+        if math.isclose(low, high, rel_tol=1e-14) and not (low.is_integer() and high.is_integer()):
+            raise ValueError(
+                f"Column {name!r} has the levels {low!r} and {high!r}, which differ only by "
+                f"rounding error. Round it, for example with data[{name!r}].round(10). {cure}"
+            )
+
+
+def explain_numbers_as_text(values: Sequence[Any]) -> str | None:
+    """Give the cause and the cure if distinct `values` are mostly numbers, some held as text."""
+    texts = {value: fold(value) for value in values if isinstance(value, str)}
+    others = [value for value, text in texts.items() if not _NUMBER.fullmatch(text)]
+    commas = [value for value in others if _DECIMAL_COMMA.fullmatch(texts[value])]
+    grouped = [value for value in others if _THOUSANDS.fullmatch(texts[value])]
+    with_commas = {*commas, *grouped}
+    words = [value for value in others if value not in with_commas]
+    if not texts or 2 * len(words) > len(values):
+        return None
+    if commas and not set(commas) <= set(grouped):
+        return (
+            f"holds numbers with decimal commas as text, such as {quote(commas[0])}. "
+            "Read the file with decimal=','."
+        )
+    if grouped:
+        return (
+            f"holds numbers with commas as text, such as {quote(grouped[0])}. Read the file with "
+            "thousands=',' if they group digits, or with decimal=',' if they are decimal commas."
+        )
+    if words:
+        return (
+            f"holds numbers as text, because of {listing(words, 3)}. Correct or drop those rows, "
+            "then convert it with pd.to_numeric."
+        )
+    return (
+        f"holds numbers as text, such as {quote(next(iter(texts)))}. Convert it with pd.to_numeric."
+    )
