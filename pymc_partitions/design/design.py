@@ -105,7 +105,7 @@ class Design:
 
     @property
     def cuts(self) -> pd.DataFrame:
-        """One row per cut: its `by` columns, `profile`, `factor`, and levels `below` and `above`."""
+        """One row per cut: the `by` columns, `profile`, `factor`, `below` and `above`."""
         return self._layout.cuts
 
     @property

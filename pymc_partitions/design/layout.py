@@ -114,9 +114,14 @@ class Layout:
     @cached_property
     def cut_labels(self) -> list[str]:
         """A unique string for each cut, such as ``"race=Black, age: 20-30 | 31-50"``."""
+        prefixes = {}
+        for key, profile in zip(self._keys, self.profiles, strict=True):
+            parts = [f"{n}={level_label(v)}" for n, v in zip(self.by, profile.by, strict=True)]
+            switches = zip(self.control, key[len(self.by) :], strict=True)
+            parts += [f"{name}=off" for name, is_on in switches if not is_on]
+            prefixes[profile.label] = "".join(f"{part}, " for part in parts)
         return make_unique(
-            (f"{profile}, " if len(self.profiles) > 1 else "")
-            + f"{factor}: {level_label(below)} | {level_label(above)}"
+            f"{prefixes[profile]}{factor}: {level_label(below)} | {level_label(above)}"
             for profile, factor, below, above in self._walk_cuts()
         )
 

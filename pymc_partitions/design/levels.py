@@ -15,6 +15,8 @@ from .misreads import explain_numbers_as_text, is_blank, refuse_lookalikes, spel
 from .table import Table, describe_rows
 from .values import locate, natural_order, plain
 
+_GLANCE = 100_000  # rows
+
 
 @dataclass(frozen=True)
 class CodedColumn:
@@ -82,7 +84,10 @@ def _distinct(
     """Factorise a column, so that all later work is on its few distinct values."""
     column = table.columns[name]
     try:
-        codes, uniques = pd.factorize(column.array)
+        if len(column) > _GLANCE:  # hashing all of a long continuous column would take seconds
+            count = len(column.array[:_GLANCE].factorize()[1])
+            check_levels(name, count, is_factor=is_factor, partial=True)
+        codes, uniques = column.array.factorize()
     except (TypeError, NotImplementedError) as error:
         raise TypeError(
             f"Column {name!r} holds values that cannot be levels, such as lists. "
@@ -152,7 +157,7 @@ def _positions(
 ) -> np.ndarray:
     positions = np.array(locate(values, levels), dtype=np.int32)
     if (positions < 0).any():
-        unknown = [values[i] for i in np.flatnonzero(positions < 0)]
+        unknown = [value for value, at in zip(values, positions, strict=True) if at < 0]
         hint = _point_to_lookalike(unknown[0], levels)
         if not hint and not any(isinstance(level, str) for level in levels):
             cause = explain_numbers_as_text(values)

@@ -21,12 +21,13 @@ _MANY_FRACTIONS = 50
 _MOSTLY_SINGLE = 0.8
 
 
-def check_levels(name: str, count: int, *, is_factor: bool) -> None:
-    """Refuse a factor or `by` column with too many distinct values."""
+def check_levels(name: str, count: int, *, is_factor: bool, partial: bool = False) -> None:
+    """Refuse a column with too many levels; a `partial` count is from some of its rows."""
     limit, unit = (MAX_LEVELS, "levels per factor") if is_factor else (MAX_PROFILES, "profiles")
     if count > limit:
+        amount = f"at least {count:,}" if partial else f"{count:,}"
         raise ValueError(
-            f"Column {name!r} has {count:,} levels, over the limit of {limit:,} {unit}. "
+            f"Column {name!r} has {amount} levels, over the limit of {limit:,} {unit}. "
             f"{_advise_binning(name)}"
         )
 

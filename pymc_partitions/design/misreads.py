@@ -42,9 +42,12 @@ def refuse_lookalikes(name: str, values: Sequence[Any]) -> None:
             continue
         pair = f"Column {name!r} has the levels {quote(first)} and {quote(value)}"
         if isinstance(first, str) and isinstance(value, str) and fold(first) == fold(value):
+            cause, tidy = "case or spaces", "str.strip().str.lower()"
+            if _INVISIBLE.sub("", first).lower() != _INVISIBLE.sub("", value).lower():
+                cause, tidy = "their Unicode form", "str.normalize('NFKC')"
             raise ValueError(
-                f"{pair}, which differ only in case or spaces. Tidy the column, for example with "
-                f"data[{name!r}].str.strip().str.lower(). {cure}"
+                f"{pair}, which differ only in {cause}. Tidy the column, for example with "
+                f"data[{name!r}].{tidy}. {cure}"
             )
         raise ValueError(
             f"{pair}, which are one value written in two ways. Convert the column to one type, "

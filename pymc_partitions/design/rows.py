@@ -159,9 +159,7 @@ def _as_floats(series: pd.Series, subject: str) -> np.ndarray:
         codes, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
         raise TypeError(f"{subject} must hold one number per row, not lists.") from error
-    values = [value for value in distinct[:_MAX_INSPECTED]]
-    if all(isinstance(value, _NUMBERS) for value in values):
-        values = list(distinct)
+    values = list(distinct)
     others = [value for value in values if not isinstance(value, _NUMBERS)]
     if not others:
         return np.array([*values, np.nan], dtype=np.float64)[codes]
@@ -170,7 +168,7 @@ def _as_floats(series: pd.Series, subject: str) -> np.ndarray:
             f"{subject} must hold real numbers, not {type(others[0]).__name__} values such as "
             f"{quote(others[0])}. Convert it to numbers first."
         )
-    if cause := explain_numbers_as_text(values):
+    if cause := explain_numbers_as_text(values[:_MAX_INSPECTED]):
         raise ValueError(f"{subject} {cause}")
     example = next((value for value in others if not is_blank(value)), others[0])
     raise ValueError(

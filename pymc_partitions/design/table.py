@@ -44,6 +44,8 @@ class Table:
                 f"{message} The table has {plural(n_blank, 'blank row')}: drop blank rows first, "
                 "for example with data.dropna(how='all')."
             )
+        if missing.all():
+            raise ValueError(f"{message} That is every row: fill the column in or leave it out.")
         message += f" Fill them in, or drop those rows with data.dropna(subset=[{name!r}])."
         if not pd.api.types.is_numeric_dtype(self.columns[name]):
             message += (
