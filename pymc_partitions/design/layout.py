@@ -79,12 +79,26 @@ class Layout:
         return type(self), parts
 
     @property
+    def columns(self) -> dict[str, tuple[Any, ...]]:
+        """The levels of the `by` columns, then of the factors."""
+        return {**self._by_levels, **self.levels}
+
+    @cached_property
+    def codes(self) -> dict[str, np.ndarray]:
+        """For each of `columns`, the position of every cell's level."""
+        sizes = [math.prod(profile.shape) for profile in self.profiles]
+        codes = {n: np.repeat([k[i] for k in self._keys], sizes) for i, n in enumerate(self.by)}
+        for axis, name in enumerate(self.factors):
+            codes[name] = np.concatenate([_cell_levels(profile, axis) for profile in self.profiles])
+        return codes
+
+    @property
     def cells(self) -> pd.DataFrame:
         """One row per cell: the `by` columns, the factors and `n`."""
-        columns = self._by_columns([math.prod(profile.shape) for profile in self.profiles])
-        for axis, name in enumerate(self.factors):
-            codes = np.concatenate([_cell_levels(profile, axis) for profile in self.profiles])
-            columns[name] = as_column(self.levels[name], codes, ordered=True)
+        columns = {
+            name: as_column(levels, self.codes[name], ordered=name in self.levels)
+            for name, levels in self.columns.items()
+        }
         return pd.DataFrame({**columns, "n": self.n})
 
     @property
@@ -102,7 +116,7 @@ class Layout:
         """A unique string for each cell, such as ``"race=Black, age=20-30"``."""
         words = {
             name: [f"{name}={level_label(level)}" for level in levels]
-            for name, levels in {**self._by_levels, **self.levels}.items()
+            for name, levels in self.columns.items()
         }
         labels: list[str] = []
         for key, profile in zip(self._keys, self.profiles, strict=True):
@@ -127,7 +141,7 @@ class Layout:
 
     def cell_index(self, rows: Any) -> np.ndarray:
         """Find the cell of each row of a table; see `Design.cell_index`."""
-        levels = {**self._by_levels, **self.levels}
+        levels = self.columns
         table = Table(rows, list(levels))
         codes = {
             name: match_column(table, name, values, is_factor=name in self.levels)

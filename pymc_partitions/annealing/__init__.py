@@ -1,0 +1,1 @@
+"""Seeded annealing on any finite space: start, ladder, AIS and SMC."""

@@ -1,0 +1,75 @@
+"""What importance weights can say about their own reliability."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.annealing import weights
+
+MIN_ESS = 100
+
+
+class SamplingWarning(UserWarning):
+    """An estimate may be unreliable. The message says why, and what to change."""
+
+
+@dataclass(frozen=True)
+class WeightHealth:
+    """The figures of one weighted sample. `seed_share` is the weights' own, naive estimate."""
+
+    n: int
+    ess: float
+    log_weight_variance: float
+    log_evidence: float
+    log_evidence_se: float
+    chain_log_evidence: NDArray
+    seed_mass: float
+    seed_share: float
+    seed_share_se: float
+    log_seed_total: float
+
+    @classmethod
+    def of(
+        cls, log_weight: NDArray, group: NDArray, is_seed: NDArray, log_seed_total: float
+    ) -> "WeightHealth":
+        """Assess (chain, draw) weights, given the seeds' known unnormalised mass."""
+        flat, n = log_weight.ravel(), log_weight.size
+        weight = weights.normalize(flat)
+        log_evidence, se = weights.log_evidence(flat, group)
+        ess = weights.effective_size(flat)
+        if group.max() + 1 < n:
+            # Resampling evens out the weights within a group; the groups' spread remembers.
+            ess = min(ess, n / (1 + n * se**2))
+        log_outside = weights.log_sum(flat[~is_seed]) - np.log(n)
+        return cls(
+            n,
+            ess,
+            float(np.var(flat[flat > -np.inf])),
+            log_evidence,
+            se,
+            np.array([weights.log_mean(row) for row in log_weight]),
+            float(np.exp(log_seed_total - np.logaddexp(log_seed_total, log_outside))),
+            float(weight @ is_seed),
+            weights.standard_error(weight, group, is_seed),
+            log_seed_total,
+        )
+
+    def concerns(self, harder: str) -> list[str]:
+        """Return what looks wrong; `harder` names the options that anneal more thoroughly."""
+        found = []
+        if not self.ess >= MIN_ESS:
+            cure = "Raise `draws`" if self.ess > 0.3 * self.n else f"Raise `draws`, or {harder}"
+            found.append(
+                f"The {self.n:,} weights are worth only {self.ess:.0f} independent draws. {cure}."
+            )
+        if (spread := np.ptp(self.chain_log_evidence)) > 1:
+            found.append(f"The chains' log evidence differs by {spread:.1f}. Please {harder}.")
+        implied = np.exp(min(self.log_seed_total - self.log_evidence, 50))
+        noise = np.hypot(self.seed_share_se, min(implied, 1) * self.log_evidence_se)
+        if abs(implied - self.seed_share) > 0.1 + 4 * noise:
+            found.append(
+                f"The weights put {self.seed_share:.0%} of the mass on the seeds, but the seeds' "
+                f"known mass and the evidence imply {min(implied, 9.99):.0%}. Please {harder}."
+            )
+        return found

@@ -1,0 +1,103 @@
+"""Questions about a model's graph, and the values of its expressions."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from numpy.typing import NDArray
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+Point = Mapping[str, NDArray]
+
+
+def random_parents(expressions: Iterable[Variable], model: pm.Model) -> set[Variable]:
+    """Return the model's random variables that the expressions use directly."""
+    variables = set(model.basic_RVs)
+    return variables.intersection(ancestors(expressions, blockers=variables))
+
+
+def is_random(expression: Any) -> bool:
+    """Tell whether a value depends on any random variable."""
+    return isinstance(expression, Variable) and any(
+        node.owner is not None and isinstance(node.owner.op, MeasurableOp)
+        for node in ancestors([expression])
+    )
+
+
+def evaluate(expression: Variable) -> NDArray:
+    """Return the current value of an expression of data. Compiling would cost more than it saves."""
+    if isinstance(expression, Constant):
+        return np.asarray(expression.data)
+    if isinstance(expression, SharedVariable):
+        return np.asarray(expression.get_value(borrow=True))
+    return np.asarray(pytensor.function([], expression, mode=Mode("py", None))())
+
+
+class Compiled:
+    """Expressions of value variables, as a function of a point."""
+
+    def __init__(
+        self, outputs: Sequence[Variable], model: pm.Model, compile_kwargs: Mapping[str, Any] | None
+    ) -> None:
+        used = set(ancestors(outputs))
+        inputs = [value for value in model.value_vars if value in used]
+        self.inputs = {value.name: value.dtype for value in inputs}
+        self._function = compile_graph(inputs, list(outputs), **(compile_kwargs or {}))
+        self._function.trust_input = True
+
+    def __call__(self, point: Point) -> list[NDArray]:
+        return self._function(*(np.asarray(point[k], dtype) for k, dtype in self.inputs.items()))
+
+
+class Values:
+    """The values of expressions: those of data are read once, the others at every point."""
+
+    def __init__(
+        self,
+        expressions: Sequence[Variable],
+        model: pm.Model,
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        free = set(model.free_RVs)
+        parents = [random_parents([expression], model) for expression in expressions]
+        self.unknowns = sorted({rv.name for found in parents for rv in found & free})
+        self._expressions = [
+            model.replace_rvs_by_values([expression])[0] if found else expression
+            for expression, found in zip(expressions, parents, strict=True)
+        ]
+        if any(map(is_random, self._expressions)):
+            raise ValueError(
+                "The likelihood of the pool means holds randomness that is not a variable of the "
+                "model, such as a `pm.Minibatch` or a `.dist()`. Use all rows, and named variables."
+            )
+        self._varying = [i for i, found in enumerate(parents) if found & free]
+        self._model, self._compile_kwargs = model, compile_kwargs
+        self._compiled: Compiled | None = None
+        self.read_data()
+
+    def read_data(self) -> None:
+        """Set `fixed` to the current value of each expression of data, and None for the others."""
+        self.fixed: list[Any] = [
+            None if i in self._varying else evaluate(expression)
+            for i, expression in enumerate(self._expressions)
+        ]
+
+    def compile(self) -> None:
+        if self._varying and self._compiled is None:
+            varying = [self._expressions[i] for i in self._varying]
+            self._compiled = Compiled(varying, self._model, self._compile_kwargs)
+
+    def at(self, point: Point) -> list[NDArray]:
+        values = list(self.fixed)
+        self.compile()
+        if self._compiled is not None:
+            for i, value in zip(self._varying, self._compiled(point), strict=True):
+                values[i] = value
+        return values

@@ -1,0 +1,159 @@
+"""The step method that `pm.sample` uses for partitions and their means."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import Competence
+from pymc.util import get_value_vars_from_user_vars
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_partitions.annealing.arguments import tolerance, whole_number
+from pymc_partitions.annealing.ladder import read_ladder
+from pymc_partitions.annealing.start import read_shares
+from pymc_partitions.design import Design
+from pymc_partitions.model.blocks import find_blocks, is_ours
+from pymc_partitions.model.compat import ChainStep
+from pymc_partitions.model.updaters import ConjugateUpdater, GeneralUpdater
+from pymc_partitions.partitions.bridge import Moves, read_moves
+from pymc_partitions.partitions.families import poisson
+from pymc_partitions.partitions.seeding import Seeding
+from pymc_partitions.partitions.target import make_targets
+from pymc_partitions.partitions.transition import StepSettings
+from pymc_partitions.partitions.updates import StepStats, Transitions
+
+
+class RashomonAIS(ChainStep):
+    """Rashomon-seeded annealing as a Markov step, for partitions and their means.
+
+    ``pm.sample()`` picks it by itself. Each draw anneals the current partition backwards and a
+    few fresh ones forwards, picks one by weight, and draws the means. That leaves the posterior
+    exactly invariant, also beside other steps. Seeds, start and ladder adapt during tuning only.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The partitions to sample; all by default. Their means always come with them.
+    epsilon : float, optional
+        The seeds are the partitions within this distance of the best log posterior. By default a
+        useful set is chosen.
+    n_trajectories : int, default 3
+        The fresh trajectories per draw and profile.
+    start, move, n_moves, ladder, n_rungs : optional
+        As in :func:`sample`.
+    model : pm.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    rng : int or numpy.random.Generator, optional
+        For calling `step` yourself; ``pm.sample`` seeds each chain.
+    initial_point, compile_kwargs, blocked : optional
+        As in PyMC's own steps.
+
+    Notes
+    -----
+    ``sample_stats`` gets ``ais_log_weight``, the log mean weight of the trajectories;
+    ``ais_ess``, their effective number in the worst profile; and ``ais_log_posterior``,
+    log p(y, partition | other variables) where the likelihood is conjugate. The draws need no
+    reweighting.
+    """
+
+    name = "rashomon_ais"
+    stats_dtypes_shapes = {f"ais_{stat}": (float, []) for stat in StepStats._fields}  # noqa: RUF012
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        # A partition and its means are never split, whatever `blocked` says.
+        vars = _value_vars(vars, pm.modelcontext(kwargs.get("model")))
+        return super().__new__(cls, vars, **{**kwargs, "blocked": True})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (type(self),), self.__dict__
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        epsilon: float | None = None,
+        n_trajectories: int = 3,
+        start: str | Mapping[str, float] | None = None,
+        move: str | None = None,
+        n_moves: int | None = None,
+        ladder: str | Sequence[float] | None = None,
+        n_rungs: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Any = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        model = pm.modelcontext(model)
+        settings = StepSettings(
+            Seeding(tolerance(epsilon), shares=read_shares(start)),
+            read_moves(move, n_moves),
+            read_ladder(ladder, n_rungs),
+            whole_number(n_trajectories, "n_trajectories"),
+        )
+        wanted = [model.values_to_rvs[value] for value in _value_vars(vars, model)]
+        blocks = find_blocks(model, wanted, compile_kwargs)
+        self.vars = [model.rvs_to_values[rv] for block in blocks for rv in block.variables]
+        self._updaters = [
+            GeneralUpdater(block, settings, compile_kwargs)
+            if block.others
+            else ConjugateUpdater(block, settings)
+            for block in blocks
+        ]
+        for block in blocks:
+            if block.means is not None:
+                block.publish()
+        self.rng, self.tune = np.random.default_rng(rng), True
+        _load_kernels()
+
+    def _begin_chain(self) -> None:
+        self.tune = True
+        for updater in self._updaters:
+            updater.begin_chain()
+
+    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, float]]]:
+        """Return the next point and the step's statistics."""
+        point = dict(point)
+        stats = StepStats.join([update(point, self.tune, self.rng) for update in self._updaters])
+        return point, [dict(zip(self.stats_dtypes_shapes, stats, strict=True))]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool = False) -> Competence:
+        """Claim partitions and pool means."""
+        return Competence.IDEAL if is_ours(var) else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        column = TextColumn("{task.fields[ais_ess]:.1f}", table_column=Column("AIS ESS", ratio=1))
+        return [column], {"ais_ess": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[Any], dict[str, float]]]:
+        return (lambda stats: {"ais_ess": stats["ais_ess"]},)
+
+
+def _value_vars(vars: Any, model: pm.Model) -> list[Any]:
+    if vars is None:
+        vars = [rv for rv in model.free_RVs if is_ours(rv)]
+        if not vars:
+            raise ValueError("The model has no partition to sample. Add a `pmp.PartitionVariable`.")
+    values = get_value_vars_from_user_vars(vars, model)
+    for value in values:
+        if not is_ours(rv := model.values_to_rvs[value]):
+            raise ValueError(
+                f"RashomonAIS samples partitions and their means, not {rv.name!r}. Leave it out of "
+                "`vars`, and PyMC will give it a step."
+            )
+    return values
+
+
+@cache
+def _load_kernels() -> None:
+    """Take one step on a toy, so that forked chains inherit the kernels instead of loading them."""
+    layout, rng = Design({"x": [0, 1]}, "x")._layout, np.random.default_rng(0)
+    targets = make_targets(layout, poisson.Poisson(np.ones((2, 2)), np.zeros(2), 1.0, 1.0), 1.0)
+    settings = StepSettings(Seeding(), Moves(), read_ladder(None, None), 1)
+    Transitions(layout, targets, settings, rng).update(targets, np.zeros(1, dtype=np.int8), rng)

@@ -1,0 +1,56 @@
+"""One profile as the annealing driver sees it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.annealing.arguments import one_of, whole_number
+from pymc_partitions.annealing.workers import checkpoint
+from pymc_partitions.partitions.moves import flip_cuts, log_ratios, redraw_factor
+from pymc_partitions.partitions.start import Start
+from pymc_partitions.partitions.target import Target
+
+
+@dataclass(frozen=True)
+class Moves:
+    """What happens on a rung: `n` sweeps of whole-factor moves, or `n` single flips."""
+
+    flip: bool = False
+    n: int = 1
+
+
+def read_moves(move: str | None, n_moves: int | None) -> Moves:
+    """Check the `move` and `n_moves` arguments."""
+    flip = move is not None and one_of(move, "move", ("factor", "flip")) == "flip"
+    return Moves(flip, 1 if n_moves is None else whole_number(n_moves, "n_moves"))
+
+
+@dataclass(frozen=True)
+class PartitionBridge:
+    """The bridge from a start to a target. Weights leave out the target's constant."""
+
+    target: Target
+    start: Start
+    moves: Moves = Moves()
+
+    def draw(self, n: int, rng: np.random.Generator) -> NDArray:
+        return self.start.draw(n, rng)
+
+    def log_ratio(self, states: NDArray) -> NDArray:
+        return log_ratios(self.target, self.start.density, states)
+
+    def move(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
+        target, start, beta = self.target, self.start.density, float(beta)
+        rates = []
+        if self.moves.flip:
+            for done in range(0, self.moves.n, 32):
+                checkpoint()
+                rates.append(
+                    flip_cuts(target, start, states, min(self.moves.n - done, 32), beta, rng)
+                )
+        else:
+            for factor in list(range(len(target.shape))) * self.moves.n:
+                checkpoint()
+                rates.append(redraw_factor(target, start, states, factor, beta, rng))
+        return sum(rates) / len(rates)

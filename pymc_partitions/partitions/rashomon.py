@@ -1,0 +1,109 @@
+"""The Rashomon set: every partition whose log posterior is within epsilon of the best."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.partitions.bounded_search import bounded_search
+from pymc_partitions.partitions.boxes import MAX_BOXES, BoxAxes
+from pymc_partitions.partitions.keys import distinct
+from pymc_partitions.partitions.local_search import climb, spread
+from pymc_partitions.partitions.ranking import Ranked, combine, rank, slack
+from pymc_partitions.partitions.target import Target, score_states
+
+# With `epsilon=None`: the partitions within this distance, but no more than this many.
+AUTO_EPSILON, AUTO_SIZE = 8.0, 500
+DEFAULT_MAX_SIZE = 1_000_000
+MAX_SET_BYTES = 2**30
+# Work per profile, in table entries of about a nanosecond each.
+FULL_BUDGET, SEED_BUDGET = 1e10, 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class RashomonSet:
+    """The partitions whose log posterior is within `epsilon` of the best.
+
+    Attributes
+    ----------
+    partitions : ndarray of shape (members, cuts)
+        One row of zeros and ones per member, best first, in the order of ``design.cuts``.
+    log_posterior : ndarray of shape (members,)
+        The unnormalised log posterior, log p(y, partition).
+    certified : bool
+        True only if the set is proved complete.
+    epsilon : float
+        The distance from the best.
+    """
+
+    partitions: NDArray = field(repr=False)
+    log_posterior: NDArray = field(repr=False)
+    certified: bool
+    epsilon: float
+
+    def __len__(self) -> int:
+        return len(self.log_posterior)
+
+    def __repr__(self) -> str:
+        proof = "certified" if self.certified else "not certified"
+        return f"RashomonSet({len(self):,} partitions, epsilon={self.epsilon:.4g}, {proof})"
+
+
+def search_profile(
+    target: Target, epsilon: float, size: int, budget: float, hints: NDArray | None = None
+) -> tuple[Ranked, bool]:
+    """Return up to `size` best partitions within `epsilon`, and whether they are proved best."""
+    boxes = BoxAxes.of(target.shape).size
+    if hints is None:
+        known = climb(target, 2 if boxes < 2**18 else 16)
+    else:
+        known = _rescore(target, hints)
+    if boxes <= min(MAX_BOXES, budget / 20):
+        found, finished = bounded_search(target, epsilon, size, known, budget)
+        if finished:
+            return found, True
+        known = _rescore(target, np.concatenate([known.states, found.states]))
+    return spread(target, known, epsilon, size, budget / 2), False
+
+
+def _rescore(target: Target, states: NDArray) -> Ranked:
+    states = distinct(states)
+    return rank(states, score_states(target, states))
+
+
+def search_limits(epsilon: float | None, max_size: int) -> tuple[float, int]:
+    """Return the distance and the size to search for: one more than allowed shows an overflow."""
+    if epsilon is None:
+        return AUTO_EPSILON, min(max_size, AUTO_SIZE) + 1
+    return epsilon, max_size + 1
+
+
+def close_set(
+    found: Sequence[tuple[Ranked, bool]], epsilon: float | None, max_size: int
+) -> tuple[Ranked, bool, float]:
+    """Join profiles' searches. Return the members, whether they are certified, and the epsilon."""
+    distance, size = search_limits(epsilon, max_size)
+    members = combine([ranked for ranked, _ in found], distance, size)
+    certified = all(finished for _, finished in found)
+    if len(members) < size:
+        return members, certified, distance
+    gaps = members.scores[0] - members.scores
+    inside = np.count_nonzero(gaps < gaps[-1] - 4 * slack(members.scores[0]))
+    if epsilon is None and inside:
+        return members.head(inside), certified, float(gaps[inside - 1] + gaps[-1]) / 2
+    return members.head(size - 1), False, distance
+
+
+def check_set_size(max_size: int, n_cuts: int) -> None:
+    """Refuse a `max_size` that could not be held."""
+    largest = largest_set(n_cuts)
+    if max_size > largest:
+        raise ValueError(
+            f"`max_size={max_size:,}` is past the limit of {largest:,} partitions for a design "
+            f"with {n_cuts:,} cuts. Lower it; annealing needs only a small set."
+        )
+
+
+def largest_set(n_cuts: int) -> int:
+    return MAX_SET_BYTES // (n_cuts + 64)

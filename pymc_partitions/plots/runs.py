@@ -1,0 +1,150 @@
+"""How the computation went: the Rashomon set, and the annealing run."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pymc_partitions.annealing.arguments import tolerance
+from pymc_partitions.annealing.weights import log_mean
+from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.partitions.methods import joint_set
+from pymc_partitions.partitions.rashomon import largest_set
+from pymc_partitions.partitions.seeding import Seeding
+from pymc_partitions.plots import canvas
+from pymc_partitions.results.reading import PM_SAMPLE, Result, log_posteriors
+
+_MAX_LISTED = 100_000
+_STYLES = ("-", "--", ":", "-.")
+
+
+def plot_rashomon(
+    idata: Any, epsilon: float | None = None, *, ax: Any = None, var_name: str | None = None
+) -> Any:
+    """Plot the Rashomon set's size and its posterior mass against epsilon.
+
+    The size is listed up to 100,000 partitions. The mass is estimated from the result.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result for a conjugate likelihood with fixed hyperparameters.
+    epsilon : float, optional
+        The largest distance to show. By default, one that holds nearly all the mass.
+    ax : two matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    var_name : str, optional
+        The partition, if there are several.
+
+    Returns
+    -------
+    array of two matplotlib.axes.Axes
+    """
+    epsilon, result = tolerance(epsilon), Result(idata, var_name)
+    if result.targets is None:
+        raise ValueError(
+            "The Rashomon set is defined only for a conjugate likelihood with fixed "
+            "hyperparameters. Fix them, for example with `pm.do`, and sample again."
+        )
+    drawn = np.sort(log_posteriors(result.record, result.drawn_states))[::-1]
+    if epsilon is None:
+        epsilon = max(1.1 * (drawn[0] - np.quantile(drawn, 0.005)), 5.0)
+    seeding = Seeding(epsilon, min(_MAX_LISTED, largest_set(result.layout.n_cuts)))
+    with Workers() as workers:
+        found = joint_set(result.layout, result.targets, seeding, workers)
+    best = max(found.members.scores[0], drawn[0])
+    gaps = best - found.members.scores
+    limit = max(epsilon, 1e-3) + best - drawn[0]
+
+    size, mass = axes = canvas.get_axes(ax, (1, 2), (8, 3.2))
+    counts = np.arange(1, len(gaps) + 1)
+    end = epsilon if found.certified else gaps[-1]
+    size.step([*gaps, end], [*counts, len(gaps)], where="post", color=canvas.PALETTE[0])
+    size.set(yscale="log", ylabel="partitions" if found.certified else "partitions found")
+    shares = np.arange(len(drawn) + 1) / len(drawn)
+    mass.step([0, *(best - drawn), limit], [*shares, 1], where="post", color=canvas.PALETTE[0])
+    mass.set(ylim=(0, 1.02), ylabel="posterior mass")
+    for panel in axes:
+        panel.set(xlim=(0, limit), xlabel="epsilon")
+        panel.spines[["top", "right"]].set_visible(False)
+    canvas.set_title(mass, result)
+    return canvas.one_or_all(axes)
+
+
+def plot_annealing(idata: Any, *, ax: Any = None, var_name: str | None = None) -> Any:
+    """Plot an annealing run: its ladder, its effective sample size by rung, and its weights.
+
+    ``pm.sample`` keeps no ladder, so its result gets two panels: the effective number of
+    trajectories and the log mean weight, over the draws.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of ``pm.sample``, or of :func:`sample` with "ais" or "smc".
+    ax : list of matplotlib.axes.Axes, optional
+        One for each panel. By default, those of a new figure.
+    var_name : str, optional
+        The partition, if there are several.
+
+    Returns
+    -------
+    array of matplotlib.axes.Axes
+    """
+    result = Result(idata, var_name)
+    if result.method == PM_SAMPLE and "ais_ess" in result.groups.get("sample_stats", ()):
+        axes = _step_panels(result, ax)
+    elif result.annealing("ladder") is not None:
+        axes = _ladder_panels(result, ax)
+    else:
+        raise ValueError(
+            f"This result, from {result.method!r}, has no annealing run. Use `method='ais'` or "
+            "`method='smc'`."
+        )
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return canvas.one_or_all(axes)
+
+
+def _step_panels(result: Result, ax: Any) -> list[Axes]:
+    axes = canvas.get_axes(ax, (1, 2), (8, 3))
+    named = {
+        "ais_ess": "effective trajectories",
+        "ais_log_weight": "log mean weight, less its median",
+    }
+    for panel, (name, label) in zip(axes, named.items(), strict=True):
+        values = result.groups["sample_stats"][name].values.ravel()
+        values = values if name == "ais_ess" else values - np.median(values)
+        panel.hist(values.round(9), bins=40, color=canvas.PALETTE[0])
+        panel.set(xlabel=label, ylabel="draws")
+    return axes
+
+
+def _ladder_panels(result: Result, ax: Any) -> list[Axes]:
+    ladder, ess, weights = axes = canvas.get_axes(ax, (1, 3), (10, 3.4))
+    betas, ratios = (
+        np.asarray(result.annealing("ladder")),
+        np.asarray(result.annealing("ess_ratio")),
+    )
+    profiles = result.layout.profiles
+    shown = [i for i, p in enumerate(profiles) if p.cuts.stop > p.cuts.start] or [0]
+    relative = [result.profile_log_weight(i).ravel() for i in shown]
+    relative = [np.maximum(values - log_mean(values), -20) for values in relative]
+    bins = np.histogram_bin_edges(np.concatenate(relative).round(9), bins=40)
+    few = len(shown) <= len(canvas.PALETTE) - 1
+    for k, (i, values) in enumerate(zip(shown, relative, strict=True)):
+        style: dict[str, Any] = {"color": canvas.PALETTE[0], "alpha": 0.3}
+        if few:
+            style = {"color": canvas.PALETTE[k], "linestyle": _STYLES[k % len(_STYLES)]}
+        ladder.plot(betas[i], marker=".", **style)
+        ess.plot(ratios[i], marker=".", **style)
+        weights.hist(values, bins=bins, histtype="step", log=True, **style)
+    ladder.set(xlabel="rung", ylabel="inverse temperature")
+    ess.set(xlabel="rung", ylabel="ESS ratio", ylim=(0, 1.03))
+    weights.set(xlabel="log weight, relative to the mean", ylabel="particles")
+    for panel in (ladder, ess):
+        panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    if few and len(profiles) > 1:
+        labels = [canvas.as_text(profiles[i].label, 45) for i in shown]
+        ess.legend(ess.lines, labels, fontsize=7, frameon=False)
+    return axes

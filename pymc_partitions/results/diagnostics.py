@@ -1,0 +1,261 @@
+"""How far a result can be trusted, and what to change if it cannot."""
+
+import textwrap
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.annealing.health import MIN_ESS, WeightHealth
+from pymc_partitions.annealing.weights import effective_size, log_sum, normalize
+from pymc_partitions.partitions.conditional import cell_moments
+from pymc_partitions.partitions.keys import row_keys
+from pymc_partitions.partitions.prior import count_pools
+from pymc_partitions.partitions.target import lattice
+from pymc_partitions.results.compat import chain_checks, pareto_k
+from pymc_partitions.results.reading import Result, log_posteriors
+from pymc_partitions.results.summary import draw_errors
+
+_HARDER = "use the default `move` and `start`, and raise `n_rungs`"
+# Gaps in a cell mean, in posterior sds.
+_MAX_CHAIN_SPREAD, _MAX_UNSEEDED_GAP = 0.2, 0.15
+_SUSPECT_CELLS = 16
+_MAX_NAMED = 3
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """What :func:`diagnostics` finds. A figure that a method does not have is NaN.
+
+    Attributes
+    ----------
+    method : str
+        The method of :func:`sample`, or ``"pm.sample"``.
+    log_evidence, log_evidence_se : float
+        log p(y) and its Monte Carlo error. For a truncated result, the set's own share of it.
+    ess, ess_ratio : float
+        The effective sample size and its ratio to the draws: of the worst profile's weights, or of
+        a Markov chain's worst quantity.
+    log_weight_variance, pareto_k : float
+        The worst profile's variance of log weights and tail index. Tied weights have no index.
+    seed_mass : float
+        The posterior probability that every profile's partition is a seed.
+    r_hat : float
+        The chains' worst disagreement on a cell mean; for Markov chains also on the number of
+        pools and the log posterior.
+    truncated : bool
+        Whether the method leaves out part of the posterior.
+    warnings : list of str
+        Reasons to distrust the result, each with what to change.
+    """
+
+    method: str
+    log_evidence: float = np.nan
+    log_evidence_se: float = np.nan
+    ess: float = np.nan
+    ess_ratio: float = np.nan
+    log_weight_variance: float = np.nan
+    pareto_k: float = np.nan
+    seed_mass: float = np.nan
+    r_hat: float = np.nan
+    truncated: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        error = f" +- {self.log_evidence_se:.3f}" if self.log_evidence_se > 0 else ""
+        figures = [
+            ("log evidence", self.log_evidence, f"{self.log_evidence:.3f}{error}"),
+            ("effective sample size", self.ess, f"{self.ess:,.0f} ({self.ess_ratio:.0%})"),
+            (
+                "variance of log weights",
+                self.log_weight_variance,
+                f"{self.log_weight_variance:.3g}",
+            ),
+            ("Pareto k", self.pareto_k, f"{self.pareto_k:.2f}"),
+            ("mass of the seeds", self.seed_mass, f"{self.seed_mass:.3g}"),
+            ("R-hat", self.r_hat, f"{self.r_hat:.3f}"),
+        ]
+        lines = [f"Diagnostics ({self.method}{', truncated' if self.truncated else ''})"]
+        lines += [f"  {name:<25}{text}" for name, value, text in figures if not np.isnan(value)]
+        for warning in self.warnings:
+            lines += textwrap.wrap(warning, 88, initial_indent="  ! ", subsequent_indent="    ")
+        return "\n".join(lines if self.warnings else [*lines, "  No warnings."])
+
+
+def diagnostics(idata: Any, *, var_name: str | None = None) -> Diagnostics:
+    """Judge a result.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of ``pm.sample`` or :func:`sample`.
+    var_name : str, optional
+        The partition, if there are several.
+
+    Returns
+    -------
+    Diagnostics
+        The evidence, effective sample size, mass of the seeds and warnings. It prints as a table.
+    """
+    return diagnose(Result(idata, var_name))
+
+
+def diagnose(result: Result) -> Diagnostics:
+    if result.is_markov:
+        return _markov(result)
+    if result.is_truncated:
+        return _truncated(result)
+    return _exact(result) if result.method == "exact" else _annealed(result)
+
+
+def _seeds(result: Result, i: int) -> tuple[NDArray, float]:
+    """Return a profile's seeds and the log of their unnormalised mass."""
+    seeds, scores = result.annealing("seeds"), result.annealing("seed_log_posterior")
+    if seeds is None or scores is None:
+        raise ValueError("`idata` has lost its `annealing` group. Pass the whole result.")
+    real = ~np.isnan(scores[i])
+    return np.array(seeds[real, result.layout.profiles[i].cuts], order="C"), log_sum(
+        scores[i, real]
+    )
+
+
+def _exact(result: Result) -> Diagnostics:
+    targets = result.targets or []
+    log_evidence = sum(t.log_constant + result.exact(i).log_total for i, t in enumerate(targets))
+    log_seed_total = sum(_seeds(result, i)[1] for i in range(len(targets)))
+    seed_mass = min(float(np.exp(log_seed_total - log_evidence)), 1.0)
+    return Diagnostics(
+        "exact", log_evidence, 0.0, float(len(result.group)), 1.0, seed_mass=seed_mass
+    )
+
+
+def _truncated(result: Result) -> Diagnostics:
+    scores = result.log_weight.ravel()
+    ess = effective_size(scores)
+    warnings = [
+        f"The posterior is truncated to {len(scores):,} partitions, so intervals may be too narrow "
+        "and the log evidence is a lower bound. Use `method='ais'` for the whole posterior."
+    ]
+    certified = result.annealing("certified")
+    if certified is not None and not certified.all():
+        warnings.append("The Rashomon set may be incomplete. Lower `epsilon` or raise `max_size`.")
+    return Diagnostics(
+        result.method,
+        log_sum(scores),
+        np.nan,
+        ess,
+        ess / len(scores),
+        truncated=True,
+        warnings=warnings,
+    )
+
+
+def _annealed(result: Result) -> Diagnostics:
+    healths, tails, spreads, concerns = [], [], [], []
+    for i in range(len(result.layout.profiles)):
+        log_weight, (states, _) = result.profile_log_weight(i), result.weighted(i)
+        seeds, log_seed_total = _seeds(result, i)
+        is_seed = np.isin(row_keys(states), row_keys(seeds))
+        health = WeightHealth.of(log_weight, result.group, is_seed, log_seed_total)
+        tail = pareto_k(log_weight.ravel()) if result.method == "ais" else np.nan
+        spread = _chain_spread(result, i, states)
+        found = health.concerns(_HARDER) + _unseeded_concerns(result, i, health.log_evidence)
+        # A long tail among weights that are even on the whole does no harm.
+        if tail > 0.7 and health.ess < 0.2 * health.n:
+            found.append(f"A few weights dominate (Pareto k is {tail:.2f}). Please {_HARDER}.")
+        if spread > _MAX_CHAIN_SPREAD:
+            found.append(
+                f"The chains disagree on a cell mean by {spread:.2f} posterior sd. Raise `draws`, "
+                f"or {_HARDER}."
+            )
+        healths.append(health), tails.append(tail), spreads.append(spread), concerns.append(found)
+    ess = min(health.ess for health in healths)
+    return Diagnostics(
+        result.method,
+        sum(health.log_evidence for health in healths),
+        float(np.linalg.norm([health.log_evidence_se for health in healths])),
+        ess,
+        ess / len(result.group),
+        max(health.log_weight_variance for health in healths),
+        float(np.fmax.reduce(tails)),
+        float(np.prod([health.seed_mass for health in healths])),
+        float(np.hypot(1, np.max(spreads))),
+        warnings=_by_profile(result, concerns),
+    )
+
+
+def _chain_spread(result: Result, i: int, states: NDArray) -> float:
+    """Return the largest sd of the chains' estimates of a cell mean, in posterior sds."""
+    weight = normalize(result.profile_log_weight(i))
+    if len(weight) < 2 or result.targets is None:
+        return np.nan
+    chains = zip(np.split(states, len(weight)), weight, strict=True)
+    mean, sd = np.array([cell_moments(result.targets[i], *chain) for chain in chains]).swapaxes(
+        0, 1
+    )
+    return float(np.max(mean.std(axis=0, ddof=1) / np.sqrt(np.square(sd).mean(axis=0))))
+
+
+def _unseeded_concerns(result: Result, i: int, log_evidence: float) -> list[str]:
+    gaps, evidences = result.annealing("unseeded_gap"), result.annealing("unseeded_log_evidence")
+    if gaps is None or evidences is None:
+        return []
+    cure = "Use `method='ais'`." if result.is_markov else f"Please {_HARDER}."
+    if (excess := evidences[i] - log_evidence) > 1.5:
+        return [f"A mode was missed: an unseeded run found {excess:.1f} more log evidence. {cure}"]
+    # An unseeded run that found far less evidence has itself missed something.
+    if gaps[i] > _MAX_UNSEEDED_GAP and not excess < -1:
+        return [
+            "A mode may have been missed: an unseeded run differs on a cell mean by at least "
+            f"{gaps[i]:.2f} posterior sd. {cure}"
+        ]
+    return []
+
+
+def _by_profile(result: Result, concerns: list[list[str]]) -> list[str]:
+    if len(concerns) == 1:
+        return concerns[0]
+    troubled = [(p.label, c) for p, c in zip(result.layout.profiles, concerns, strict=True) if c]
+    lines = [f"In {label}: {line}" for label, found in troubled[:_MAX_NAMED] for line in found]
+    if len(troubled) > _MAX_NAMED:
+        lines.append(f"{len(troubled) - _MAX_NAMED:,} more profiles have such warnings.")
+    return lines
+
+
+def _markov(result: Result) -> Diagnostics:
+    """Look at the number of pools, the log posterior and the cell means; a cut may never change."""
+    chains, draws, n_cuts = result.states.shape
+    profiles = result.layout.profiles
+    series = [sum(count_pools(lattice(p), result.states[..., p.cuts]) for p in profiles)]
+    if result.targets is not None:
+        states = result.states.reshape(chains * draws, n_cuts)
+        series.append(log_posteriors(result.record, states).round(8).reshape(chains, draws))
+    if result.means is not None:
+        series += list(np.moveaxis(result.means[..., _suspects(result, result.means)], 2, 0))
+    ess, r_hat = np.array([chain_checks(values) for values in series]).T
+    found = Diagnostics(
+        result.method, ess=float(np.fmin.reduce(ess)), r_hat=float(np.fmax.reduce(r_hat))
+    )
+    cure = "Raise `draws`, or use `method='ais'`."
+    if result.method != "mcmc":
+        cure = "Raise `draws` and `tune`, and centre any covariates."
+    warnings = []
+    if found.ess < MIN_ESS or chains * draws < MIN_ESS:
+        size = np.fmin(found.ess, chains * draws)
+        warnings.append(f"The chains are worth only {size:.0f} independent draws. {cure}")
+    # The worst of many R-hats passes 1.01 by chance in short chains.
+    if found.r_hat > 1 + max(0.01, 10 / draws):
+        warnings.append(f"The chains disagree (R-hat is {found.r_hat:.3f}). {cure}")
+    concerns = [_unseeded_concerns(result, i, np.nan) for i in range(len(profiles))]
+    warnings += _by_profile(result, concerns)
+    return replace(found, ess_ratio=found.ess / (chains * draws), warnings=warnings)
+
+
+def _suspects(result: Result, means: NDArray) -> NDArray:
+    """Return the cells whose batches mix worst; ArviZ is too slow for thousands of cells."""
+    chunks = np.array_split(means, 1 + min(means.size // 2**22, means.shape[2] - 1), axis=2)
+    with np.errstate(invalid="ignore"):
+        ratio = np.concatenate([draw_errors(result, c) / c.std(axis=(0, 1)) for c in chunks])
+    # Cells that are always pooled have the same draws.
+    return np.unique(np.nan_to_num(ratio), return_index=True)[1][-_SUSPECT_CELLS:]

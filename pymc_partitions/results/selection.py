@@ -1,0 +1,74 @@
+"""Picking cells by their levels, and putting answers beside their labels."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_partitions.design import Layout
+from pymc_partitions.design.labels import level_label, listing, quote
+from pymc_partitions.design.values import locate, plain
+
+Where = Mapping[str, Any] | None
+
+
+def column_names(layout: Layout, names: str | Iterable[str], argument: str) -> list[str]:
+    """Check that `names` are columns of the design."""
+    known = list(layout.columns)
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    for name in listed:
+        if name not in known:
+            raise ValueError(
+                f"`{argument}` names {quote(name)}, which is not a column of the design. Choose "
+                f"from {listing(known, 20)}."
+            )
+    return listed  # type: ignore[return-value]
+
+
+def level_code(layout: Layout, column: str, level: Any, argument: str) -> int:
+    """Return the position of a level, given as itself or as its label."""
+    levels = layout.columns[column]
+    labels = [level_label(each) for each in levels]
+    [code] = locate([plain(level)], levels)
+    if code < 0 and level not in labels:
+        raise ValueError(
+            f"`{argument}` gives {column!r} the level {quote(level)}, which the design lacks. "
+            f"Choose from {listing(levels, 12)}."
+        )
+    return code if code >= 0 else labels.index(level)
+
+
+def select_cells(layout: Layout, where: Where, argument: str = "where") -> NDArray:
+    """Return the positions of the cells that have the given level, or levels, in each column."""
+    if where is not None and not isinstance(where, Mapping):
+        raise TypeError(f"`{argument}` must be a dict such as {{'column': level or [levels]}}.")
+    keep = np.ones(layout.n_cells, dtype=bool)
+    for column in column_names(layout, where or {}, argument):
+        wanted = where[column]  # type: ignore[index]
+        if isinstance(wanted, str) or not isinstance(wanted, Iterable):
+            wanted = [wanted]
+        codes = [level_code(layout, column, level, argument) for level in wanted]
+        keep &= np.isin(layout.codes[column], codes)
+    if not keep.any():
+        raise ValueError(f"No cell matches `{argument}={where}`. See `design.cells`.")
+    return np.flatnonzero(keep)
+
+
+def group_numbers(layout: Layout, columns: Sequence[str], cells: NDArray) -> NDArray:
+    """Number the combinations of `columns` among `cells`, in order of appearance."""
+    group = np.zeros(len(cells), dtype=np.int64)
+    for column in columns:
+        group = pd.factorize(group * len(layout.columns[column]) + layout.codes[column][cells])[0]
+    return group
+
+
+def beside(labels: pd.DataFrame, answers: Mapping[str, Any]) -> pd.DataFrame:
+    """Add columns of answers to a table of the design's columns."""
+    for name in answers.keys() & set(labels.columns):
+        raise ValueError(
+            f"The design's column {name!r} has the name of a column of this answer. Rename it in "
+            "the data."
+        )
+    return labels.assign(**answers)
