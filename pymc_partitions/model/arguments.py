@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_partitions.design import Rows
-from pymc_partitions.model.graphs import evaluate, is_random
+from pymc_partitions.model.graphs import evaluate, is_data, is_random
 
 Range = Literal["finite", "0 or more", "positive"]
 
@@ -24,7 +24,7 @@ def scalar(value: Any, name: str, allowed: Range = "finite") -> TensorVariable:
         cure = "For noise that differs by row, use `weights`." if name == "sigma" else ""
         raise ValueError(f"`{name}` must be a single number, not an array. {cure}".strip())
     expression = _as_floats(value)
-    if not is_random(expression):
+    if is_data(expression):
         check_range(evaluate(expression), name, allowed)
     return expression
 

@@ -62,7 +62,7 @@ def PooledBinomial(
     ...     partition = pmp.PartitionVariable("partition", design)
     ...     y = pmp.PooledBinomial("y", partition, observed=[2, 3, 14], n=40)
     """
-    outcome = Outcome(name, partition, means, cell)
+    outcome = Outcome(name, partition, means, cell, dims)
     observed, y = outcome.read_observed(observed)
     size = column(n, "n", outcome.rows, "0 or more")
     _check_whole(known(size, "n"), "n")
@@ -84,7 +84,7 @@ def PooledBinomial(
     params = _centered_prior(alpha, beta, odds)
     values = outcome.add_means(TiedBetaRV, *params, groups=outcome.groups(y, -log_ways))
     total = _per_row_expression(size, outcome).astype("int64")
-    return outcome.add_rows(pm.Binomial, total, values[outcome.cell], observed=observed, dims=dims)
+    return outcome.add_rows(pm.Binomial, total, values[outcome.cell], observed=observed)
 
 
 def PooledPoisson(
@@ -135,7 +135,7 @@ def PooledPoisson(
     ...     partition = pmp.PartitionVariable("partition", design)
     ...     y = pmp.PooledPoisson("y", partition, observed=[1, 4, 19], exposure=[80, 120, 95])
     """
-    outcome = Outcome(name, partition, means, cell)
+    outcome = Outcome(name, partition, means, cell, dims)
     observed, y = outcome.read_observed(observed)
     size = column(exposure, "exposure", outcome.rows, "0 or more")
     rate = None
@@ -151,7 +151,7 @@ def PooledPoisson(
     params = _centered_prior(1.0 if alpha is None and beta is None else alpha, beta, rate)
     values = outcome.add_means(TiedGammaRV, *params, groups=outcome.groups(y))
     mu = values[outcome.cell] * _per_row_expression(size, outcome)
-    return outcome.add_rows(pm.Poisson, mu, observed=observed, dims=dims)
+    return outcome.add_rows(pm.Poisson, mu, observed=observed)
 
 
 def _check_whole(values: NDArray, name: str) -> None:

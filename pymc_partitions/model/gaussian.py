@@ -83,7 +83,7 @@ def GPriorNormal(
     >>> model.free_RVs
     [partition, y_mean]
     """
-    outcome = Outcome(name, partition, means, cell)
+    outcome = Outcome(name, partition, means, cell, dims)
     rows, n_cells = outcome.rows, outcome.layout.n_cells
     observed, y = outcome.read_observed(observed)
     shift = column(offset, "offset", rows)
@@ -126,7 +126,7 @@ def GPriorNormal(
     if groups is not None and variance is not None and is_random(sigma):
         pm.Potential(f"{name}_within", groups.log_within(sigma, pt.log))
     sd = sigma if scale is None else sigma / pt.sqrt(scale)
-    return outcome.add_rows(pm.Normal, center, sd, observed=observed, dims=dims)
+    return outcome.add_rows(pm.Normal, center, sd, observed=observed)
 
 
 def _within_groups(variance: Any, rows: Rows, weight: NDArray) -> tuple[float, float, float]:
@@ -203,5 +203,6 @@ def PoolMeans(name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1)
     ...     logit = pmp.PoolMeans("logit", pmp.PartitionVariable("partition", design), sigma=2)
     ...     y = pm.Bernoulli("y", logit_p=logit[design.cell_index(data)], observed=data["cured"])
     """
-    outcome = Outcome(name, partition, name)
+    outcome = Outcome(name, partition)
+    outcome.means_name = name
     return outcome.add_means(TiedNormalRV, scalar(mu, "mu"), scalar(sigma, "sigma", "positive"))

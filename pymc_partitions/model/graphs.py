@@ -12,7 +12,7 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
 
 Point = Mapping[str, NDArray]
 
@@ -29,6 +29,12 @@ def is_random(expression: Any) -> bool:
         node.owner is not None and isinstance(node.owner.op, MeasurableOp)
         for node in ancestors([expression])
     )
+
+
+def is_data(expression: Variable) -> bool:
+    """Tell whether an expression has a value now: nothing in it is random or a bare symbol."""
+    has_values = all(isinstance(x, Constant | SharedVariable) for x in graph_inputs([expression]))
+    return has_values and not is_random(expression)
 
 
 def evaluate(expression: Variable) -> NDArray:

@@ -21,12 +21,27 @@ from pymc_partitions.partitions.record import Record
 class Outcome:
     """An outcome under construction. Nothing enters the model before `add_means`."""
 
-    def __init__(self, name: str, partition: Any, means: str | None = None, cell: Any = None):
+    def __init__(
+        self,
+        name: str,
+        partition: Any,
+        means: str | None = None,
+        cell: Any = None,
+        dims: Any = None,
+    ) -> None:
         self.model = model = pm.modelcontext(None)
+        self._dims = dims
+        for dim in [dims] if isinstance(dims, str) else dims or ():
+            if dim not in model.coords:
+                raise ValueError(
+                    f"`dims` names {dim!r}, which the model lacks. Add it to `coords`."
+                )
         if not isinstance(name, str):
             raise TypeError("The first argument must be the variable's name, then its partition.")
         if means is not None and not isinstance(means, str):
             raise TypeError(f"`means` is the name for the cell means, got {type(means).__name__}.")
+        if means == name:
+            raise ValueError(f"`means` must differ from the outcome's name, {name!r}. Rename one.")
         is_partition = isinstance(getattr(getattr(partition, "owner", 0), "op", 0), PartitionRV)
         if not is_partition or partition not in model.basic_RVs or partition.ndim != 1:
             raise TypeError(
@@ -107,9 +122,11 @@ class Outcome:
             model.register_data_var(pytensor.shared(values, name=name), dims=dims)
         return self._means
 
-    def add_rows(self, distribution: Any, *params: Any, observed: Any, dims: Any) -> TensorVariable:
+    def add_rows(self, distribution: Any, *params: Any, observed: Any) -> TensorVariable:
         """Add the observed variable. Its length follows `cell`, so `set_data` can change it."""
-        rows = distribution(self.name, *params, observed=observed, shape=self.cell.shape, dims=dims)
+        rows = distribution(
+            self.name, *params, observed=observed, shape=self.cell.shape, dims=self._dims
+        )
         if observed is not None:
             free = self._partition if self._partition in self.model.free_RVs else None
             Block(self.model, free, self._means).publish()

@@ -128,6 +128,7 @@ class PartitionVariable(pm.distributions.Discrete):
             raise TypeError("The first argument must be the variable's name, then its design.")
         if not {"dims", "shape", "size"} & kwargs.keys():
             labels = _check_design(design)._layout.cut_labels
+            penalty = scalar(penalty, "penalty", "0 or more")
             model = pm.modelcontext(None)
             dim = f"{model.name_for(name)}_cut"
             if name not in model:

@@ -25,7 +25,9 @@ def as_text(label: Any, width: int = 70) -> str:
     return shorten(level_label(label), width).replace("$", r"\$")
 
 
-def get_axes(ax: Any, shape: tuple[int, int], inches: tuple[float, float]) -> list[Axes]:
+def get_axes(
+    ax: Any, shape: tuple[int, int], inches: tuple[float, float], **layout: Any
+) -> list[Axes]:
     """Return the user's axes, or those of a new figure."""
     n = shape[0] * shape[1]
     if ax is None:
@@ -34,7 +36,7 @@ def get_axes(ax: Any, shape: tuple[int, int], inches: tuple[float, float]) -> li
                 f"The figure would have {n:,} panels; the limit is {MAX_PANELS}. Select fewer with "
                 "`where`, or pass axes of your own as `ax`."
             )
-        ax = plt.subplots(*shape, figsize=inches, layout="constrained")[1]
+        ax = plt.subplots(*shape, figsize=inches, layout="constrained", **layout)[1]
     axes = list(np.ravel(ax))
     if len(axes) != n or not all(isinstance(each, Axes) for each in axes):
         raise ValueError(f"`ax` must hold {n} Matplotlib axes, one per panel; got {len(axes)}.")

@@ -79,10 +79,10 @@ def plot_hasse(
             "some with `where`."
         )
     sides = {i: _sides(layout, cells) for i, cells in enumerate(parts) if len(cells)}
-    width, height = np.max([[side.place.max() + 1 for side in pair] for pair in sides.values()], 0)
-    step = min(0.55, 11 / width, 8 / height)
-    inches = 2 + max(step * width, 2), len(sides) * (1.7 + step * height)
-    axes = canvas.get_axes(ax, (len(sides), 1), inches)
+    widths, heights = np.array([[side.place.max() + 1 for side in two] for two in sides.values()]).T
+    step = min(0.55, 11 / widths.max(), 8 / heights.max())
+    inches = 2 + max(step * widths.max(), 2), np.sum(0.5 + 1.2 * (widths > 1) + step * heights)
+    axes = canvas.get_axes(ax, (len(sides), 1), inches, height_ratios=heights)
     panels, first_pool = iter(axes), 0
     for i, profile in enumerate(layout.profiles[: max(sides) + 1]):
         pool = central_partition(result, i)[1]

@@ -141,7 +141,7 @@ def _ladder_panels(result: Result, ax: Any) -> list[Axes]:
         weights.hist(values, bins=bins, histtype="step", log=True, **style)
     ladder.set(xlabel="rung", ylabel="inverse temperature")
     ess.set(xlabel="rung", ylabel="ESS ratio", ylim=(0, 1.03))
-    weights.set(xlabel="log weight, relative to the mean", ylabel="particles")
+    weights.set(xlabel="log(weight / mean), at least -20", ylabel="particles")
     for panel in (ladder, ess):
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     if few and len(profiles) > 1:

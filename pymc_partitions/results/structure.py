@@ -32,7 +32,8 @@ def same_pool(result: Result, one: NDArray, other: NDArray) -> NDArray:
         inside = (np.minimum(one, other) >= first) & (np.maximum(one, other) < stop)
         if inside.any():
             shared[inside] = result.pools(i).together(one[inside] - first, other[inside] - first)
-    return shared
+    # Summed weights miss 1 by rounding, which would show as a tiny chance of a difference.
+    return shared.round(12)
 
 
 def cut_probabilities(idata: Any, *, var_name: str | None = None) -> pd.DataFrame:
