@@ -155,8 +155,8 @@ def sample(
     _check_result_size(records, draws * chains, keep_means)
     if seeds is not None and (len(records) > 1 or epsilon is not None or max_size is not None):
         raise ValueError(
-            "`seeds` replaces the search for one partition. Leave out `epsilon` and `max_size`, and "
-            "pass `var_name` if there are several partitions."
+            "`seeds` replaces the search for one partition. Leave out `epsilon` and `max_size`, "
+            "and pass `var_name` if there are several partitions."
         )
     n_cuts = max(record.layout.n_cuts for record in records)
     settings = Settings(
@@ -253,22 +253,22 @@ def _fixed_record(block: Block) -> Record:
 
 
 def _read_model(model: pm.Model, var_name: str | None) -> list[Record]:
+    _refuse_unknowns([rv for rv in model.free_RVs if not is_ours(rv)])
     blocks = _blocks(model)
-    names = list(blocks)
-    if var_name is not None or not names:
-        names = [choose_partition(names, var_name, "model")]
+    if var_name is not None or not blocks:
+        return [_fixed_record(blocks[choose_partition(list(blocks), var_name, "model")])]
     covered = {rv for block in blocks.values() for rv in block.variables}
-    unknowns = [
-        rv.name
-        for rv in model.free_RVs
-        if not is_ours(rv) or (rv not in covered and var_name is None)
-    ]
+    _refuse_unknowns([rv for rv in model.free_RVs if rv not in covered])
+    return [_fixed_record(block) for block in blocks.values()]
+
+
+def _refuse_unknowns(unknowns: Sequence[Any]) -> None:
     if unknowns:
         raise ValueError(
-            "`pmp.sample` is for models whose only unknowns are partitions and their means, but this "
-            f"one also has {', '.join(map(repr, unknowns))}. Use `pm.sample()`, or fix them."
+            "`pmp.sample` is for models whose only unknowns are partitions and their means, but "
+            f"this one also has {', '.join(repr(rv.name) for rv in unknowns)}. Use `pm.sample()`, "
+            "or fix them."
         )
-    return [_fixed_record(blocks[name]) for name in names]
 
 
 def _given_options(method: str, options: Mapping[str, Any]) -> list[str]:

@@ -61,9 +61,9 @@ def interrupt_at(monkeypatch):
 
 @pytest.mark.parametrize(("block", "shape"), [(20, (4, 4000)), (6, (2, 2000))])
 def test_ctrl_c_returns_the_finished_draws(small, interrupt_at, block, shape):
-    begun, before = interrupt_at(block), threading.active_count()
+    begun, before = interrupt_at(block), set(threading.enumerate())
     idata = fit(small.model(), draws=200_000, cores=1)
-    assert threading.active_count() == before
+    assert set(threading.enumerate()) <= before
     assert len(begun) < block + 5
     assert idata["posterior"]["y_mean"].shape[:2] == shape
     assert worst_error(pmp.summary(idata)["mean"], small.exact()) < 0.1
@@ -71,10 +71,10 @@ def test_ctrl_c_returns_the_finished_draws(small, interrupt_at, block, shape):
 
 def test_ctrl_c_before_any_chain_is_finished(interrupt_at):
     interrupt_at(1)
-    before = threading.active_count()
+    before = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         fit(Case.of((3,), 3, seed=0).model(), cores=1)
-    assert threading.active_count() == before
+    assert set(threading.enumerate()) <= before
 
 
 def test_a_progress_bar(small, capsys):

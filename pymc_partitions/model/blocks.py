@@ -32,7 +32,7 @@ def is_ours(rv: Variable) -> bool:
 def find_blocks(
     model: pm.Model, wanted: Sequence[Variable], compile_kwargs: Mapping[str, Any] | None = None
 ) -> list["Block"]:
-    """Pair the model's free partitions with their means; keep the pairs that hold a `wanted` one."""
+    """Pair the free partitions with their means; keep the pairs that hold a `wanted` one."""
     ours = [rv for rv in model.free_RVs if is_ours(rv)]
     pairs = [
         (rv.owner.inputs[2] if rv.owner.inputs[2] in ours else None, rv)

@@ -100,7 +100,7 @@ def GPriorNormal(
         raise ValueError("With `variance`, `weights` cannot change. Pass an array, not `pm.Data`.")
     within = _within_groups(variance, rows, row_weight)
 
-    net = y if y is None or shift.values is None else y - shift.values
+    net: Any = y if y is None or shift.values is None else y - shift.values
     if net is None and (sigma is None or mu is None):
         raise ValueError("Without `observed`, `sigma` and `mu` have no defaults. Pass both.")
     if sigma is None:

@@ -38,7 +38,7 @@ def is_data(expression: Variable) -> bool:
 
 
 def evaluate(expression: Variable) -> NDArray:
-    """Return the current value of an expression of data. Compiling would cost more than it saves."""
+    """Return the current value of an expression of data. Compiling would not pay."""
     if isinstance(expression, Constant):
         return np.asarray(expression.data)
     if isinstance(expression, SharedVariable):

@@ -115,7 +115,7 @@ class Outcome:
         model.add_coords(record.coords())
         ties = Ties(partition.name, layout, self.rows.counts is not None, groups, weights)
         self._means = model.register_rv(
-            op.build(ties, partition, *params), self.means_name, dims=f"{partition.name}_cell"
+            op.build(ties, partition, *params), self.means_name, dims=(f"{partition.name}_cell",)
         )
         # `pm.Data` would refuse the NaNs that stand for what is not known.
         for name, (dims, values) in record.arrays().items():

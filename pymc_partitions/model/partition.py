@@ -35,7 +35,7 @@ class PartitionRV(DesignRV):
             size=(*batch, n_profiles + layout.n_cuts), rng=rng
         ).owner.outputs
 
-        # The ways to count cuts line up with the cells. Invert each profile's distribution function.
+        # The ways to count cuts line up with the cells. Invert each profile's CDF.
         tables = [cut_counts(profile.shape) for profile in layout.profiles]
         pools, log_ways = (np.concatenate(part) for part in zip(*tables, strict=True))
         sizes = shapes.prod(axis=1)

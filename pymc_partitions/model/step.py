@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -60,7 +60,7 @@ class RashomonAIS(ChainStep):
     """
 
     name = "rashomon_ais"
-    stats_dtypes_shapes = {f"ais_{stat}": (float, []) for stat in StepStats._fields}  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict] = {f"ais_{stat}": (float, []) for stat in StepStats._fields}
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         # A partition and its means are never split, whatever `blocked` says.

@@ -101,7 +101,7 @@ class GPriorRV(TiedNormalRV):
     def pool_prior(cls, ties: Ties, lead: TensorVariable, *params: Any, **kwargs: Any) -> Any:
         mu, sigma, g = params
         weight = pt.zeros(ties.layout.n_cells, dtype="float64")[lead].inc(ties.weights)
-        weight = pt.switch(weight > 0, weight, np.sum(ties.weights))
+        weight = pt.switch(weight > 0, weight, weight.sum())
         return super().pool_prior(ties, lead, mu, sigma * pt.sqrt(g / weight), **kwargs)
 
     def normal_prior(self, *params: float) -> NormalPrior:

@@ -135,10 +135,11 @@ class GeneralUpdater(ConjugateUpdater):
             targets = make_targets(block.layout, quadratic.family(prior), block.penalty(values))
             if adapt:
                 self._transitions = Transitions(block.layout, targets, self._settings, rng)
+            means = point[str(self._means)]
             update = CorrectedUpdate(
-                block.layout, targets, quadratic, likelihood, state, point[self._means], rng
+                block.layout, targets, quadratic, likelihood, state, means, rng
             )
-            # Far out in the tails the true logp is flatter than the approximation and traps a chain.
+            # Far in the tails the true logp is flatter than the approximation and traps a chain.
             restart = tune and self._iteration in WINDOWS[:2]
             stats = update.run(self._transitions, flip=self._partition is not None, restart=restart)
         if tune and self._iteration < WINDOWS[-1]:

@@ -20,7 +20,7 @@ _SLICE = 10**8
 
 
 class _Search(NamedTuple):
-    """A search that can pause. Position `node[d] + j` stands for a boundary at level j of axis d."""
+    """A search that can pause. Position `node[d] + j` is a boundary at level j of axis d."""
 
     levels: NDArray
     cuts: NDArray

@@ -61,7 +61,7 @@ def draw_means(
 
 @kernel
 def sum_moments(target: Target, states: NDArray, weight: NDArray, center: NDArray) -> NDArray:
-    """Sum, with weights, each cell's conditional mean less `center`, its square and the variance."""
+    """Sum by weight each cell's conditional mean less `center`, its square and the variance."""
     totals, index = workspace(target)
     heads, merged = merge_equal(states, weight)
     sums = np.zeros((3, len(center)))

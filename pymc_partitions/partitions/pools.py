@@ -36,7 +36,8 @@ class Pools:
         states, weight = states[heads[weight > 0]], weight[weight > 0]
         n_pools, n_cells = count_pools(shape, states), math.prod(shape)
         ends = 1 + np.flatnonzero(np.diff(np.cumsum(n_pools) // _CHUNK))
-        keys, mass = np.empty(0, dtype=np.int64), np.empty(0)
+        keys = np.empty(0, dtype=np.int64)
+        mass: NDArray = np.empty(0)
         for rows in np.split(np.arange(len(states)), ends):
             new = _pool_keys(np.array(shape), states[rows], n_pools[rows].sum(), n_cells)
             keys, inverse = np.unique(np.append(keys, new), return_inverse=True)

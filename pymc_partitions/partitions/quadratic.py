@@ -43,7 +43,7 @@ class Quadratic:
 
 @dataclass(frozen=True)
 class Anchor:
-    """Where each cell's mean tends to lie, give or take `width`, and its `mode` if left unpooled."""
+    """Where each cell's mean tends to lie, give or take `width`, and its `mode` if unpooled."""
 
     center: NDArray
     width: NDArray

@@ -91,7 +91,7 @@ def close_set(
     gaps = members.scores[0] - members.scores
     inside = np.count_nonzero(gaps < gaps[-1] - 4 * slack(members.scores[0]))
     if epsilon is None and inside:
-        return members.head(inside), certified, float(gaps[inside - 1] + gaps[-1]) / 2
+        return members.head(int(inside)), certified, float(gaps[inside - 1] + gaps[-1]) / 2
     return members.head(size - 1), False, distance
 
 

@@ -52,7 +52,7 @@ class Transition:
     def __call__(
         self, target: Target, state: NDArray, rng: np.random.Generator
     ) -> tuple[float, float, float]:
-        """Update `state` in place. Return the log mean weight, the ESS and the new log posterior."""
+        """Update `state` in place. Return the log mean weight, the ESS and the log posterior."""
         if not self._fresh:
             # The start is fixed, so its draws can be made in bulk.
             draws = self._start.draw(_BATCH * self._n, rng)

@@ -7,7 +7,8 @@ from typing import Any, Literal
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from numpy.typing import ArrayLike
+from matplotlib.ticker import FuncFormatter, Locator
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.design.labels import level_label, shorten
 from pymc_partitions.results.reading import Result
@@ -53,24 +54,39 @@ def set_title(ax: Axes, result: Result, title: str = "") -> None:
 
 
 def room_for_labels(ax: Axes, axis: Literal["x", "y"]) -> int:
-    """Return how many lines of text fit along an axis, allowing for the layout to shrink it."""
+    """Return how many lines of text fit along an axis."""
     box = ax.get_window_extent()
     points = 72 * (box.width if axis == "x" else box.height) / ax.figure.dpi
     return max(1, int(points / (1.3 * LABEL_SIZE)))
+
+
+class _Thinned(Locator):
+    """Skips ticks until each has room for a line of text, at whatever size the axes are drawn."""
+
+    def __init__(self, ax: Axes, axis: Literal["x", "y"], places: NDArray) -> None:
+        self._ax, self._axis, self._places = ax, axis, places
+
+    def line(self) -> float:
+        limits = self._ax.get_xlim() if self._axis == "x" else self._ax.get_ylim()
+        return float(np.ptp(limits)) / room_for_labels(self._ax, self._axis)
+
+    def __call__(self) -> list[float]:
+        line, kept = self.line(), [self._places[0]]
+        for place in self._places[1:]:
+            if place - kept[-1] >= line:
+                kept.append(place)
+        return kept
 
 
 def label_ticks(
     ax: Axes, axis: Literal["x", "y"], positions: ArrayLike, labels: Sequence[Any]
 ) -> None:
     """Label an axis whose limits are set; turn the labels, or skip some, to make them fit."""
-    places, texts = np.asarray(positions, dtype=float), [as_text(label) for label in labels]
-    span = abs(np.ptp(ax.get_xlim() if axis == "x" else ax.get_ylim()))
-    line = span / room_for_labels(ax, axis)
-    kept = [0]
-    for i in range(1, len(places)):
-        if places[i] - places[kept[-1]] >= line:
-            kept.append(i)
-    gap = np.diff(places[kept]).min(initial=math.inf)
-    turned = axis == "x" and 0.6 * line * max(map(len, texts)) > gap
-    setter = ax.set_xticks if axis == "x" else ax.set_yticks
-    setter(places[kept], [texts[i] for i in kept], fontsize=LABEL_SIZE, rotation=90 * turned)
+    places = np.asarray(positions, dtype=float)
+    texts = dict(zip(places, map(as_text, labels), strict=True))
+    locator, ticks = _Thinned(ax, axis, places), ax.xaxis if axis == "x" else ax.yaxis
+    gap = np.diff(places).min(initial=math.inf)
+    turned = axis == "x" and 0.6 * locator.line() * max(map(len, texts.values())) > gap
+    ticks.set_major_locator(locator)
+    ticks.set_major_formatter(FuncFormatter(texts.get))
+    ticks.set_tick_params(labelsize=LABEL_SIZE, labelrotation=90 * turned)

@@ -136,11 +136,12 @@ def plot_cuts(
     layout = result.layout
     names = column_names(layout, layout.factors if factors is None else factors, "factors")
     chosen = np.isin(np.arange(layout.n_cells), select_cells(layout, where))
-    shown, group = [], []
+    shown: list[NDArray] = []
+    group = []
     for profile in layout.profiles:
         inside = chosen[profile.cells].reshape(profile.shape)
         for axis, factor in enumerate(layout.factors):
-            used = np.moveaxis(inside, axis, 0).reshape(profile.shape[axis], -1).any(axis=1)
+            used = np.moveaxis(inside, axis, 0).reshape(profile.shape[axis], -1).max(axis=1)
             shown.append(used[:-1] & used[1:] & (factor in names))
             group += [len(shown)] * (len(used) - 1)
     cuts = np.flatnonzero(np.concatenate(shown))

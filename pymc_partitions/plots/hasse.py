@@ -105,8 +105,8 @@ def _draw(
         joined, curves = pool[one] == pool[other], _curves(points[one], points[other])
         # Edges between nested blocks are long, and would hide the rest at full strength.
         is_long = np.abs(points[one] - points[other]).max() > 1
-        solid = {"linewidths": 0.6, "alpha": 0.45} if is_long else {"linewidths": 2}
-        dotted = {"linewidths": 0.6, "alpha": 0.35 if is_long else 1, "linestyles": ":"}
+        solid: Any = {"linewidths": 0.6, "alpha": 0.45} if is_long else {"linewidths": 2}
+        dotted: Any = {"linewidths": 0.6, "alpha": 0.35 if is_long else 1, "linestyles": ":"}
         ax.add_collection(LineCollection(curves[joined], colors=colours[one[joined]], **solid))
         ax.add_collection(LineCollection(curves[~joined], colors=canvas.GREY, **dotted))
 
@@ -116,11 +116,12 @@ def _draw(
     )
     diameter, filled = min(7.5 * spacing, 18), layout.n[cells] > 0
     faces = np.where(filled, colours, "white")
-    ax.scatter(*points.T, s=diameter**2, c=faces, edgecolors=colours, linewidths=1.2, zorder=3)
+    rims = colours.tolist()
+    ax.scatter(x.place, y.place, diameter**2, faces, edgecolors=rims, linewidths=1.2, zorder=3)
     if diameter >= 5.5 * len(str(first_pool + pool.max())) + 5:
-        for point, number, face in zip(points, first_pool + pool, faces, strict=True):
+        for (across, up), number, face in zip(points, first_pool + pool, faces, strict=True):
             ink = "white" if face in canvas.PALETTE[0:6:5] else "black"
-            ax.text(*point, str(number), ha="center", va="center_baseline", size=7, color=ink)
+            ax.text(across, up, str(number), ha="center", va="center_baseline", size=7, color=ink)
     for axis, side in (("x", x), ("y", y)):
         places, first = np.unique(side.place, return_index=True)
         labels = [

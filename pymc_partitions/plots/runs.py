@@ -130,7 +130,7 @@ def _ladder_panels(result: Result, ax: Any) -> list[Axes]:
     shown = [i for i, p in enumerate(profiles) if p.cuts.stop > p.cuts.start] or [0]
     relative = [result.profile_log_weight(i).ravel() for i in shown]
     relative = [np.maximum(values - log_mean(values), -20) for values in relative]
-    bins = np.histogram_bin_edges(np.concatenate(relative).round(9), bins=40)
+    bins = np.histogram_bin_edges(np.concatenate(relative).round(9), bins=40).tolist()
     few = len(shown) <= len(canvas.PALETTE) - 1
     for k, (i, values) in enumerate(zip(shown, relative, strict=True)):
         style: dict[str, Any] = {"color": canvas.PALETTE[0], "alpha": 0.3}

@@ -40,10 +40,11 @@ def pareto_k(log_weight: NDArray) -> float:
         from arviz_stats.base import array_stats
 
         try:
-            return float(array_stats.psislw(-log_weight)[1])
+            k = float(array_stats.psislw(-log_weight)[1])
         except ValueError:
-            # The tail's weights underflow, all but one.
-            return np.inf
+            k = np.nan
+    # The fit fails where the tail's weights underflow, all but one.
+    return np.inf if np.isnan(k) else k
 
 
 def chain_checks(draws: NDArray) -> tuple[float, float]:

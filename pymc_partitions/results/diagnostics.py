@@ -1,6 +1,7 @@
 """How far a result can be trusted, and what to change if it cannot."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -115,9 +116,8 @@ def _seeds(result: Result, i: int) -> tuple[NDArray, float]:
     if seeds is None or scores is None:
         raise ValueError("`idata` has lost its `annealing` group. Pass the whole result.")
     real = ~np.isnan(scores[i])
-    return np.array(seeds[real, result.layout.profiles[i].cuts], order="C"), log_sum(
-        scores[i, real]
-    )
+    own = np.array(seeds[real, result.layout.profiles[i].cuts], order="C")
+    return own, log_sum(scores[i, real])
 
 
 def _exact(result: Result) -> Diagnostics:
@@ -152,7 +152,7 @@ def _truncated(result: Result) -> Diagnostics:
 
 
 def _annealed(result: Result) -> Diagnostics:
-    healths, tails, spreads, concerns = [], [], [], []
+    checks = []
     for i in range(len(result.layout.profiles)):
         log_weight, (states, _) = result.profile_log_weight(i), result.weighted(i)
         seeds, log_seed_total = _seeds(result, i)
@@ -169,7 +169,8 @@ def _annealed(result: Result) -> Diagnostics:
                 f"The chains disagree on a cell mean by {spread:.2f} posterior sd. Raise `draws`, "
                 f"or {_HARDER}."
             )
-        healths.append(health), tails.append(tail), spreads.append(spread), concerns.append(found)
+        checks.append((health, tail, spread, found))
+    healths, tails, spreads, concerns = zip(*checks, strict=True)
     ess = min(health.ess for health in healths)
     return Diagnostics(
         result.method,
@@ -191,9 +192,7 @@ def _chain_spread(result: Result, i: int, states: NDArray) -> float:
     if len(weight) < 2 or result.targets is None:
         return np.nan
     chains = zip(np.split(states, len(weight)), weight, strict=True)
-    mean, sd = np.array([cell_moments(result.targets[i], *chain) for chain in chains]).swapaxes(
-        0, 1
-    )
+    mean, sd = np.stack([cell_moments(result.targets[i], *chain) for chain in chains], axis=1)
     return float(np.max(mean.std(axis=0, ddof=1) / np.sqrt(np.square(sd).mean(axis=0))))
 
 
@@ -213,7 +212,7 @@ def _unseeded_concerns(result: Result, i: int, log_evidence: float) -> list[str]
     return []
 
 
-def _by_profile(result: Result, concerns: list[list[str]]) -> list[str]:
+def _by_profile(result: Result, concerns: Sequence[list[str]]) -> list[str]:
     if len(concerns) == 1:
         return concerns[0]
     troubled = [(p.label, c) for p, c in zip(result.layout.profiles, concerns, strict=True) if c]
@@ -227,7 +226,7 @@ def _markov(result: Result) -> Diagnostics:
     """Look at the number of pools, the log posterior and the cell means; a cut may never change."""
     chains, draws, n_cuts = result.states.shape
     profiles = result.layout.profiles
-    series = [sum(count_pools(lattice(p), result.states[..., p.cuts]) for p in profiles)]
+    series = [np.sum([count_pools(lattice(p), result.states[..., p.cuts]) for p in profiles], 0)]
     if result.targets is not None:
         states = result.states.reshape(chains * draws, n_cuts)
         series.append(log_posteriors(result.record, states).round(8).reshape(chains, draws))

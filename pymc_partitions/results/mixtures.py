@@ -53,7 +53,7 @@ class Mixtures:
         return mean, np.sqrt(self.average(self.variance + np.square(distance)))
 
     def at(self, law: Callable[..., NDArray], x: NDArray, which: NDArray) -> NDArray:
-        """Evaluate the family's cdf or pdf: at each `x`, for the mixture at that place in `which`."""
+        """Evaluate a cdf or pdf at each `x`, for the mixture at that place in `which`."""
         sizes = self.sizes[which]
         firsts = np.cumsum(sizes) - sizes
         parts = np.repeat(self._firsts[which] - firsts, sizes) + np.arange(sizes.sum())

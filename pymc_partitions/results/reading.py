@@ -71,7 +71,7 @@ class Result:
 
     def annealing(self, name: str) -> NDArray | None:
         """Return an array of the `annealing` group, if the method wrote it."""
-        array = self.groups.get("annealing", {}).get(self._prefix + name)
+        array = self.groups.get("annealing", xr.Dataset()).get(self._prefix + name)
         return None if array is None else array.values
 
     def _markov_states(self, record: Record) -> NDArray:
@@ -84,12 +84,12 @@ class Result:
                 shape = posterior.sizes.get("chain", 1), posterior.sizes.get("draw", 1), 1
                 return np.tile(state, shape)
         raise ValueError(
-            f"The result has no draws of {record.name!r}. Keep it in the `var_names` of `pm.sample`."
+            f"The result has no draws of {record.name!r}. Keep it in `pm.sample`'s `var_names`."
         )
 
     def _explains_chain(self, records: list[Record]) -> bool:
         """Tell whether the records reproduce the step's log posterior, and so are not stale."""
-        stats = self.groups.get("sample_stats", {}).get("ais_log_posterior")
+        stats = self.groups.get("sample_stats", xr.Dataset()).get("ais_log_posterior")
         posterior = self.groups["posterior"]
         if stats is None or any(record.family is None for record in records):
             return False
@@ -170,8 +170,8 @@ def choose_partition(names: list[str], var_name: str | None, place: str) -> str:
     """Return the name of the partition that `var_name` picks in a model or a result."""
     if not names:
         raise ValueError(
-            f"The {place} has no partition with an outcome. It needs a `pmp.PartitionVariable` and, "
-            "for example, a `pmp.GPriorNormal`; a result keeps them in its `constant_data`."
+            f"The {place} has no partition with an outcome. It needs a `pmp.PartitionVariable` "
+            "and, for example, a `pmp.GPriorNormal`; a result keeps them in its `constant_data`."
         )
     if var_name in names or (var_name is None and len(names) == 1):
         return var_name or names[0]
@@ -183,10 +183,11 @@ def choose_partition(names: list[str], var_name: str | None, place: str) -> str:
 
 def log_posteriors(record: Record, states: NDArray) -> NDArray:
     """Return log p(y, partition) for each row of `states`."""
-    return sum(
-        target.log_constant + score_states(target, np.array(states[:, profile.cuts], order="C"))
-        for profile, target in zip(record.layout.profiles, record.targets, strict=True)
-    )
+    total = np.zeros(len(states))
+    for profile, target in zip(record.layout.profiles, record.targets, strict=True):
+        own = np.array(states[:, profile.cuts], order="C")
+        total += target.log_constant + score_states(target, own)
+    return total
 
 
 def _by_chain(array: xr.DataArray, ndim: int) -> NDArray:

@@ -112,7 +112,8 @@ def _most_probable(result: Result, i: int, n: int) -> tuple[NDArray, NDArray]:
 
 def _segments(layout: Layout, profile: Profile, state: NDArray) -> dict[str, list[str]]:
     """Name the runs of pooled levels of each factor."""
-    named, cut = {}, 0
+    named: dict[str, list[str]] = {}
+    cut = 0
     for factor, positions in zip(layout.factors, profile.levels, strict=True):
         segment = np.cumsum([0, *state[cut : cut + len(positions) - 1]])
         cut += len(positions) - 1

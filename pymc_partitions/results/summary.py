@@ -24,7 +24,7 @@ def summary(idata: Any, prob: float = 0.95, *, var_name: str | None = None) -> p
     """Summarise the posterior of each cell's mean.
 
     With a conjugate likelihood and fixed hyperparameters this uses the weights and each cell's
-    mixture of conditional posteriors, not the resampled draws. After ``method="exact"`` it is exact.
+    mixture of conditional posteriors, not the resampled draws. It is exact if the method was.
 
     Parameters
     ----------

@@ -89,9 +89,9 @@ def test_partitions(small):
     with pm.Model():
         with pytest.raises(ValueError, match="`penalty` must be finite and 0 or more"):
             pmp.PartitionVariable("partition", small.design, -1)
-        with pytest.raises(TypeError, match="must be a `pmp.Design`"):
+        with pytest.raises(TypeError, match=r"must be a `pmp.Design`"):
             pmp.PartitionVariable("partition", small.data)
-        with pytest.raises(TypeError, match="single `pmp.PartitionVariable`"):
+        with pytest.raises(TypeError, match=r"single `pmp.PartitionVariable`"):
             pmp.GPriorNormal("y", small.design, small.y)
         partition = pmp.PartitionVariable("partition", pmp.Design(DATA, "dose"))
         with pytest.raises(ValueError, match="no partition with an outcome"):

@@ -142,7 +142,7 @@ def test_a_second_likelihood_on_the_means_counts(small, conjugate):
     cells, extra = np.array([0, 0, 7]), np.array([2.0, 2.5, -1.0])
     with small.model() as model:
         center = model["y_mean"][cells]
-        pm.Normal("z", center if conjugate else -(-center), SIGMA, observed=extra)
+        pm.Normal("z", center if conjugate else (2 * center) / 2, SIGMA, observed=extra)
     n = small.space.pool_sums(1.0)
     variance = G * SIGMA**2 / np.where(n > 0, n, len(small.y))
     both = brute_force.Space(

@@ -22,7 +22,7 @@ def test_one_poor_seed_and_one_flip_a_rung_still_converge(method):
     exact = case.exact()
     worst = case.space.states[np.argmin(exact.log_joint)]
     options = {"start": "paper", "move": "flip", "n_moves": 1, "ladder": "log", "n_rungs": 6}
-    idata = fit(case.model(), method, draws=100_000, seeds=[worst], keep_means=False, **options)
+    idata = fit(case.model(), method, draws=200_000, seeds=[worst], keep_means=False, **options)
     particles, checks = idata["particles"], pmp.diagnostics(idata)
     places = particles["partition"].values.reshape(-1, 7).astype(int) @ 2 ** np.arange(7)[::-1]
     found = np.bincount(places, softmax(particles["log_weight"].values.ravel()), 128)

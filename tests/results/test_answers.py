@@ -35,8 +35,10 @@ def assert_describes(found, draws, atol):
     signs = [(draws < -1e-12).mean(0), (abs(draws) <= 1e-12).mean(0), (draws > 1e-12).mean(0)]
     np.testing.assert_allclose(found[["p_negative", "p_zero", "p_positive"]].T, signs, atol=atol)
     assert np.all(np.abs(found["mean"] - draws.mean(0)) < 2 * atol * draws.std(0))
-    assert np.all(np.abs((draws <= np.asarray(found["upper"])).mean(0) - 0.975) < atol)
-    assert np.all(np.abs((draws < np.asarray(found["lower"])).mean(0) - 0.025) < atol)
+    for end, level in (("lower", 0.025), ("upper", 0.975)):
+        # An end may sit on the atom at zero.
+        assert np.all((draws < np.asarray(found[end]) - 1e-12).mean(0) < level + atol)
+        assert np.all((draws <= np.asarray(found[end]) + 1e-12).mean(0) > level - atol)
 
 
 def test_cuts_and_pairs(small, idata):
