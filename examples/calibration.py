@@ -1,7 +1,7 @@
 """Simulation-based calibration of `pm.sample()`, with an unknown sigma and a covariate.
 
 Draw the unknowns from the prior, simulate data, and fit. If the sampler is right, the true value's
-rank among the posterior draws is uniform. The simulation is plain NumPy, so it checks the model too.
+rank among the posterior draws is uniform. The simulation is plain NumPy, so it checks the model.
 """
 
 import argparse

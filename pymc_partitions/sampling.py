@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import comb
 
 from pymc_partitions._version import __version__
 from pymc_partitions.annealing.arguments import generator, one_of, tolerance, whole_number
@@ -30,8 +31,8 @@ from pymc_partitions.partitions.runs import TRUNCATED, equal_weight, sample_mean
 from pymc_partitions.partitions.seeding import Seeding
 from pymc_partitions.partitions.target import Target
 from pymc_partitions.results.compat import assemble
-from pymc_partitions.results.diagnostics import diagnostics
-from pymc_partitions.results.reading import choose_partition
+from pymc_partitions.results.diagnostics import diagnose
+from pymc_partitions.results.reading import Result, choose_partition
 from pymc_partitions.results.writing import write_run
 
 _log = logging.getLogger("pymc.partitions")
@@ -39,6 +40,10 @@ _log = logging.getLogger("pymc.partitions")
 MAX_RESULT_BYTES = 2**33
 # `auto` is exact up to this much work, which takes a fraction of a second.
 _CHEAP_WORK = 2e8
+# An exact summary visits each pair of a cell and a box that holds it.
+_CHEAP_PAIRS = 2e7
+# After Ctrl-C, more draws of means than this would keep the user waiting.
+_PROMPT_MEANS = 2**25
 _ANNEALING = ("start", "move", "n_moves", "ladder", "n_rungs", "seeds")
 _OPTIONS = {
     "auto": _ANNEALING,
@@ -181,18 +186,19 @@ def sample(
         for record in records:
             layout, targets = record.layout, record.targets
             run = run_method(method, Job(layout, targets, settings, rng, workers))
-            states = equal_weight(run, layout, chains, draws, rng)
-            if states.shape[:2] != (chains, draws) and len(records) > 1:
+            states = equal_weight(run, layout, chains, draws, rng, workers)
+            interrupted = states.shape[:2] != (chains, draws)
+            if interrupted and len(records) > 1:
                 raise KeyboardInterrupt  # Part of one partition's run is no sample of them all.
             posterior[record.name] = states.astype(np.int64)
             if keep_means:
-                rows = states.reshape(states.shape[0] * states.shape[1], layout.n_cuts)
-                means = sample_means(layout, targets, rows, rng, workers)
-                posterior[record.means] = means.reshape(*states.shape[:2], -1)
+                posterior |= _means(
+                    record, states, rng, workers, interrupted, record is records[-1]
+                )
             parts.append(write_run(record, run, f"{record.name}_" if len(records) > 1 else ""))
     idata = _assemble(model, method, posterior, parts, began)
     if method != "exact":
-        _report(idata, records)
+        _report(idata, records, cores)
     return idata
 
 
@@ -230,6 +236,29 @@ def rashomon_set(
     with Workers() as workers:
         found = joint_set(record.layout, record.targets, seeding, workers)
     return RashomonSet(found.members.states, found.members.scores, found.certified, found.epsilon)
+
+
+def _means(
+    record: Record,
+    states: NDArray,
+    rng: np.random.Generator,
+    workers: Workers,
+    interrupted: bool,
+    is_last: bool,
+) -> dict[str, NDArray]:
+    """Draw the cell means. Ctrl-C gives them up, but not the finished partitions."""
+    layout, n = record.layout, states.shape[0] * states.shape[1]
+    if not interrupted or n * layout.n_cells <= _PROMPT_MEANS:
+        try:
+            means = sample_means(
+                layout, record.targets, states.reshape(n, layout.n_cuts), rng, workers
+            )
+            return {record.means: means.reshape(*states.shape[:2], -1)}
+        except KeyboardInterrupt:
+            if not is_last:
+                raise
+    _log.warning(f"Interrupted: {record.means!r} was not drawn. `pmp.summary` does not need it.")
+    return {}
 
 
 def _blocks(model: pm.Model) -> dict[str, Block]:
@@ -321,7 +350,9 @@ def _choose(method: str, targets: Sequence[Target], given: Sequence[str]) -> str
         check_exact(targets)
     if method != "auto":
         return method
-    cheap = not given and sum(exact_work(target.shape) for target in targets) <= _CHEAP_WORK
+    shapes = [target.shape for target in targets]
+    pairs = sum(np.prod(comb(shape + 2, 3)) for shape in shapes)
+    cheap = not given and sum(map(exact_work, shapes)) <= _CHEAP_WORK and pairs <= _CHEAP_PAIRS
     _log.info(
         "Using method='exact': this design is small enough."
         if cheap
@@ -355,9 +386,9 @@ def _assemble(
     return assemble({name: group.assign_attrs(attrs) for name, group in groups.items()})
 
 
-def _report(idata: Any, records: Sequence[Record]) -> None:
+def _report(idata: Any, records: Sequence[Record], cores: int | None) -> None:
     for record in records:
-        found = diagnostics(idata, var_name=record.name)
+        found = diagnose(Result(idata, record.name), cores)
         if not found.warnings:
             continue
         message = "\n".join(found.warnings)

@@ -1,5 +1,6 @@
 import _thread
 import multiprocessing
+import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor
 
@@ -56,7 +57,10 @@ def interrupt_at(monkeypatch):
         monkeypatch.setattr(driver, "run", interrupted)
         return begun
 
-    return arrange
+    # A process started in the background inherits a handler that ignores Ctrl-C.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield arrange
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.mark.parametrize(("block", "shape"), [(20, (4, 4000)), (6, (2, 2000))])
@@ -67,6 +71,17 @@ def test_ctrl_c_returns_the_finished_draws(small, interrupt_at, block, shape):
     assert len(begun) < block + 5
     assert idata["posterior"]["y_mean"].shape[:2] == shape
     assert worst_error(pmp.summary(idata)["mean"], small.exact()) < 0.1
+
+
+def test_ctrl_c_while_the_means_are_drawn_keeps_the_partitions(small, fits, monkeypatch, caplog):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    expected = pmp.summary(fits("ais"))
+    monkeypatch.setattr("pymc_partitions.sampling.sample_means", interrupted)
+    idata = fit(small.model())
+    assert "'y_mean' was not drawn" in caplog.text
+    assert pmp.summary(idata).equals(expected)
 
 
 def test_ctrl_c_before_any_chain_is_finished(interrupt_at):

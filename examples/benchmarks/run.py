@@ -5,10 +5,9 @@ import importlib
 import logging
 import os
 import platform
+import subprocess
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
-from multiprocessing import get_context
 from pathlib import Path
 
 SECTIONS = ("speed", "search", "startup", "scale", "accuracy")
@@ -34,12 +33,15 @@ def main():
         parser.error(f"there is no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     if arguments.cases and not (arguments.cases / "cases.json").is_file():
         parser.error(f"{arguments.cases} has no cases.json; leave --cases out to simulate them")
+    if len(arguments.sections) == 1:
+        run_section(arguments.sections[0], arguments.cases)
+        return
     software = f"Python {platform.python_version()}, PyMC {version('pymc')}"
     print(f"{software}, {sys.platform} on {platform.machine()}, {os.cpu_count()} cores")
     print(f"The cases are {'read from files' if arguments.cases else 'simulated'}.", flush=True)
+    cases = ["--cases", arguments.cases] if arguments.cases else []
     for name in arguments.sections or SECTIONS:
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            process.submit(run_section, name, arguments.cases).result()
+        subprocess.run([sys.executable, __file__, name, *cases], check=True)
 
 
 if __name__ == "__main__":

@@ -84,11 +84,12 @@ def by_shape(shape, profiles, rows):
 
 def interrupted(problem, **options):
     """Press Ctrl-C two seconds into a long run."""
-    problem.sample(draws=50, chains=1, keep_means=False)
+    problem.sample(keep_means=False)
     before, timer = (
         threading.active_count(),
         threading.Timer(2, signal.raise_signal, [signal.SIGINT]),
     )
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     began, kept = time.perf_counter(), 0
     timer.start()
     with suppress(KeyboardInterrupt):

@@ -13,6 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.elemwise import DimShuffle
 
 Point = Mapping[str, NDArray]
 
@@ -43,6 +44,10 @@ def evaluate(expression: Variable) -> NDArray:
         return np.asarray(expression.data)
     if isinstance(expression, SharedVariable):
         return np.asarray(expression.get_value(borrow=True))
+    node = expression.owner
+    if node is not None and isinstance(node.op, DimShuffle) and node.inputs[0].ndim == 0:
+        # A scalar parameter, broadcast against the rows.
+        return evaluate(node.inputs[0]).reshape((1,) * expression.ndim)
     return np.asarray(pytensor.function([], expression, mode=Mode("py", None))())
 
 

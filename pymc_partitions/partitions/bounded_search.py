@@ -17,6 +17,7 @@ from pymc_partitions.partitions.ranking import Ranked, rank, slack
 from pymc_partitions.partitions.target import Target, count_cuts
 
 _SLICE = 10**8
+_FIRST_BYTES = 2**23
 
 
 class _Search(NamedTuple):
@@ -67,7 +68,7 @@ def bounded_search(
     margin = slack(known.scores[0])
     best = known.scores[0]
     floor = known.scores[size - 1] - margin if len(known) >= size else -np.inf
-    capacity, n = min(2 * size + 64, 4096), 0
+    capacity, n = min(2 * size + 64, _FIRST_BYTES // (len(search.state) + 8)), 0
     states, scores = np.empty((capacity, len(search.state)), dtype=np.int8), np.empty(capacity)
     while search.at[0] >= 0 and budget > 0:
         checkpoint()
@@ -176,8 +177,9 @@ def _advance(
         elif d < last:
             d, j = d + 1, -1
         else:
-            for c in range(len(state)):
-                states[n, c] = state[c]
+            member = np.uint64(n)
+            for c in range(np.uint64(len(state))):
+                states[member, c] = state[c]
             scores[n] = sums[to]
             best = max(best, sums[to])
             n += 1

@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.arguments import one_of, whole_number
 from pymc_partitions.annealing.workers import checkpoint
-from pymc_partitions.partitions.moves import flip_cuts, log_ratios, redraw_factor
+from pymc_partitions.partitions.moves import flip_cuts, log_ratios, redraw_factors
 from pymc_partitions.partitions.start import Start
 from pymc_partitions.partitions.target import Target
+
+_FLIPS_PER_CALL, _CELLS_PER_CALL = 32, 1000
 
 
 @dataclass(frozen=True)
@@ -42,15 +44,17 @@ class PartitionBridge:
 
     def move(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
         target, start, beta = self.target, self.start.density, float(beta)
-        rates = []
+        total = 0.0
         if self.moves.flip:
-            for done in range(0, self.moves.n, 32):
+            for done in range(0, self.moves.n, _FLIPS_PER_CALL):
                 checkpoint()
-                rates.append(
-                    flip_cuts(target, start, states, min(self.moves.n - done, 32), beta, rng)
-                )
-        else:
-            for factor in list(range(len(target.shape))) * self.moves.n:
-                checkpoint()
-                rates.append(redraw_factor(target, start, states, factor, beta, rng))
-        return sum(rates) / len(rates)
+                n = min(self.moves.n - done, _FLIPS_PER_CALL)
+                total += n * flip_cuts(target, start, states, n, beta, rng)
+            return total / self.moves.n
+        factors = np.tile(np.arange(len(target.shape)), self.moves.n)
+        # Entering a kernel holds the GIL, and only leaving it lets Ctrl-C in.
+        step = max(1, _CELLS_PER_CALL // target.cumulative.shape[1])
+        for first in range(0, len(factors), step):
+            checkpoint()
+            total += redraw_factors(target, start, states, factors[first : first + step], beta, rng)
+        return total / len(factors)

@@ -105,6 +105,22 @@ def redraw_factor(
 
 
 @kernel
+def redraw_factors(
+    target: Target,
+    start: StartDensity,
+    states: NDArray,
+    factors: NDArray,
+    beta: float,
+    rng: np.random.Generator,
+) -> float:
+    """Redraw the `factors` in turn, and return the sum of their acceptance rates."""
+    total = 0.0
+    for factor in factors:
+        total += redraw_factor(target, start, states, factor, beta, rng)
+    return total
+
+
+@kernel
 def flip_cuts(
     target: Target,
     start: StartDensity,

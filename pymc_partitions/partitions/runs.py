@@ -41,7 +41,7 @@ def batches(chains: int, draws: int) -> NDArray:
 
 
 def equal_weight(
-    run: Run, layout: Layout, chains: int, draws: int, rng: np.random.Generator
+    run: Run, layout: Layout, chains: int, draws: int, rng: np.random.Generator, workers: Workers
 ) -> NDArray:
     """Return (chain, draw, cut) partitions that need no weights."""
     if run.method in TRUNCATED:
@@ -50,10 +50,13 @@ def equal_weight(
     if not run.ladders:
         return run.states
     states = np.empty_like(run.states)
-    for chain, log_weight in enumerate(run.log_weight):
-        for profile, weight in zip(layout.profiles, normalize(log_weight.T), strict=True):
-            chosen = resample(weight, len(weight), rng)
+
+    def fill(chain: int, stream: np.random.Generator) -> None:
+        for profile, log_weight in zip(layout.profiles, run.log_weight[chain].T, strict=True):
+            chosen = resample(normalize(log_weight), len(log_weight), stream)
             states[chain, :, profile.cuts] = run.states[chain, chosen, profile.cuts]
+
+    workers.map([partial(fill, *task) for task in enumerate(rng.spawn(len(states)))], local=True)
     return states
 
 

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.health import MIN_ESS, WeightHealth
 from pymc_partitions.annealing.weights import effective_size, log_sum, normalize
+from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.partitions.conditional import cell_moments
 from pymc_partitions.partitions.keys import row_keys
 from pymc_partitions.partitions.prior import count_pools
@@ -102,12 +104,12 @@ def diagnostics(idata: Any, *, var_name: str | None = None) -> Diagnostics:
     return diagnose(Result(idata, var_name))
 
 
-def diagnose(result: Result) -> Diagnostics:
+def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
     if result.is_markov:
         return _markov(result)
     if result.is_truncated:
         return _truncated(result)
-    return _exact(result) if result.method == "exact" else _annealed(result)
+    return _exact(result) if result.method == "exact" else _annealed(result, cores)
 
 
 def _seeds(result: Result, i: int) -> tuple[NDArray, float]:
@@ -151,26 +153,25 @@ def _truncated(result: Result) -> Diagnostics:
     )
 
 
-def _annealed(result: Result) -> Diagnostics:
-    checks = []
-    for i in range(len(result.layout.profiles)):
-        log_weight, (states, _) = result.profile_log_weight(i), result.weighted(i)
-        seeds, log_seed_total = _seeds(result, i)
-        is_seed = np.isin(row_keys(states), row_keys(seeds))
-        health = WeightHealth.of(log_weight, result.group, is_seed, log_seed_total)
-        tail = pareto_k(log_weight.ravel()) if result.method == "ais" else np.nan
-        spread = _chain_spread(result, i, states)
-        found = health.concerns(_HARDER) + _unseeded_concerns(result, i, health.log_evidence)
+def _annealed(result: Result, cores: int | None) -> Diagnostics:
+    profiles = range(len(result.layout.profiles))
+    tasks = [partial(task, result, i) for i in profiles for task in (_weigh, _chain_spread)]
+    with Workers(cores) as workers:
+        found: list[Any] = workers.map(tasks)
+    healths, spreads, tails, concerns = found[::2], found[1::2], [], []
+    for i, health, spread in zip(profiles, healths, spreads, strict=True):
+        tail = pareto_k(result.profile_log_weight(i).ravel()) if result.method == "ais" else np.nan
+        own = health.concerns(_HARDER) + _unseeded_concerns(result, i, health.log_evidence)
         # A long tail among weights that are even on the whole does no harm.
         if tail > 0.7 and health.ess < 0.2 * health.n:
-            found.append(f"A few weights dominate (Pareto k is {tail:.2f}). Please {_HARDER}.")
+            own.append(f"A few weights dominate (Pareto k is {tail:.2f}). Please {_HARDER}.")
         if spread > _MAX_CHAIN_SPREAD:
-            found.append(
+            own.append(
                 f"The chains disagree on a cell mean by {spread:.2f} posterior sd. Raise `draws`, "
                 f"or {_HARDER}."
             )
-        checks.append((health, tail, spread, found))
-    healths, tails, spreads, concerns = zip(*checks, strict=True)
+        tails.append(tail)
+        concerns.append(own)
     ess = min(health.ess for health in healths)
     return Diagnostics(
         result.method,
@@ -186,12 +187,18 @@ def _annealed(result: Result) -> Diagnostics:
     )
 
 
-def _chain_spread(result: Result, i: int, states: NDArray) -> float:
+def _weigh(result: Result, i: int) -> WeightHealth:
+    seeds, log_seed_total = _seeds(result, i)
+    is_seed = np.isin(row_keys(result.profile_states(i)), row_keys(seeds))
+    return WeightHealth.of(result.profile_log_weight(i), result.group, is_seed, log_seed_total)
+
+
+def _chain_spread(result: Result, i: int) -> float:
     """Return the largest sd of the chains' estimates of a cell mean, in posterior sds."""
     weight = normalize(result.profile_log_weight(i))
     if len(weight) < 2 or result.targets is None:
         return np.nan
-    chains = zip(np.split(states, len(weight)), weight, strict=True)
+    chains = zip(np.split(result.profile_states(i), len(weight)), weight, strict=True)
     mean, sd = np.stack([cell_moments(result.targets[i], *chain) for chain in chains], axis=1)
     return float(np.max(mean.std(axis=0, ddof=1) / np.sqrt(np.square(sd).mean(axis=0))))
 

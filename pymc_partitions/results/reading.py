@@ -119,13 +119,16 @@ class Result:
         return self.means
 
     def profile_log_weight(self, i: int) -> NDArray:
-        return self.log_weight[..., min(i, self.log_weight.shape[2] - 1)]
+        return np.ascontiguousarray(self.log_weight[..., min(i, self.log_weight.shape[2] - 1)])
+
+    def profile_states(self, i: int) -> NDArray:
+        cuts = self.layout.profiles[i].cuts
+        states = self.states[..., cuts].reshape(len(self.group), cuts.stop - cuts.start)
+        return np.array(states, order="C")
 
     def weighted(self, i: int) -> tuple[NDArray, NDArray]:
         """Return the partitions of profile `i` as rows, and their normalised weights."""
-        cuts = self.layout.profiles[i].cuts
-        states = self.states[..., cuts].reshape(len(self.group), cuts.stop - cuts.start)
-        return np.array(states, order="C"), normalize(self.profile_log_weight(i).ravel())
+        return self.profile_states(i), normalize(self.profile_log_weight(i).ravel())
 
     def exact(self, i: int) -> ExactPosterior:
         # One at a time: the tables can be large.

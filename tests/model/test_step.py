@@ -1,3 +1,4 @@
+import io
 import logging
 
 import arviz as az
@@ -5,16 +6,19 @@ import numpy as np
 import pymc as pm
 import pytest
 from cases import Case, assert_agrees, fit
+from rich.console import Console
 from scipy import stats
 
 import pymc_partitions as pmp
 
 
-def test_plain_sample_picks_the_step_and_shows_it(small, caplog, capsys):
+def test_plain_sample_picks_the_step_and_shows_it(small, caplog, monkeypatch):
+    shown = io.StringIO()
+    monkeypatch.setattr(Console, "file", shown)
     with caplog.at_level(logging.INFO, "pymc"), small.model():
         idata = pm.sample(100, tune=20, chains=2, cores=1, random_seed=0)
     assert "RashomonAIS: [partition, y_mean]" in caplog.text
-    assert "AIS ESS" in " ".join(capsys.readouterr().out.split())
+    assert "AIS ESS" in " ".join(shown.getvalue().split())
     ess = idata["sample_stats"]["ais_ess"].values
     assert np.all((ess >= 1) & (ess <= 4 + 1e-9))
     weight = idata["sample_stats"]["ais_log_weight"].values

@@ -62,6 +62,11 @@ def pool_draw(kind: int, a: float, b: float, rng: np.random.Generator) -> float:
 @kernel
 def pool_scores(kind: int, constants: Constants, totals: NDArray, out: NDArray) -> None:
     """Score the pools whose statistics are the columns of `totals`."""
+    if kind == G_PRIOR:
+        # On its own, this loop vectorises.
+        for h in range(len(out)):
+            out[h] = normal.g_prior_score(constants, totals[0, h], totals[1, h])
+        return
     last = len(totals) - 1
     for h in range(len(out)):
         out[h] = pool_score(kind, constants, totals[0, h], totals[1, h], totals[last, h])
