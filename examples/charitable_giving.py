@@ -4,6 +4,7 @@ FILE is AER_merged.dta from Harvard Dataverse (doi:10.7910/DVN/27853), or a .csv
 """
 
 import argparse
+import os
 from pathlib import Path
 
 import arviz as az
@@ -84,6 +85,7 @@ def main():
     letters = read_letters(arguments.file)
     print(letter_design(letters))
     options = {"draws": arguments.draws, "tune": arguments.draws, "chains": 4, "random_seed": 1}
+    options["cores"] = min(4, os.cpu_count())
 
     print("\nThe probability of giving:")
     report(fit_binomial(letters, **options), "gave_mean")

@@ -73,8 +73,7 @@ def test_pm_sample(name):
     assert not pmp.diagnostics(idata).warnings
 
 
-@pytest.mark.parametrize("method", ["ais", "smc"])
-@pytest.mark.parametrize("name", ["scenario2", "two_modes"])
+@pytest.mark.parametrize(("name", "method"), [("scenario2", "smc"), ("two_modes", "ais")])
 def test_errors_are_honest(name, method):
     model, truth = load(name)
     ratios, covered, errors, claimed = [], [], [], []

@@ -60,9 +60,9 @@ class Problem:
         return np.max(np.abs(means - self.exact["mean"]) / self.exact["sd"])
 
 
-def simulate(shape, profiles=1, rows=10, penalty=1.0, seed=0):
-    """Each factor has up to three steps, which shrink with the data so that some stay in doubt."""
-    rng, n = np.random.default_rng(seed), round(rows * profiles * np.prod(shape))
+def simulate(shape, profiles=1, rows=10, penalty=1.0, trend=None):
+    """Give each factor the same `trend`, or up to three steps, some too small to be sure of."""
+    rng, n = np.random.default_rng(0), round(rows * profiles * np.prod(shape))
     group, *codes = np.unravel_index(np.arange(n) % (profiles * np.prod(shape)), (profiles, *shape))
     y = rng.normal(size=n)
     for levels, code in zip(shape, codes, strict=True):
@@ -70,7 +70,7 @@ def simulate(shape, profiles=1, rows=10, penalty=1.0, seed=0):
         for own in steps:
             at = rng.integers(1, levels, size=min(levels // 2, 3))
             own[at] = rng.normal(0, 25 / np.sqrt(n / profiles), len(at))
-        y += steps.cumsum(axis=1)[group, code]
+        y += steps.cumsum(axis=1)[group, code] if trend is None else trend * code / (levels - 1)
     factors = {f"x{i}": code for i, code in enumerate(codes)}
     arguments = {"factors": list(factors), "by": "group" if profiles > 1 else ()}
     return Problem(pd.DataFrame({"group": group, **factors, "y": y}), arguments, penalty)

@@ -16,12 +16,13 @@ from problems import load, simulate, timed
 
 import pymc_partitions as pmp
 
+# The lattice, its profiles, the rows per cell, and a trend that leaves many partitions in doubt.
 SHAPES = {
-    "10 factors of 3": ((3,) * 10, 1, 2),
-    "14 factors of 2": ((2,) * 14, 1, 4),
-    "4 factors of 15": ((15,) * 4, 1, 2),
-    "1 factor of 1,000": ((1000,), 1, 10),
-    "200 profiles of 4 × 3 × 3": ((4, 3, 3), 200, 10),
+    "10 factors of 3": ((3,) * 10, 1, 2, 0.1),
+    "14 factors of 2": ((2,) * 14, 1, 4, 0.1),
+    "4 factors of 15": ((15,) * 4, 1, 2, 0.1),
+    "1 factor of 1,000": ((1000,), 1, 10, 1.0),
+    "200 profiles of 4 × 3 × 3": ((4, 3, 3), 200, 10, 1.0),
 }
 
 
@@ -59,8 +60,8 @@ def by_draws(n):
     return {"s": timed(problem.sample, draws=n // 4)[0], "GB": peak_gb() - before}
 
 
-def by_shape(shape, profiles, rows):
-    problem = simulate(shape, profiles, rows)
+def by_shape(shape, profiles, rows, trend):
+    problem = simulate(shape, profiles, rows, trend=trend)
     seconds, idata = timed(problem.sample, "auto")
     summarising, first = timed(pmp.summary, idata)
     checks, stored = pmp.diagnostics(idata), idata["posterior"]["y_mean"].nbytes / 1e9

@@ -1,4 +1,4 @@
-"""Good partitions without a proof: climbing by whole factors, and growing a set by single flips."""
+"""Good partitions without a proof: climbing by whole factors, and growing a set by neighbours."""
 
 import heapq
 from collections.abc import Sequence
@@ -9,11 +9,15 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.bridge import PartitionBridge
-from pymc_partitions.partitions.keys import CUT_WORDS, distinct, link_equal, row_keys
+from pymc_partitions.partitions.keys import distinct, link_equal, row_keys
 from pymc_partitions.partitions.prior import count_pools
 from pymc_partitions.partitions.ranking import Ranked, best_first, rank
 from pymc_partitions.partitions.start import Start
 from pymc_partitions.partitions.target import Target, count_cuts, score_states
+
+# However costly a partition is to score, the search may look around this many; up to a limit.
+_MIN_VISITS, _MAX_BUDGET = 40, 1e10
+_MAX_SWAPS = 1000
 
 
 def climb(target: Target, n_starts: int) -> Ranked:
@@ -33,24 +37,47 @@ def climb(target: Target, n_starts: int) -> Ranked:
 def spread(target: Target, known: Ranked, epsilon: float, size: int, budget: float) -> Ranked:
     """Add neighbours of the best `size` partitions within `epsilon`, while `budget` lasts."""
     shape, n_cuts = tuple(target.shape.tolist()), count_cuts(target)
+
+    def costs(states: NDArray) -> NDArray:
+        cuts = states.sum(axis=1)
+        neighbours = n_cuts + np.minimum(cuts * (n_cuts - cuts), _MAX_SWAPS)
+        return neighbours * (n_cuts + 100 + 4 * len(shape) * count_pools(shape, states))
+
     states, scores = known.states, known.scores
+    budget = max(budget, min(_MIN_VISITS * costs(states[:1])[0], _MAX_BUDGET))
     seen, fresh = row_keys(states), np.ones(len(states), dtype=bool)
     while fresh.any() and budget > 0:
-        checkpoint()
-        cost = n_cuts * (n_cuts + 100 + 4 * len(shape) * count_pools(shape, states[fresh]))
-        wave = np.flatnonzero(fresh)[: 1 + np.searchsorted(np.cumsum(cost), min(budget / 8, 1e8))]
+        cost = costs(states[fresh])
+        wave = np.flatnonzero(fresh)[: 1 + np.searchsorted(np.cumsum(cost), min(budget / 16, 1e8))]
         budget -= cost[: len(wave)].sum() + 20 * len(seen)
         fresh[wave] = False
-        keys = np.append(seen, row_keys(states[wave])[:, None] ^ CUT_WORDS[:n_cuts])
+        new = _neighbours(states[wave])
+        keys = np.append(seen, row_keys(new))
         heads = link_equal(keys)[0]
-        parent, cut = np.divmod(heads[len(seen) :] - len(seen), max(n_cuts, 1))
-        seen, new = keys[heads], states[wave[parent]]
-        new[np.arange(len(new)), cut] ^= 1
-        scores = np.append(scores, score_states(target, new))
+        new, seen = new[heads[len(seen) :] - len(seen)], keys[heads]
+        for part in np.array_split(new, 1 + int(cost[0] // 1e8)):
+            checkpoint()
+            scores = np.append(scores, score_states(target, part))
         keep = best_first(scores, epsilon, size)
         states, scores = np.concatenate([states, new])[keep], scores[keep]
         fresh = np.append(fresh, np.ones(len(new), dtype=bool))[keep]
     return rank(states, scores, epsilon, size)
+
+
+def _neighbours(states: NDArray) -> NDArray:
+    """Flip one cut, or move one elsewhere.
+
+    Pools multiply across factors, so the data often afford a fixed number of cuts. Partitions that
+    spend them on different factors are then separated by deep valleys of single flips.
+    """
+    n_cuts, cuts = states.shape[1], states.sum(axis=1)
+    flips = (states[:, None] ^ np.eye(n_cuts, dtype=np.int8)).reshape(len(states) * n_cuts, n_cuts)
+    few = states[cuts * (n_cuts - cuts) <= _MAX_SWAPS]
+    row, source = np.nonzero(few)
+    pair, place = np.nonzero(few[row] == 0)
+    swaps, each = few[row[pair]], np.arange(len(pair))
+    swaps[each, source[pair]], swaps[each, place] = 0, 1
+    return np.concatenate([flips, swaps])
 
 
 def grow(layout: Layout, targets: Sequence[Target], members: Ranked, n: int) -> Ranked:

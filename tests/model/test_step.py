@@ -55,13 +55,15 @@ def test_cores_and_start_methods_give_the_same_draws(small):
     with pm.Model() as model:
         partition = pmp.PartitionVariable("partition", small.design)
         pmp.GPriorNormal("y", partition, small.y, sigma=pm.HalfNormal("sigma", 2))
-    options = {"draws": 60, "tune": 60, "chains": 2}
+        # NUTS would amplify the last digit in which a recompiled logp differs.
+        steps = [pmp.RashomonAIS(), pm.Metropolis([model["sigma"]])]
+    options = {"draws": 60, "tune": 60, "chains": 2, "step": steps}
     alone = fit(model, "pm.sample", **options)["posterior"]
     assert not np.array_equal(alone["y_mean"][0], alone["y_mean"][1])
     for context in ("fork", "spawn", "forkserver"):
         found = fit(model, "pm.sample", cores=2, mp_ctx=context, **options)["posterior"]
         for name in ("partition", "y_mean", "sigma"):
-            np.testing.assert_array_equal(found[name], alone[name])
+            np.testing.assert_allclose(found[name], alone[name], rtol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["ais", "smc", "exact", "mcmc", "rashomon"])

@@ -16,6 +16,18 @@ def test_agrees_with_brute_force(small, fits, method):
     np.testing.assert_allclose(found["p_empty"], exact.p_empty, atol=5 * 0.5 / np.sqrt(1000))
 
 
+def test_many_short_factors_with_equal_effects():
+    """The data afford only some of the cuts. No single flip leads from one choice to another."""
+    case = Case.of((3,) * 9, 1, seed=0, step=0)
+    case.y = case.y + 0.15 * case.data[case.factors].sum(axis=1).to_numpy()
+    model = case.model(1.0, g=len(case.y))
+    best = pmp.rashomon_set(8, model=model)
+    seeds = fit(model, keep_means=False)["annealing"]
+    assert best.certified
+    assert not seeds["certified"].values.any()
+    np.testing.assert_allclose(seeds["seed_log_posterior"].values[0], best.log_posterior)
+
+
 @pytest.mark.parametrize("method", ["ais", "smc"])
 def test_one_poor_seed_and_one_flip_a_rung_still_converge(method):
     case = Case.of((4, 3, 3), 3, seed=1)

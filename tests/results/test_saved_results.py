@@ -79,6 +79,7 @@ def test_a_newer_format_is_refused(fits):
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
 def test_results_of_released_versions_open(path):
+    """The files are simulated fits, each with the summary it had when saved. Never rewrite them."""
     idata, expected = az.from_netcdf(path), pd.read_csv(path.with_suffix(".csv"))
     found = pmp.summary(idata)
     assert found.iloc[:, :-6].astype(str).equals(expected.iloc[:, :-6].astype(str))
