@@ -40,8 +40,9 @@ def main():
         )
 
     print("\nThe typical weekly wage in dollars, averaged over all poolings:")
-    means = pmp.summary(idata).pivot(index="school", columns="experience", values="mean")
-    print(np.exp(means).round().astype(int), end="\n\n")
+    cells = pmp.summary(idata).query("n > 0")
+    wages = np.exp(cells.pivot(index="school", columns="experience", values="mean"))
+    print(wages.to_string(float_format="{:.0f}".format, na_rep="no rows"), end="\n\n")
     print(pmp.diagnostics(idata))
 
 

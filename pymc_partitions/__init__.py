@@ -20,8 +20,9 @@ if TYPE_CHECKING:
     from pymc_partitions.plots.hasse import plot_hasse
     from pymc_partitions.plots.runs import plot_annealing, plot_rashomon
     from pymc_partitions.results.arms import best_arm
+    from pymc_partitions.results.confidence import confidence
     from pymc_partitions.results.diagnostics import Diagnostics, diagnostics
-    from pymc_partitions.results.effects import confidence, contrast, effects
+    from pymc_partitions.results.effects import contrast, effects
     from pymc_partitions.results.structure import (
         cut_probabilities,
         pooling_probabilities,
@@ -47,8 +48,9 @@ _MODULES = {
     "plots.hasse": ("plot_hasse",),
     "plots.runs": ("plot_annealing", "plot_rashomon"),
     "results.arms": ("best_arm",),
+    "results.confidence": ("confidence",),
     "results.diagnostics": ("Diagnostics", "diagnostics"),
-    "results.effects": ("confidence", "contrast", "effects"),
+    "results.effects": ("contrast", "effects"),
     "results.structure": (
         "cut_probabilities",
         "pooling_probabilities",

@@ -12,48 +12,29 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import comb
 
 from pymc_partitions._version import __version__
-from pymc_partitions.annealing.arguments import generator, one_of, tolerance, whole_number
+from pymc_partitions.annealing.arguments import generator, tolerance
 from pymc_partitions.annealing.health import SamplingWarning
-from pymc_partitions.annealing.ladder import read_ladder
-from pymc_partitions.annealing.start import read_shares
 from pymc_partitions.annealing.workers import Workers
-from pymc_partitions.model.blocks import Block, find_blocks, is_ours
 from pymc_partitions.model.data import add_deterministics, data_groups, label_arrays
-from pymc_partitions.partitions.bridge import read_moves
-from pymc_partitions.partitions.exact import check_exact, exact_work
-from pymc_partitions.partitions.methods import Job, Settings, joint_set, run_method
-from pymc_partitions.partitions.rashomon import RashomonSet, check_set_size
+from pymc_partitions.model.fixed import read_model, read_partition
+from pymc_partitions.partitions.methods import Job, joint_set, run_method
+from pymc_partitions.partitions.options import choose_method, read_settings, read_size
+from pymc_partitions.partitions.rashomon import RashomonSet
 from pymc_partitions.partitions.record import FORMAT_VERSION, Record
 from pymc_partitions.partitions.runs import TRUNCATED, equal_weight, sample_means
 from pymc_partitions.partitions.seeding import Seeding
-from pymc_partitions.partitions.target import Target
 from pymc_partitions.results.compat import assemble
 from pymc_partitions.results.diagnostics import diagnose
-from pymc_partitions.results.reading import Result, choose_partition
+from pymc_partitions.results.reading import Result
 from pymc_partitions.results.writing import write_run
 
 _log = logging.getLogger("pymc.partitions")
 
 MAX_RESULT_BYTES = 2**33
-# `auto` is exact up to this much work, which takes a fraction of a second.
-_CHEAP_WORK = 2e8
-# An exact summary visits each pair of a cell and a box that holds it.
-_CHEAP_PAIRS = 2e7
 # After Ctrl-C, more draws of means than this would keep the user waiting.
 _PROMPT_MEANS = 2**25
-_ANNEALING = ("start", "move", "n_moves", "ladder", "n_rungs", "seeds")
-_OPTIONS = {
-    "auto": _ANNEALING,
-    "ais": _ANNEALING,
-    "smc": _ANNEALING,
-    "exact": (),
-    "rashomon": (),
-    "pac_bayes": ("n_grown",),
-    "mcmc": ("n_moves", "seeds", "tune"),
-}
 
 
 def sample(
@@ -152,34 +133,23 @@ def sample(
     'dose: 1, 2 | 5'
     """
     began, model = time.perf_counter(), pm.modelcontext(model)
-    method = one_of(method, "method", _OPTIONS)
-    options = dict(zip(_ANNEALING, (start, move, n_moves, ladder, n_rungs, seeds), strict=True))
-    given = _given_options(method, {**options, "tune": tune, "n_grown": n_grown})
-    draws, chains = whole_number(draws, "draws"), whole_number(chains, "chains")
-    records = _read_model(model, var_name)
-    _check_result_size(records, draws * chains, keep_means)
-    if seeds is not None and (len(records) > 1 or epsilon is not None or max_size is not None):
-        raise ValueError(
-            "`seeds` replaces the search for one partition. Leave out `epsilon` and `max_size`, "
-            "and pass `var_name` if there are several partitions."
-        )
-    n_cuts = max(record.layout.n_cuts for record in records)
-    settings = Settings(
-        draws,
-        chains,
-        Seeding(
-            tolerance(epsilon),
-            _read_size(max_size, n_cuts),
-            read_shares(start),
-            _read_seeds(seeds, n_cuts),
-        ),
-        read_moves(move, n_moves),
-        read_ladder(ladder, n_rungs),
-        n_moves,
-        whole_number(1000 if tune is None else tune, "tune", minimum=0),
-        whole_number(300 if n_grown is None else n_grown, "n_grown", minimum=0),
+    records = read_model(model, var_name)
+    options = {
+        "seeds": seeds,
+        "start": start,
+        "move": move,
+        "n_moves": n_moves,
+        "ladder": ladder,
+        "n_rungs": n_rungs,
+        "tune": tune,
+        "n_grown": n_grown,
+    }
+    settings = read_settings(
+        records, draws=draws, chains=chains, epsilon=epsilon, max_size=max_size, **options
     )
-    method = _choose(method, [t for record in records for t in record.targets], given)
+    draws, chains = settings.draws, settings.chains
+    _check_result_size(records, draws * chains, keep_means)
+    method = choose_method(method, [t for record in records for t in record.targets], options)
 
     rng, parts, posterior = generator(random_seed), [], {}
     with Workers(cores, executor, bool(progressbar)) as workers:
@@ -230,9 +200,8 @@ def rashomon_set(
     RashomonSet
         The partitions and their log posteriors, best first.
     """
-    blocks = _blocks(pm.modelcontext(model))
-    record = _fixed_record(blocks[choose_partition(list(blocks), var_name, "model")])
-    seeding = Seeding(tolerance(epsilon), _read_size(max_size, record.layout.n_cuts))
+    record = read_partition(pm.modelcontext(model), var_name)
+    seeding = Seeding(tolerance(epsilon), read_size(max_size, record.layout.n_cuts))
     with Workers() as workers:
         found = joint_set(record.layout, record.targets, seeding, workers)
     return RashomonSet(found.members.states, found.members.scores, found.certified, found.epsilon)
@@ -261,74 +230,6 @@ def _means(
     return {}
 
 
-def _blocks(model: pm.Model) -> dict[str, Block]:
-    return {b.name: b for b in find_blocks(model, model.free_RVs) if b.means is not None}
-
-
-def _fixed_record(block: Block) -> Record:
-    problem = None
-    if block.partition is None:
-        problem = "is fixed"
-    elif block.others:
-        problem = f"has a likelihood that is not conjugate ({', '.join(map(repr, block.others))})"
-    elif block.values.unknowns:
-        problem = f"depends on the unknown {', '.join(map(repr, block.values.unknowns))}"
-    if problem:
-        raise ValueError(
-            f"The partition {block.name!r} {problem}, so it has no posterior of its own to search "
-            "or anneal. Use `pm.sample()`, which handles such models."
-        )
-    return block.publish()
-
-
-def _read_model(model: pm.Model, var_name: str | None) -> list[Record]:
-    _refuse_unknowns([rv for rv in model.free_RVs if not is_ours(rv)])
-    blocks = _blocks(model)
-    if var_name is not None or not blocks:
-        return [_fixed_record(blocks[choose_partition(list(blocks), var_name, "model")])]
-    covered = {rv for block in blocks.values() for rv in block.variables}
-    _refuse_unknowns([rv for rv in model.free_RVs if rv not in covered])
-    return [_fixed_record(block) for block in blocks.values()]
-
-
-def _refuse_unknowns(unknowns: Sequence[Any]) -> None:
-    if unknowns:
-        raise ValueError(
-            "`pmp.sample` is for models whose only unknowns are partitions and their means, but "
-            f"this one also has {', '.join(repr(rv.name) for rv in unknowns)}. Use `pm.sample()`, "
-            "or fix them."
-        )
-
-
-def _given_options(method: str, options: Mapping[str, Any]) -> list[str]:
-    given = [name for name, value in options.items() if value is not None]
-    for name in given:
-        if name not in _OPTIONS[method]:
-            users = ", ".join(repr(other) for other, known in _OPTIONS.items() if name in known)
-            raise ValueError(
-                f"`{name}` has no effect with `method={method!r}`. Leave it out, or use {users}."
-            )
-    return given
-
-
-def _read_size(max_size: int | None, n_cuts: int) -> int | None:
-    if max_size is not None:
-        check_set_size(whole_number(max_size, "max_size"), n_cuts)
-    return max_size
-
-
-def _read_seeds(seeds: Any, n_cuts: int) -> NDArray | None:
-    if seeds is None:
-        return None
-    states = np.atleast_2d(seeds.partitions if isinstance(seeds, RashomonSet) else seeds)
-    if states.shape[1:] != (n_cuts,) or not len(states) or not np.isin(states, (0, 1)).all():
-        raise ValueError(
-            f"`seeds` must be rows of {n_cuts} zeros and ones, in the order of `design.cuts`; got "
-            f"an array of shape {states.shape}."
-        )
-    return states.astype(np.int8)
-
-
 def _check_result_size(records: Sequence[Record], n: int, keep_means: bool) -> None:
     layouts = [record.layout for record in records]
     per_draw = sum(
@@ -343,22 +244,6 @@ def _check_result_size(records: Sequence[Record], n: int, keep_means: bool) -> N
             f"The result would take {n * per_draw / 2**30:,.1f} GiB, past the limit of "
             f"{MAX_RESULT_BYTES >> 30} GiB. {cure} `draws`."
         )
-
-
-def _choose(method: str, targets: Sequence[Target], given: Sequence[str]) -> str:
-    if method == "exact":
-        check_exact(targets)
-    if method != "auto":
-        return method
-    shapes = [target.shape for target in targets]
-    pairs = sum(np.prod(comb(shape + 2, 3)) for shape in shapes)
-    cheap = not given and sum(map(exact_work, shapes)) <= _CHEAP_WORK and pairs <= _CHEAP_PAIRS
-    _log.info(
-        "Using method='exact': this design is small enough."
-        if cheap
-        else "Using method='ais': annealing from the Rashomon set."
-    )
-    return "exact" if cheap else "ais"
 
 
 def _assemble(

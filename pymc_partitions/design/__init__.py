@@ -6,17 +6,8 @@ saved with every result, and `Rows`, which ties each row to its cell.
 
 from .design import Design
 from .layout import Layout
-from .limits import MAX_CELLS, MAX_CUTS, MAX_LEVELS, MAX_PROFILES
+from .limits import MAX_CUTS
 from .profiles import Profile
 from .rows import Rows
 
-__all__ = [
-    "MAX_CELLS",
-    "MAX_CUTS",
-    "MAX_LEVELS",
-    "MAX_PROFILES",
-    "Design",
-    "Layout",
-    "Profile",
-    "Rows",
-]
+__all__ = ["MAX_CUTS", "Design", "Layout", "Profile", "Rows"]

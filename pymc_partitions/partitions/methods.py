@@ -8,36 +8,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_partitions.annealing.ladder import LadderRule, Pilot
+from pymc_partitions.annealing.ladder import Pilot
 from pymc_partitions.annealing.schedule import run_chains
 from pymc_partitions.annealing.weights import normalize, resample
 from pymc_partitions.annealing.workers import Workers, checkpoint
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions import rashomon
-from pymc_partitions.partitions.bridge import Moves, PartitionBridge
+from pymc_partitions.partitions.bridge import PartitionBridge
 from pymc_partitions.partitions.exact import ExactPosterior
 from pymc_partitions.partitions.local_search import grow
 from pymc_partitions.partitions.moves import flip_chain
+from pymc_partitions.partitions.options import Settings
 from pymc_partitions.partitions.ranking import Ranked
 from pymc_partitions.partitions.runs import Run, batches
 from pymc_partitions.partitions.scouting import second_opinion
 from pymc_partitions.partitions.seeding import Seeding, Seeds, find_seeds, run_scout, seeded_bridge
 from pymc_partitions.partitions.start import Start
 from pymc_partitions.partitions.target import Target, count_cuts
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The checked options of `sample`. `flips` is the `n_moves` of a Markov chain."""
-
-    draws: int
-    chains: int
-    seeding: Seeding
-    moves: Moves
-    ladder: LadderRule
-    flips: int | None
-    tune: int
-    n_grown: int
 
 
 @dataclass(frozen=True)

@@ -103,5 +103,20 @@ def record_names(dataset: Any) -> list[str]:
     return [name for name in names if dataset[f"{name}_design"].dims == (f"{name}_json",)]
 
 
+def choose_partition(names: list[str], var_name: str | None, place: str) -> str:
+    """Return the name of the partition that `var_name` picks in a model or a result."""
+    if not names:
+        raise ValueError(
+            f"The {place} has no partition with an outcome. It needs a `pmp.PartitionVariable` "
+            "and, for example, a `pmp.GPriorNormal`; a result keeps them in its `constant_data`."
+        )
+    if var_name in names or (var_name is None and len(names) == 1):
+        return var_name or names[0]
+    problem = "several partitions" if var_name is None else f"no partition {var_name!r}"
+    raise ValueError(
+        f"The {place} has {problem}. Pass one of {', '.join(map(repr, names))} as `var_name`."
+    )
+
+
 def _parameter_names(family_type: type[Family]) -> list[str]:
     return [field.name for field in fields(family_type)[len(fields(Family)) :]]

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from pymc_partitions.design.labels import level_label
 from pymc_partitions.plots import canvas
-from pymc_partitions.results.effects import REGIONS, confidence
+from pymc_partitions.results.confidence import REGIONS, confidence
 from pymc_partitions.results.reading import Result
 from pymc_partitions.results.selection import Where
 

@@ -11,7 +11,7 @@ from pymc_partitions.annealing.weights import normalize, resample
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.partitions.exact import ExactPosterior
 from pymc_partitions.partitions.pools import Pools
-from pymc_partitions.partitions.record import Record, record_names
+from pymc_partitions.partitions.record import Record, choose_partition, record_names
 from pymc_partitions.partitions.runs import TRUNCATED, batches, sample_means
 from pymc_partitions.partitions.target import Target, lattice, score_states
 from pymc_partitions.results.compat import read_groups
@@ -167,21 +167,6 @@ class Result:
         with Workers() as workers:
             rng = np.random.default_rng(1)
             return sample_means(self.layout, self.targets, self.drawn_states, rng, workers)
-
-
-def choose_partition(names: list[str], var_name: str | None, place: str) -> str:
-    """Return the name of the partition that `var_name` picks in a model or a result."""
-    if not names:
-        raise ValueError(
-            f"The {place} has no partition with an outcome. It needs a `pmp.PartitionVariable` "
-            "and, for example, a `pmp.GPriorNormal`; a result keeps them in its `constant_data`."
-        )
-    if var_name in names or (var_name is None and len(names) == 1):
-        return var_name or names[0]
-    problem = "several partitions" if var_name is None else f"no partition {var_name!r}"
-    raise ValueError(
-        f"The {place} has {problem}. Pass one of {', '.join(map(repr, names))} as `var_name`."
-    )
 
 
 def log_posteriors(record: Record, states: NDArray) -> NDArray:

@@ -1,0 +1,125 @@
+"""The options of `sample`: which method takes which, and what "auto" stands for."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import comb
+
+from pymc_partitions.annealing.arguments import one_of, tolerance, whole_number
+from pymc_partitions.annealing.ladder import LadderRule, read_ladder
+from pymc_partitions.annealing.start import read_shares
+from pymc_partitions.partitions.bridge import Moves, read_moves
+from pymc_partitions.partitions.exact import check_exact, exact_work
+from pymc_partitions.partitions.rashomon import RashomonSet, check_set_size
+from pymc_partitions.partitions.record import Record
+from pymc_partitions.partitions.seeding import Seeding
+from pymc_partitions.partitions.target import Target
+
+_log = logging.getLogger("pymc.partitions")
+
+# `auto` is exact up to this much work, which takes a fraction of a second.
+_CHEAP_WORK = 2e8
+# An exact summary visits each pair of a cell and a box that holds it.
+_CHEAP_PAIRS = 2e7
+_ANNEALING = ("start", "move", "n_moves", "ladder", "n_rungs", "seeds")
+_OPTIONS = {
+    "auto": _ANNEALING,
+    "ais": _ANNEALING,
+    "smc": _ANNEALING,
+    "exact": (),
+    "rashomon": (),
+    "pac_bayes": ("n_grown",),
+    "mcmc": ("n_moves", "seeds", "tune"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of `sample`. `flips` is the `n_moves` of a Markov chain."""
+
+    draws: int
+    chains: int
+    seeding: Seeding
+    moves: Moves
+    ladder: LadderRule
+    flips: int | None
+    tune: int
+    n_grown: int
+
+
+def read_settings(records: Sequence[Record], **options: Any) -> Settings:
+    """Check the keyword arguments of `sample` against the partitions to be sampled."""
+    searched = options["epsilon"] is not None or options["max_size"] is not None
+    if options["seeds"] is not None and (len(records) > 1 or searched):
+        raise ValueError(
+            "`seeds` replaces the search for one partition. Leave out `epsilon` and `max_size`, "
+            "and pass `var_name` if there are several partitions."
+        )
+    n_cuts = max(record.layout.n_cuts for record in records)
+    tune, n_grown = options["tune"], options["n_grown"]
+    return Settings(
+        draws=whole_number(options["draws"], "draws"),
+        chains=whole_number(options["chains"], "chains"),
+        seeding=Seeding(
+            tolerance(options["epsilon"]),
+            read_size(options["max_size"], n_cuts),
+            read_shares(options["start"]),
+            _read_seeds(options["seeds"], n_cuts),
+        ),
+        moves=read_moves(options["move"], options["n_moves"]),
+        ladder=read_ladder(options["ladder"], options["n_rungs"]),
+        flips=options["n_moves"],
+        tune=whole_number(1000 if tune is None else tune, "tune", minimum=0),
+        n_grown=whole_number(300 if n_grown is None else n_grown, "n_grown", minimum=0),
+    )
+
+
+def choose_method(method: str, targets: Sequence[Target], options: Mapping[str, Any]) -> str:
+    """Return the method to run. Refuse any of `options` that it would ignore."""
+    given = _given_options(one_of(method, "method", _OPTIONS), options)
+    if method == "exact":
+        check_exact(targets)
+    if method != "auto":
+        return method
+    shapes = [target.shape for target in targets]
+    pairs = sum(np.prod(comb(shape + 2, 3)) for shape in shapes)
+    cheap = not given and sum(map(exact_work, shapes)) <= _CHEAP_WORK and pairs <= _CHEAP_PAIRS
+    _log.info(
+        "Using method='exact': this design is small enough."
+        if cheap
+        else "Using method='ais': annealing from the Rashomon set."
+    )
+    return "exact" if cheap else "ais"
+
+
+def _given_options(method: str, options: Mapping[str, Any]) -> list[str]:
+    given = [name for name, value in options.items() if value is not None]
+    for name in given:
+        if name not in _OPTIONS[method]:
+            users = ", ".join(repr(other) for other, known in _OPTIONS.items() if name in known)
+            raise ValueError(
+                f"`{name}` has no effect with `method={method!r}`. Leave it out, or use {users}."
+            )
+    return given
+
+
+def read_size(max_size: int | None, n_cuts: int) -> int | None:
+    if max_size is not None:
+        check_set_size(whole_number(max_size, "max_size"), n_cuts)
+    return max_size
+
+
+def _read_seeds(seeds: Any, n_cuts: int) -> NDArray | None:
+    if seeds is None:
+        return None
+    states = np.atleast_2d(seeds.partitions if isinstance(seeds, RashomonSet) else seeds)
+    if states.shape[1:] != (n_cuts,) or not len(states) or not np.isin(states, (0, 1)).all():
+        raise ValueError(
+            f"`seeds` must be rows of {n_cuts} zeros and ones, in the order of `design.cuts`; got "
+            f"an array of shape {states.shape}."
+        )
+    return states.astype(np.int8)
