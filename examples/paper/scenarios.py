@@ -62,7 +62,8 @@ def draw(table, title, path):
         if column.startswith("L1"):
             # Once PB has listed the whole space its error is rounding.
             ax.set_yscale("symlog", linthresh=1e-4)
-        if column != "IoU":
+            ax.set_ylim(-2e-5, 1.5 * table[column].max())
+        elif column == "seconds":
             ax.set_ylim(0, 1.3 * table[column].max())
     axes[1, 2].legend(*axes[0, 0].get_legend_handles_labels(), loc="center", title=title)
     axes[1, 2].axis("off")

@@ -203,6 +203,5 @@ def PoolMeans(name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1)
     ...     logit = pmp.PoolMeans("logit", pmp.PartitionVariable("partition", design), sigma=2)
     ...     y = pm.Bernoulli("y", logit_p=logit[design.cell_index(data)], observed=data["cured"])
     """
-    outcome = Outcome(name, partition)
-    outcome.means_name = name
+    outcome = Outcome(name, partition, has_rows=False)
     return outcome.add_means(TiedNormalRV, scalar(mu, "mu"), scalar(sigma, "sigma", "positive"))

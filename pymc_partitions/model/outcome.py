@@ -28,6 +28,8 @@ class Outcome:
         means: str | None = None,
         cell: Any = None,
         dims: Any = None,
+        *,
+        has_rows: bool = True,
     ) -> None:
         self.model = model = pm.modelcontext(None)
         self._dims = dims
@@ -54,7 +56,7 @@ class Outcome:
                 "`pmp.PartitionVariable` for this outcome, or use the existing means in a further "
                 "likelihood."
             )
-        self.name, self.means_name = name, means or f"{name}_mean"
+        self.name, self.means_name = name, (means or f"{name}_mean") if has_rows else name
         for taken in (name, self.means_name):
             if model.name_for(taken) in model.named_vars:
                 raise ValueError(f"The model already has a variable {taken!r}. Rename one of them.")

@@ -73,3 +73,10 @@ def test_prior_predictive_draws_are_tied_and_have_the_g_priors_spread(small):
     assert min(stats.kstest(column, "norm").pvalue for column in z.T) > 1e-4
     expected = 4000 * np.exp(small.space.log_prior(PENALTY))
     assert stats.chisquare(np.bincount(places, minlength=64), expected).pvalue > 1e-3
+
+
+def test_pool_means_may_have_a_hyperprior_named_after_them(small):
+    with pm.Model() as model:
+        partition = pmp.PartitionVariable("partition", small.design)
+        pmp.PoolMeans("logit", partition, mu=pm.Normal("logit_mean"))
+    assert [rv.name for rv in model.free_RVs] == ["partition", "logit_mean", "logit"]
