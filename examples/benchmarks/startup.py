@@ -11,17 +11,14 @@ import pandas as pd
 from problems import timed
 
 QUICKSTART = Path(__file__).parents[1] / "quickstart.py"
-IMPORTS = """
-from time import perf_counter as now
-times = [now()]
-import pymc
-times.append(now())
-import pymc_partitions
-times.append(now())
-from pymc_partitions import *
-times.append(now())
-print(times[1] - times[0], times[2] - times[1], times[3] - times[1])
-"""
+# PyMC 6 leaves ArviZ and Numba to its first `sample`; PyMC 5 imports them at once.
+IMPORTS = (
+    "import pymc",
+    "import pymc_partitions",
+    "import arviz, numba",
+    "from pymc_partitions import *",
+)
+STOPWATCH = "from time import perf_counter as now; t = now(); {}; print(now() - t)"
 
 
 def python(*arguments, **environment):
@@ -30,10 +27,11 @@ def python(*arguments, **environment):
 
 
 def tables(folder):
-    runs = [list(map(float, python("-c", IMPORTS).stdout.split())) for _ in range(9)]
-    names = ["import pymc", "import pymc_partitions", "from pymc_partitions import *"]
-    times = pd.Series(np.median(runs, axis=0), names)
-    yield "Imports", pd.DataFrame({"s": times, "% of PyMC's": 100 * times / times.iloc[0]})
+    script = "\n".join(map(STOPWATCH.format, IMPORTS))
+    runs = [list(map(float, python("-c", script).stdout.split())) for _ in range(9)]
+    times = pd.Series(np.median(runs, axis=0), IMPORTS)
+    shares = {"s": times, "% of PyMC's": 100 * times / times.iloc[0]}
+    yield "Imports, one after another", pd.DataFrame(shares)
 
     with TemporaryDirectory() as cache:
         empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
