@@ -23,7 +23,7 @@ from pymc_partitions.partitions.methods import Job, joint_set, run_method
 from pymc_partitions.partitions.options import choose_method, read_settings, read_size
 from pymc_partitions.partitions.rashomon import RashomonSet
 from pymc_partitions.partitions.record import FORMAT_VERSION, Record
-from pymc_partitions.partitions.runs import TRUNCATED, equal_weight, sample_means
+from pymc_partitions.partitions.runs import TRUNCATED, equal_weight, sample_means, widen
 from pymc_partitions.partitions.seeding import Seeding
 from pymc_partitions.results.compat import assemble
 from pymc_partitions.results.diagnostics import diagnose
@@ -160,7 +160,7 @@ def sample(
             interrupted = states.shape[:2] != (chains, draws)
             if interrupted and len(records) > 1:
                 raise KeyboardInterrupt  # Part of one partition's run is no sample of them all.
-            posterior[record.name] = states.astype(np.int64)
+            posterior[record.name] = widen(states, workers)
             if keep_means:
                 posterior |= _means(
                     record, states, rng, workers, interrupted, record is records[-1]

@@ -63,7 +63,7 @@ def interrupt_at(monkeypatch):
     signal.signal(signal.SIGINT, previous)
 
 
-@pytest.mark.parametrize(("block", "shape"), [(20, (4, 4000)), (6, (2, 2000))])
+@pytest.mark.parametrize(("block", "shape"), [(20, (4, 16_000)), (6, (2, 8000))])
 def test_ctrl_c_returns_the_finished_draws(small, interrupt_at, block, shape):
     begun, before = interrupt_at(block), set(threading.enumerate())
     idata = fit(small.model(), draws=200_000, cores=1)

@@ -1,5 +1,9 @@
 """Both routes beside stock PyMC, and two threads beside one."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from hashlib import blake2b
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -34,11 +38,21 @@ def compare(problem):
     return pd.DataFrame(runs, columns=names[:-1]).median()
 
 
-def threads(problem):
-    options = {"draws": 50_000, "keep_means": False}
-    times = [[timed(problem.sample, cores=n, **options)[0] for n in (1, 2)] for _ in range(5)]
+def thread_ratio(run):
+    """Time `run(threads)` in pairs, so that both sides meet the same load on the machine."""
+    times = np.array([[timed(run, n)[0] for n in (1, 2)] for _ in range(9)])
     one, two = np.median(times, axis=0)
-    return {"one thread s": one, "two threads s": two, "ratio": one / two}
+    return {"one thread s": one, "two threads s": two, "ratio": np.median(np.divide(*times.T))}
+
+
+def long_run(problem, threads):
+    problem.sample(draws=50_000, keep_means=False, cores=threads)
+
+
+def hashing(threads):
+    """Work that never needs the GIL, to show what the machine allows."""
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(blake2b, [bytes(2**24)] * 40))
 
 
 def tables(folder):
@@ -49,5 +63,6 @@ def tables(folder):
     found["ESS/s ratio"] = found["step speed-up"] * found["step ESS"] / found["stock ESS"]
     yield "method='ais' (errors in posterior sds)", found.filter(regex="stock [se]|ais")
     yield "pm.sample()", found.filter(regex="stock [sE]|step|ratio")
-    scaling = {name: threads(problem) for name, problem in problems.items()}
+    scaling = {name: thread_ratio(partial(long_run, each)) for name, each in problems.items()}
+    scaling["the machine: hashing"] = thread_ratio(hashing)
     yield "Threads, on 4 × 50,000 draws", pd.DataFrame(scaling).T

@@ -12,7 +12,7 @@ from pymc_partitions.annealing.driver import Bridge, Particles, Rungs
 from pymc_partitions.annealing.workers import Workers
 
 _log = logging.getLogger("pymc.partitions")
-_BLOCK = 2000
+_BLOCK, _LARGE_BLOCK = 2000, 8000
 
 
 def run_chains(
@@ -23,13 +23,16 @@ def run_chains(
     smc: bool,
     rng: np.random.Generator,
     workers: Workers,
+    cheap_moves: bool = False,
 ) -> tuple[list[tuple[Particles, Rungs]], int]:
     """Anneal every bridge along its ladder. Return each one's chains end to end, and their number.
 
     Blocks run in rounds, one for each chain and bridge. After an interrupt, the finished rounds or
     else the finished chains are a smaller sample of the same kind, and are returned.
     """
-    n_rounds = -(-draws // _BLOCK)
+    # Each block holds the GIL for a fixed time, which shows when its moves are cheap.
+    block = min(max(draws // 8, _BLOCK), _LARGE_BLOCK) if cheap_moves else _BLOCK
+    n_rounds = -(-draws // block)
     sizes = np.diff(np.arange(n_rounds + 1) * draws // n_rounds).tolist()
     n = len(bridges)
     streams = iter(rng.spawn(n_rounds * chains * n))

@@ -87,6 +87,16 @@ def merge_equal(states: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
     return heads, merged
 
 
+@kernel
+def is_among(states: NDArray, others: NDArray) -> NDArray:
+    """Tell which rows of `states` are rows of `others`."""
+    keys, known = row_keys(states), row_keys(others)
+    table, found = index_keys(known), np.empty(len(keys), dtype=np.bool_)
+    for i in range(len(keys)):
+        found[i] = table[find_slot(table, known, keys[i])] >= 0
+    return found
+
+
 def distinct(states: NDArray) -> NDArray:
     """Return the distinct rows, in order of first appearance."""
     return states[link_equal(row_keys(states))[0]]

@@ -26,6 +26,8 @@ from pymc_partitions.partitions.seeding import Seeding, Seeds, find_seeds, run_s
 from pymc_partitions.partitions.start import Start
 from pymc_partitions.partitions.target import Target, count_cuts
 
+_FEW_CELLS = 1000
+
 
 @dataclass(frozen=True)
 class Job:
@@ -77,6 +79,7 @@ def _annealed(method: str, job: Job) -> Run:
         smc=method == "smc",
         rng=job.rng,
         workers=job.workers,
+        cheap_moves=job.layout.n_cells <= _FEW_CELLS,
     )
     particles, rungs = zip(*results, strict=True)
     states = [part.states for part in particles]

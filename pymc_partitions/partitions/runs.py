@@ -60,6 +60,13 @@ def equal_weight(
     return states
 
 
+def widen(states: NDArray, workers: Workers) -> NDArray:
+    """Give draws PyMC's integer type. In a long run, touching the new memory is worth sharing."""
+    wide = np.empty(states.shape, dtype=np.int64)
+    workers.map([partial(np.copyto, *pair) for pair in zip(wide, states, strict=True)], local=True)
+    return wide
+
+
 def sample_means(
     layout: Layout,
     targets: Sequence[Target],

@@ -13,7 +13,7 @@ from pymc_partitions.annealing.health import MIN_ESS, WeightHealth
 from pymc_partitions.annealing.weights import effective_size, log_sum, normalize
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.partitions.conditional import cell_moments
-from pymc_partitions.partitions.keys import row_keys
+from pymc_partitions.partitions.keys import is_among
 from pymc_partitions.partitions.prior import count_pools
 from pymc_partitions.partitions.target import lattice
 from pymc_partitions.results.compat import chain_checks, pareto_k
@@ -189,7 +189,7 @@ def _annealed(result: Result, cores: int | None) -> Diagnostics:
 
 def _weigh(result: Result, i: int) -> WeightHealth:
     seeds, log_seed_total = _seeds(result, i)
-    is_seed = np.isin(row_keys(result.profile_states(i)), row_keys(seeds))
+    is_seed = is_among(result.profile_states(i), seeds)
     return WeightHealth.of(result.profile_log_weight(i), result.group, is_seed, log_seed_total)
 
 
