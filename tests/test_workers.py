@@ -27,7 +27,7 @@ def test_a_process_pool(small):
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_a_dask_cluster(small):
     distributed = pytest.importorskip("dask.distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     cluster = distributed.LocalCluster(host="127.0.0.1", **options)
     with cluster, distributed.Client(cluster) as client:
         for method in ("ais", "smc"):

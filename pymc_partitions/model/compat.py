@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 import pymc.step_methods
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.basic import SequentialGraphRewriter
 
 
 class ChainStep(BlockedStep):
@@ -26,6 +29,22 @@ class ChainStep(BlockedStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Begin a chain in PyMC 6."""
         self.set_rng(rng)
+
+
+class InlinedRV(SymbolicRandomVariable):
+    """A variable whose graph the backends inline, and which runs in Python where they do not.
+
+    `model_to_graphviz` draws it once to learn its shape. Compiling that to C takes half a minute.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        if not hasattr(SymbolicRandomVariable, "link_mode"):
+            kwargs["mode"] = Mode("py", "minimum_compile")
+        super().__init__(*args, **kwargs)
+
+    def link_mode(self, impl: str | None) -> Mode:
+        """Choose the mode in PyMC 6."""
+        return Mode("py", SequentialGraphRewriter())
 
 
 def register_step(step: type[BlockedStep]) -> None:

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_partitions.model.compat import InlinedRV
 
-class DesignRV(SymbolicRandomVariable):
+
+class DesignRV(InlinedRV):
     """A random variable that depends on `facts` about a design as well as on its inputs."""
 
     facts: Any

@@ -3,6 +3,9 @@
 The search fixes one segment at a time, factor by factor. It bounds what a choice can still reach by
 letting each segment of a factor take its own cuts in the later factors, which a pass over the box
 table maximises. For the last factor the bound is exact, so no branch there is a dead end.
+
+If far more partitions qualify than there are places, a depth-first walk meets the best of them late.
+So the score of the last place is found by bisection: a walk above a guess ends quickly either way.
 """
 
 from typing import NamedTuple
@@ -13,11 +16,12 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.partitions.boxes import BoxAxes, score_boxes
 from pymc_partitions.partitions.compiling import kernel
-from pymc_partitions.partitions.ranking import Ranked, rank, slack
+from pymc_partitions.partitions.ranking import Ranked, rank, slack, union
 from pymc_partitions.partitions.target import Target, count_cuts
 
 _SLICE = 10**8
 _FIRST_BYTES = 2**23
+_MAX_RISES, _MAX_GUESSES = 3, 12
 
 
 class _Search(NamedTuple):
@@ -64,28 +68,65 @@ def bounded_search(
 
     `known` partitions only give the search a head start.
     """
-    search = _begin(target, BoxAxes.of(target.shape))
-    margin = slack(known.scores[0])
-    best = known.scores[0]
-    floor = known.scores[size - 1] - margin if len(known) >= size else -np.inf
-    capacity, n = min(2 * size + 64, _FIRST_BYTES // (len(search.state) + 8)), 0
-    states, scores = np.empty((capacity, len(search.state)), dtype=np.int8), np.empty(capacity)
-    while search.at[0] >= 0 and budget > 0:
-        checkpoint()
-        n, best, work = _advance(search, states, scores, n, best, epsilon + margin, floor, _SLICE)
-        budget -= work
-        if n < capacity:
-            continue
-        if capacity < 2 * size:
-            capacity = min(8 * capacity, 2 * size)
-            states = np.concatenate([states, np.empty((capacity - n, states.shape[1]), np.int8)])
-            scores = np.append(scores, np.empty(capacity - n))
-        else:
-            keep = np.argpartition(scores, n - size)[n - size :]
-            states[:size], scores[:size], n = states.take(keep, axis=0), scores[keep], size
-            # Ties with the last place need not be visited: the places are full.
-            floor = np.nextafter(scores[:size].min(), np.inf)
-    return rank(states[:n], scores[:n], epsilon, size), bool(search.at[0] < 0)
+    walker = _Walker(_begin(target, BoxAxes.of(target.shape)), epsilon, size, known, budget)
+    margin = slack(walker.best)
+    # The score of the last place lies between these.
+    low, high = known.scores[size - 1] - margin if len(known) >= size else -np.inf, np.inf
+    guess, guesses, found = low, 0, known
+    while True:
+        earlier, found = found, walker.walk(guess, patient=guesses >= _MAX_GUESSES)
+        if walker.is_done and (len(found) == size or guess <= low):
+            return found, True
+        if walker.budget <= 0:
+            return union(earlier, found, epsilon, size), False
+        if walker.is_done:
+            high = guess
+        elif len(found) == size:
+            low = max(low, found.scores[-1] - margin)
+        guesses += 1
+        middle = (low + min(high, walker.best)) / 2 - margin
+        guess = max(low, middle) if guesses < _MAX_GUESSES else low
+
+
+class _Walker:
+    """Walks the tree above a floor, and raises the floor whenever the places are full."""
+
+    def __init__(
+        self, search: _Search, epsilon: float, size: int, known: Ranked, budget: float
+    ) -> None:
+        self._search, self._epsilon, self._size = search, epsilon, size
+        self.best, self.budget = known.scores[0], budget
+
+    @property
+    def is_done(self) -> bool:
+        return bool(self._search.at[0] < 0)
+
+    def walk(self, floor: float, *, patient: bool) -> Ranked:
+        """Start again from the root. Unless `patient`, give up if the floor rises slowly."""
+        search, size, width = self._search, self._size, len(self._search.state)
+        search.state[:], search.at[:] = 0, (0, -1)
+        reach, rises = self._epsilon + slack(self.best), 0
+        capacity, n = min(2 * size + 64, _FIRST_BYTES // (width + 8)), 0
+        states, scores = np.empty((capacity, width), dtype=np.int8), np.empty(capacity)
+        while not self.is_done and self.budget > 0 and (patient or rises < _MAX_RISES):
+            checkpoint()
+            n, self.best, work = _advance(
+                search, states, scores, n, self.best, reach, floor, _SLICE
+            )
+            self.budget -= work
+            if n < capacity:
+                continue
+            if capacity < 2 * size:
+                capacity = min(8 * capacity, 2 * size)
+                states = np.concatenate([states, np.empty((capacity - n, width), np.int8)])
+                scores = np.append(scores, np.empty(capacity - n))
+            else:
+                keep = np.argpartition(scores, n - size)[n - size :]
+                states[:size], scores[:size], n = states.take(keep, axis=0), scores[keep], size
+                # Ties with the last place need not be visited: the places are full.
+                floor = np.nextafter(scores[:size].min(), np.inf)
+                rises += floor > self.best - self._epsilon
+        return rank(states[:n], scores[:n], self._epsilon, size)
 
 
 @kernel

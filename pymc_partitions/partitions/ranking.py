@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
+from pymc_partitions.partitions.keys import link_equal, row_keys
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,13 @@ def rank(states: NDArray, scores: NDArray, epsilon: float = np.inf, size: int = 
     """Keep up to `size` best of distinct partitions, within `epsilon` of the best."""
     order = best_first(scores, epsilon, size)
     return Ranked(states.take(order, axis=0), scores[order])
+
+
+def union(one: Ranked, other: Ranked, epsilon: float = np.inf, size: int = 2**62) -> Ranked:
+    """Rank the partitions of two lists together, each once."""
+    states = np.concatenate([one.states, other.states])
+    heads = link_equal(row_keys(states))[0]
+    return rank(states[heads], np.append(one.scores, other.scores)[heads], epsilon, size)
 
 
 def combine(profiles: Sequence[Ranked], epsilon: float, size: int) -> Ranked:

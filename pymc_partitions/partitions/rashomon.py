@@ -10,7 +10,7 @@ from pymc_partitions.partitions.bounded_search import bounded_search
 from pymc_partitions.partitions.boxes import MAX_BOXES, BoxAxes
 from pymc_partitions.partitions.keys import distinct
 from pymc_partitions.partitions.local_search import climb, spread
-from pymc_partitions.partitions.ranking import Ranked, combine, rank, slack
+from pymc_partitions.partitions.ranking import Ranked, combine, rank, slack, union
 from pymc_partitions.partitions.target import Target, score_states
 
 # With `epsilon=None`: the partitions within this distance, but no more than this many.
@@ -58,18 +58,14 @@ def search_profile(
     if hints is None:
         known = climb(target, 2 if boxes < 2**18 else 16)
     else:
-        known = _rescore(target, hints)
+        hints = distinct(hints)
+        known = rank(hints, score_states(target, hints))
     if boxes <= min(MAX_BOXES, budget / 20):
         found, finished = bounded_search(target, epsilon, size, known, budget)
         if finished:
             return found, True
-        known = _rescore(target, np.concatenate([known.states, found.states]))
+        known = union(known, found)
     return spread(target, known, epsilon, size, budget / 2), False
-
-
-def _rescore(target: Target, states: NDArray) -> Ranked:
-    states = distinct(states)
-    return rank(states, score_states(target, states))
 
 
 def search_limits(epsilon: float | None, max_size: int) -> tuple[float, int]:

@@ -47,6 +47,17 @@ def test_past_its_size_it_keeps_the_best_and_is_not_certified(case, max_size):
     np.testing.assert_allclose(found.log_posterior, scores[:max_size], atol=1e-9)
 
 
+@pytest.mark.parametrize("epsilon", [25, np.inf])
+def test_the_best_of_a_vast_set_are_found_within_a_small_budget(monkeypatch, epsilon):
+    model = Case.of((150,), 3, seed=0).model(1.0, g=1000)
+    monkeypatch.setattr(rashomon, "FULL_BUDGET", 1e8)
+    monkeypatch.setattr(rashomon, "spread", None)
+    found = pmp.rashomon_set(epsilon, max_size=3000, model=model)
+    whole = pmp.rashomon_set(np.ptp(found.log_posterior), model=model)
+    assert whole.certified
+    np.testing.assert_allclose(found.log_posterior, whole.log_posterior)
+
+
 def test_past_its_budget_it_is_not_certified(monkeypatch):
     model = Case.of((6, 6, 6), 2, seed=0).model()
     whole = pmp.rashomon_set(3, model=model)
