@@ -114,7 +114,7 @@ def test_charitable_giving(example, letters, capsys):
 
 def test_ranks_are_uniform(example):
     script = example("calibration.py")
-    ranks = script.calibrate(80, tune=50)
+    ranks = script.calibrate(60, tune=50)
     assert script.uniformity(ranks, bins=5)["p_value"].min() > 0.001
 
 

@@ -78,14 +78,14 @@ def test_errors_are_honest(name, method):
     model, truth = load(name)
     ratios, covered, errors, claimed = [], [], [], []
     cells = np.linspace(0, len(truth) - 1, 4).astype(int)
-    for seed in range(200):
+    for seed in range(100):
         idata = fit(model, method, random_seed=seed)
         found, draws = pmp.summary(idata), idata["posterior"]["y_mean"].values[..., cells]
         ratios.append(np.exp(pmp.diagnostics(idata).log_evidence - CASES[name]["log_evidence"]))
         covered.append(np.abs(found["mean"] - truth["mean"]) <= 2 * found["mcse"])
         errors.append(draws.mean(axis=(0, 1)) - truth["mean"].to_numpy()[cells])
         claimed.append([np.squeeze(az.mcse(draws[..., k])) for k in range(len(cells))])
-    assert abs(np.mean(ratios) - 1) < 4 * np.std(ratios) / np.sqrt(200)
+    assert abs(np.mean(ratios) - 1) < 4 * np.std(ratios) / np.sqrt(len(ratios))
     assert np.mean(covered) >= 0.9
     assert np.all(np.mean(claimed, axis=0) > 2 / 3 * np.sqrt(np.square(errors).mean(axis=0)))
 

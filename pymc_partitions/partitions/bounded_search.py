@@ -4,7 +4,7 @@ The search fixes one segment at a time, factor by factor. It bounds what a choic
 letting each segment of a factor take its own cuts in the later factors, which a pass over the box
 table maximises. For the last factor the bound is exact, so no branch there is a dead end.
 
-If far more partitions qualify than there are places, a depth-first walk meets the best of them late.
+If far more partitions qualify than there are places, a depth-first walk meets the best ones late.
 So the score of the last place is found by bisection: a walk above a guess ends quickly either way.
 """
 
