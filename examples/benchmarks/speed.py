@@ -40,13 +40,13 @@ def compare(problem):
 
 def thread_ratio(run):
     """Time `run(threads)` in pairs, so that both sides meet the same load on the machine."""
-    times = np.array([[timed(run, n)[0] for n in (1, 2)] for _ in range(9)])
+    times = np.array([[timed(run, n)[0] for n in (1, 2)] for _ in range(5)])
     one, two = np.median(times, axis=0)
     return {"one thread s": one, "two threads s": two, "ratio": np.median(np.divide(*times.T))}
 
 
 def long_run(problem, threads):
-    problem.sample(draws=50_000, keep_means=False, cores=threads)
+    problem.sample(draws=200_000, keep_means=False, cores=threads)
 
 
 def hashing(threads):
@@ -65,4 +65,4 @@ def tables(folder):
     yield "pm.sample()", found.filter(regex="stock [sE]|step|ratio")
     scaling = {name: thread_ratio(partial(long_run, each)) for name, each in problems.items()}
     scaling["the machine: hashing"] = thread_ratio(hashing)
-    yield "Threads, on 4 × 50,000 draws", pd.DataFrame(scaling).T
+    yield "Threads, on 4 × 200,000 draws", pd.DataFrame(scaling).T
