@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pytest
 from cases import Case, assert_agrees, fit, worst_error
@@ -44,6 +45,15 @@ def test_one_poor_seed_and_one_flip_a_rung_still_converge(method):
     assert np.all(np.abs(found - exact.probability) < 5 * error + 1e-4)
     assert abs(checks.log_evidence - exact.log_evidence) < 5 * checks.log_evidence_se
     assert checks.seed_mass == pytest.approx(exact.probability.min(), rel=0.1)
+
+
+def test_uneven_weights_are_resampled_and_the_copies_do_not_count():
+    case = Case.of((4, 3, 3), 3, seed=1)
+    options = {"start": {"uniform": 1}, "move": "flip", "ladder": [0, 1], "draws": 10_000}
+    idata = fit(case.model(), **options)
+    assert pmp.diagnostics(idata).ess_ratio < 0.15
+    assert_agrees(idata, case.exact())
+    assert az.ess(idata["posterior"]["partition"].values.sum(axis=2)) < 0.3 * 40_000
 
 
 @pytest.mark.parametrize(
