@@ -51,7 +51,7 @@ class ConjugateUpdater:
         if self._partition is not None:
             point[self._partition] = state.astype(np.int64)
         if self._means is not None:
-            point[self._means] = means
+            point[self._means] = means.astype(block.means.dtype, copy=False)
         return stats
 
     def _update(

@@ -4,6 +4,7 @@ import logging
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from cases import Case, assert_agrees, fit
 from rich.console import Console
@@ -90,3 +91,9 @@ def test_a_partition_alone_follows_its_prior(small):
     expected = np.exp(small.space.log_prior(0.3)) @ small.space.states
     assert min(az.ess(draws[..., cut].astype(float)) for cut in range(6)) > 2000
     np.testing.assert_allclose(draws.mean(axis=(0, 1)), expected, atol=5 * 0.5 / np.sqrt(2000))
+
+
+def test_the_means_keep_the_precision_that_other_steps_expect(small):
+    with pytensor.config.change_flags(floatX="float32"), small.model() as model:
+        point, _ = pmp.RashomonAIS(rng=0).step({"partition": np.zeros(6, dtype=int)})
+    assert point["y_mean"].dtype == model["y_mean"].dtype == "float32"
