@@ -79,6 +79,12 @@ def reload(idata, folder):
     return az.from_netcdf(path)
 
 
+def places(partitions):
+    """Return the position of each partition in brute force's list."""
+    cuts = np.asarray(partitions, dtype=int)
+    return cuts @ 2 ** np.arange(cuts.shape[-1])[::-1]
+
+
 def worst_error(mean, exact):
     """Return the largest error of a cell mean, in posterior sds."""
     return np.max(np.abs(np.asarray(mean) - exact.mean) / exact.sd)

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.bridge import PartitionBridge
-from pymc_partitions.partitions.keys import distinct, link_equal, row_keys
+from pymc_partitions.partitions.keys import link_equal, row_keys
 from pymc_partitions.partitions.prior import count_pools
-from pymc_partitions.partitions.ranking import Ranked, best_first, rank
+from pymc_partitions.partitions.ranking import Ranked, best_first, rank, score_and_rank
 from pymc_partitions.partitions.start import Start
 from pymc_partitions.partitions.target import Target, count_cuts, score_states
 
@@ -30,8 +30,7 @@ def climb(target: Target, n_starts: int) -> Ranked:
     # Far beyond beta = 1, a whole-factor move picks the factor's best cuts.
     for beta in (1.0, 1.0, 1e6, 1e6):
         bridge.move(states, beta, rng)
-    states = distinct(states)
-    return rank(states, score_states(target, states))
+    return score_and_rank(target, states)
 
 
 def spread(target: Target, known: Ranked, epsilon: float, size: int, budget: float) -> Ranked:

@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from pymc_partitions.partitions.bounded_search import bounded_search
 from pymc_partitions.partitions.boxes import MAX_BOXES, BoxAxes
-from pymc_partitions.partitions.keys import distinct
 from pymc_partitions.partitions.local_search import climb, spread
-from pymc_partitions.partitions.ranking import Ranked, combine, rank, slack, union
-from pymc_partitions.partitions.target import Target, score_states
+from pymc_partitions.partitions.ranking import Ranked, combine, score_and_rank, slack, union
+from pymc_partitions.partitions.target import Target
 
 # With `epsilon=None`: the partitions within this distance, but no more than this many.
 AUTO_EPSILON, AUTO_SIZE = 8.0, 500
@@ -58,8 +57,7 @@ def search_profile(
     if hints is None:
         known = climb(target, 2 if boxes < 2**18 else 16)
     else:
-        hints = distinct(hints)
-        known = rank(hints, score_states(target, hints))
+        known = score_and_rank(target, hints)
     if boxes <= min(MAX_BOXES, budget / 20):
         found, finished = bounded_search(target, epsilon, size, known, budget)
         if finished:

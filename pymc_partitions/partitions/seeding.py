@@ -13,9 +13,8 @@ from pymc_partitions.annealing.ladder import Pilot, run_pilot
 from pymc_partitions.annealing.start import Shares, fitted_shares
 from pymc_partitions.annealing.weights import log_sum, normalize, resample
 from pymc_partitions.partitions.bridge import Moves, PartitionBridge
-from pymc_partitions.partitions.keys import distinct
 from pymc_partitions.partitions.local_search import climb
-from pymc_partitions.partitions.ranking import Ranked, rank
+from pymc_partitions.partitions.ranking import Ranked, score_and_rank
 from pymc_partitions.partitions.rashomon import (
     SEED_BUDGET,
     close_set,
@@ -23,7 +22,7 @@ from pymc_partitions.partitions.rashomon import (
     search_profile,
 )
 from pymc_partitions.partitions.start import Start, fit_broad
-from pymc_partitions.partitions.target import Target, count_cuts, score_states
+from pymc_partitions.partitions.target import Target, count_cuts
 
 _SCOUTS = 64
 # Seeds times cuts, which bounds the size of the ring.
@@ -52,8 +51,7 @@ class Seeds:
 def find_seeds(target: Target, seeding: Seeding, hints: NDArray | None = None) -> Seeds:
     """Return the user's seeds, or the best that a quick search finds."""
     if seeding.seeds is not None:
-        states = distinct(seeding.seeds)
-        return Seeds(rank(states, score_states(target, states)), False, np.nan)
+        return Seeds(score_and_rank(target, seeding.seeds), False, np.nan)
     max_size = seeding.max_size or _MAX_RING // max(count_cuts(target), 1)
     found = search_profile(target, *search_limits(seeding.epsilon, max_size), SEED_BUDGET, hints)
     return Seeds(*close_set([found], seeding.epsilon, max_size))

@@ -7,13 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_partitions.results.pairs import Pairs, sum_groups
+from pymc_partitions.results.pairs import Pairs
 from pymc_partitions.results.reading import Result
-from pymc_partitions.results.selection import (
-    Where,
-    beside,
-    column_names,
-)
+from pymc_partitions.results.selection import Where, beside, column_names, sum_groups
 
 REGIONS = ("large_negative", "small_negative", "zero", "small_positive", "large_positive")
 

@@ -9,14 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
-from pymc_partitions.results.pairs import Pairs, sum_groups
+from pymc_partitions.results.pairs import Pairs
 from pymc_partitions.results.reading import Result
-from pymc_partitions.results.selection import (
-    Where,
-    beside,
-    column_names,
-    select_cells,
-)
+from pymc_partitions.results.selection import Where, beside, column_names, select_cells, sum_groups
 from pymc_partitions.results.structure import same_pool
 
 

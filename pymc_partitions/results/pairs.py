@@ -11,6 +11,7 @@ from pymc_partitions.design import Layout
 from pymc_partitions.results.selection import (
     Where,
     group_numbers,
+    group_shares,
     level_code,
     select_cells,
 )
@@ -51,8 +52,7 @@ class Pairs:
     def groups(self, layout: Layout, kept: list[str]) -> tuple[NDArray, NDArray, NDArray]:
         """Return each pair's group and share of it, and each group's first pair."""
         group = group_numbers(layout, kept, self.cell)
-        weight = np.where(np.bincount(group, self.weight)[group] > 0, self.weight, 1.0)
-        return group, weight / np.bincount(group, weight)[group], np.unique(group, True)[1]
+        return group, group_shares(self.weight, group), np.unique(group, True)[1]
 
 
 def _untreated(layout: Layout) -> NDArray:
@@ -65,8 +65,3 @@ def _untreated(layout: Layout) -> NDArray:
     found = np.full(rest.max() + 1, -1)
     found[rest[off]] = everything[off]
     return found[rest]
-
-
-def sum_groups(values: NDArray, group: NDArray) -> NDArray:
-    order = np.argsort(group, kind="stable")
-    return np.add.reduceat(values[..., order], np.unique(group[order], True)[1], axis=-1)

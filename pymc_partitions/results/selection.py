@@ -1,4 +1,4 @@
-"""Picking cells by their levels, and putting answers beside their labels."""
+"""Picking cells by their levels, grouping them, and putting answers beside their labels."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -62,6 +62,17 @@ def group_numbers(layout: Layout, columns: Sequence[str], cells: NDArray) -> NDA
     for column in columns:
         group = pd.factorize(group * len(layout.columns[column]) + layout.codes[column][cells])[0]
     return group
+
+
+def group_shares(n: NDArray, group: NDArray) -> NDArray:
+    """Return each member's share of its group's rows; equal shares in a group without rows."""
+    weight = np.where(np.bincount(group, n)[group] > 0, n, 1.0)
+    return weight / np.bincount(group, weight)[group]
+
+
+def sum_groups(values: NDArray, group: NDArray) -> NDArray:
+    order = np.argsort(group, kind="stable")
+    return np.add.reduceat(values[..., order], np.unique(group[order], True)[1], axis=-1)
 
 
 def beside(labels: pd.DataFrame, answers: Mapping[str, Any]) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from pymc_partitions.partitions.prior import count_pools
 from pymc_partitions.partitions.rashomon import FULL_BUDGET, search_profile
 from pymc_partitions.partitions.target import lattice
 from pymc_partitions.results.reading import Result
-from pymc_partitions.results.selection import Where, beside, select_cells
+from pymc_partitions.results.selection import Where, beside, group_shares, select_cells, sum_groups
 
 MAX_PAIRED_CELLS = 2000
 _CANDIDATES, _JUDGES = 100, 400
@@ -187,11 +187,7 @@ def central_partition(result: Result, i: int) -> tuple[NDArray, NDArray]:
 def pool_draws(result: Result, i: int, pool: NDArray) -> NDArray:
     """Return (draw, pool) averages of a profile's cell means, in proportion to their rows."""
     span = result.layout.profiles[i].cells
-    n = result.layout.n[span]
-    weight = np.where(np.bincount(pool, n)[pool] > 0, n, 1.0)
-    order = np.argsort(pool, kind="stable")
-    shares = result.drawn_means[:, span] * (weight / np.bincount(pool, weight)[pool])
-    return np.add.reduceat(shares[:, order], np.unique(pool[order], True)[1], axis=1)
+    return sum_groups(result.drawn_means[:, span] * group_shares(result.layout.n[span], pool), pool)
 
 
 def representative_partition(

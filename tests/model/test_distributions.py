@@ -3,7 +3,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from cases import MU, PENALTY, SIGMA, Case, G
+from cases import MU, PENALTY, SIGMA, Case, G, places
 from scipy import stats
 
 import pymc_partitions as pmp
@@ -19,11 +19,11 @@ def test_the_prior_is_normalised(small, penalty):
 def test_prior_draws_are_exact_with_profiles_of_different_shapes():
     design = pmp.Design(Case.of((4, 3), 1, seed=0).data, ["a", "b"], control={"a": 0})
     prior = pmp.PartitionVariable.dist(design, 0.3, size=50_000)
-    places = pm.draw(prior, random_seed=0) @ 2 ** np.arange(6)
+    at = pm.draw(prior, random_seed=0) @ 2 ** np.arange(6)
     states = np.arange(64)[:, None] >> np.arange(6) & 1
     pools = 1 + states[:, :2].sum(1) + (1 + states[:, 2:4].sum(1)) * (1 + states[:, 4:].sum(1))
     expected = np.exp(-0.3 * pools) / np.exp(-0.3 * pools).sum()
-    assert stats.chisquare(np.bincount(places, minlength=64), 50_000 * expected).pvalue > 1e-3
+    assert stats.chisquare(np.bincount(at, minlength=64), 50_000 * expected).pvalue > 1e-3
     logp = pm.logp(pmp.PartitionVariable.dist(design, 0.3), states).eval()
     np.testing.assert_allclose(np.exp(logp), expected)
 
@@ -63,16 +63,16 @@ def test_the_models_logp_is_the_joint_density(small):
 
 def test_prior_predictive_draws_are_tied_and_have_the_g_priors_spread(small):
     prior = pm.sample_prior_predictive(4000, model=small.model(), random_seed=0)["prior"]
-    places = prior["partition"].values[0] @ 2 ** np.arange(6)[::-1]
-    pools, means = small.space.pools[places], prior["y_mean"].values[0]
+    at = places(prior["partition"].values[0])
+    pools, means = small.space.pools[at], prior["y_mean"].values[0]
     np.testing.assert_array_equal(
         pools[:, :, None] == pools[:, None], means[:, :, None] == means[:, None]
     )
-    n = small.space.pool_sums(1.0)[places]
+    n = small.space.pool_sums(1.0)[at]
     z = (means - MU) / (SIGMA * np.sqrt(G / np.where(n > 0, n, len(small.y))))
     assert min(stats.kstest(column, "norm").pvalue for column in z.T) > 1e-4
     expected = 4000 * np.exp(small.space.log_prior(PENALTY))
-    assert stats.chisquare(np.bincount(places, minlength=64), expected).pvalue > 1e-3
+    assert stats.chisquare(np.bincount(at, minlength=64), expected).pvalue > 1e-3
 
 
 def test_pool_means_may_have_a_hyperprior_named_after_them(small):

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from cases import Case, assert_agrees, fit
+from cases import Case, assert_agrees, fit, places
 from rich.console import Console
 from scipy import stats
 
@@ -44,7 +44,7 @@ def test_one_step_leaves_the_posterior_invariant(options):
         step.step({"partition": case.space.states[place], "y_mean": mean})[0]["partition"]
         for place, mean in zip(before, means, strict=True)
     ]
-    after = after @ 2 ** np.arange(4)[::-1]
+    after = places(after)
     assert np.mean(after != before) > 0.2
     assert (
         stats.chisquare(np.bincount(after, minlength=16), 30_000 * exact.probability).pvalue > 1e-3

@@ -1,7 +1,7 @@
 import arviz as az
 import numpy as np
 import pytest
-from cases import Case, assert_agrees, fit, worst_error
+from cases import Case, assert_agrees, fit, places, worst_error
 from scipy.special import softmax
 
 import pymc_partitions as pmp
@@ -37,8 +37,8 @@ def test_one_poor_seed_and_one_flip_a_rung_still_converge(method):
     options = {"start": "paper", "move": "flip", "n_moves": 1, "ladder": "log", "n_rungs": 6}
     idata = fit(case.model(), method, draws=200_000, seeds=[worst], keep_means=False, **options)
     particles, checks = idata["particles"], pmp.diagnostics(idata)
-    places = particles["partition"].values.reshape(-1, 7).astype(int) @ 2 ** np.arange(7)[::-1]
-    found = np.bincount(places, softmax(particles["log_weight"].values.ravel()), 128)
+    at = places(particles["partition"].values.reshape(-1, 7))
+    found = np.bincount(at, softmax(particles["log_weight"].values.ravel()), 128)
     assert checks.ess > 3000
     # A partition that the start neglects has fewer, heavier particles than the average.
     error = np.sqrt(2 * exact.probability * (1 - exact.probability) / checks.ess)

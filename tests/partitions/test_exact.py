@@ -2,7 +2,7 @@ import brute_force
 import numpy as np
 import pymc as pm
 import pytest
-from cases import MU, PENALTY, SIGMA, Case, G, assert_agrees, assert_summary_is_exact, fit
+from cases import MU, PENALTY, SIGMA, Case, G, assert_agrees, assert_summary_is_exact, fit, places
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -33,9 +33,9 @@ def test_log_posterior_equals_a_dense_multivariate_normal(small, weighted):
     dense = brute_force.dense_log_likelihood(small.space, small.y, SIGMA, G, MU, weights)
     dense += small.space.log_prior(PENALTY)
     found = pmp.rashomon_set(np.inf, model=small.model(weights=weights))
-    places = found.partitions @ 2 ** np.arange(6)[::-1]
-    assert sorted(places) == list(range(64))
-    np.testing.assert_allclose(found.log_posterior, dense[places], rtol=0, atol=1e-9)
+    at = places(found.partitions)
+    assert sorted(at) == list(range(64))
+    np.testing.assert_allclose(found.log_posterior, dense[at], rtol=0, atol=1e-9)
     np.testing.assert_allclose(small.exact(weights=weights).log_joint, dense, rtol=0, atol=1e-9)
 
 

@@ -1,16 +1,12 @@
 import numpy as np
 import pytest
-from cases import Case, fit
+from cases import Case, fit, places
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import pymc_partitions as pmp
 from pymc_partitions.partitions import rashomon
-
-
-def places(partitions):
-    return partitions.astype(int) @ 2 ** np.arange(partitions.shape[1])[::-1]
 
 
 @st.composite

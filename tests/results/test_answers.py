@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from cases import Case, fit, reload
+from cases import Case, fit, places, reload
 from scipy import stats
 
 import pymc_partitions as pmp
@@ -136,7 +136,7 @@ def test_the_representative_partition_is_the_nearest_to_the_posterior():
         np.array([[distance(one, other) for other in pools] for one in pools]) @ exact.probability
     )
     found = pmp.representative_partition(fit(case.model(), "exact"))
-    place = np.array(found.attrs["partition"]) @ 2 ** np.arange(5)[::-1]
+    place = places(found.attrs["partition"])
     assert loss[place] < loss.min() + 0.02
     expected = pd.Series(exact.mean).groupby(pools[place]).mean()
     np.testing.assert_allclose(found["mean"], expected, atol=0.02)
