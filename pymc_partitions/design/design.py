@@ -162,6 +162,16 @@ class Design:
         return "\n  ".join(lines)
 
 
+def layout_of(design: Design) -> Layout:
+    """Return a design's layout. A function, so that `Design`'s public names stay few."""
+    return design._layout
+
+
+def rows_of(design: Design) -> Rows:
+    """Return the link from a design's rows to its cells."""
+    return design._rows
+
+
 def _lay_out(
     columns: Mapping[str, CodedColumn],
     factors: Sequence[str],

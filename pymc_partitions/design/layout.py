@@ -1,17 +1,15 @@
 """Everything about a design but its rows."""
 
-import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise, product
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .encoding import decode_levels, encode_levels
 from .labels import level_label, make_unique, plural
 from .levels import match_column
 from .profiles import Key, Profile, build_profiles, describe_key, group_rows
@@ -19,11 +17,10 @@ from .table import Table
 from .values import as_column
 
 CUT_COLUMNS = ("profile", "factor", "below", "above")
-_FORMAT = 1
 
 
 class Layout:
-    """The profiles, cells and cuts of a design. Made by `Design` or by `Layout.from_json`.
+    """The profiles, cells and cuts of a design. Made by `Design`, or read from a result.
 
     Attributes
     ----------
@@ -40,9 +37,8 @@ class Layout:
 
     Examples
     --------
-    >>> from pymc_partitions.design import Design, Layout
-    >>> layout = Design({"dose": [1, 2, 2, 5]}, "dose")._layout
-    >>> Layout.from_json(layout.to_json(), layout.n).cut_labels
+    >>> from pymc_partitions.design import Design, layout_of
+    >>> layout_of(Design({"dose": [1, 2, 2, 5]}, "dose")).cut_labels
     ['dose: 1 | 2', 'dose: 2 | 5']
     """
 
@@ -69,25 +65,25 @@ class Layout:
                 f"n has shape {self.n.shape}, but the design has {plural(self.n_cells, 'cell')}. "
                 "Pass one count for every cell."
             )
-        self._by_levels = dict(by_levels)
-        self._control_positions = dict(control_positions)
-        self._keys = list(keys)
+        self.by_levels = dict(by_levels)
+        self.control_positions = dict(control_positions)
+        self.keys = list(keys)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The cached labels can be far larger than what they are made from.
-        parts = (self.levels, self._by_levels, self._control_positions, self._keys, self.n)
+        parts = (self.levels, self.by_levels, self.control_positions, self.keys, self.n)
         return type(self), parts
 
     @property
     def columns(self) -> dict[str, tuple[Any, ...]]:
         """The levels of the `by` columns, then of the factors."""
-        return {**self._by_levels, **self.levels}
+        return {**self.by_levels, **self.levels}
 
     @cached_property
     def codes(self) -> dict[str, np.ndarray]:
         """For each of `columns`, the position of every cell's level."""
         sizes = [math.prod(profile.shape) for profile in self.profiles]
-        codes = {n: np.repeat([k[i] for k in self._keys], sizes) for i, n in enumerate(self.by)}
+        codes = {n: np.repeat([k[i] for k in self.keys], sizes) for i, n in enumerate(self.by)}
         for axis, name in enumerate(self.factors):
             codes[name] = np.concatenate([_cell_levels(profile, axis) for profile in self.profiles])
         return codes
@@ -119,7 +115,7 @@ class Layout:
             for name, levels in self.columns.items()
         }
         labels: list[str] = []
-        for key, profile in zip(self._keys, self.profiles, strict=True):
+        for key, profile in zip(self.keys, self.profiles, strict=True):
             lattice = [[code] for code in key[: len(self.by)]] + [list(p) for p in profile.levels]
             axes = [[words[name][i] for i in at] for name, at in zip(words, lattice, strict=True)]
             labels.extend(map(", ".join, product(*axes)))
@@ -129,7 +125,7 @@ class Layout:
     def cut_labels(self) -> list[str]:
         """A unique string for each cut, such as ``"race=Black, age: 20-30 | 31-50"``."""
         prefixes = {}
-        for key, profile in zip(self._keys, self.profiles, strict=True):
+        for key, profile in zip(self.keys, self.profiles, strict=True):
             parts = [f"{n}={level_label(v)}" for n, v in zip(self.by, profile.by, strict=True)]
             switches = zip(self.control, key[len(self.by) :], strict=True)
             parts += [f"{name}=off" for name, is_on in switches if not is_on]
@@ -147,12 +143,12 @@ class Layout:
             name: match_column(table, name, values, is_factor=name in self.levels)
             for name, values in levels.items()
         }
-        group, keys = group_rows(codes, self.by, self._control_positions)
-        known = {key: position for position, key in enumerate(self._keys)}
+        group, keys = group_rows(codes, self.by, self.control_positions)
+        known = {key: position for position, key in enumerate(self.keys)}
         positions = np.empty(len(keys), dtype=np.int64)
         for i, key in enumerate(map(tuple, keys.tolist())):
             if key not in known:
-                label = describe_key(key, self._by_levels, list(self.control))
+                label = describe_key(key, self.by_levels, list(self.control))
                 raise ValueError(
                     f"The profile {label!r} of {plural(int((group == i).sum()), 'new row')} had no "
                     "rows when the design was built, so it has no cells. Drop those rows."
@@ -165,7 +161,7 @@ class Layout:
         cell = np.zeros(len(profile), dtype=np.int64)
         for axis, name in enumerate(self.factors):
             rank = np.arange(len(self.levels[name]), dtype=np.int32)
-            if (control := self._control_positions.get(name)) is not None:
+            if (control := self.control_positions.get(name)) is not None:
                 rank[control:] -= 1
                 rank[control] = 0
             sizes = np.array([p.shape[axis] for p in self.profiles], dtype=np.int32)
@@ -174,41 +170,10 @@ class Layout:
         cell += np.array([p.cells.start for p in self.profiles])[profile]
         return cell
 
-    def to_json(self) -> str:
-        """Write everything but `n` as ASCII JSON.
-
-        Each entry of ``profiles`` has a position in every `by` column's levels, then 0 (off) or
-        1 (on) for every factor with a ``control``, which is a position in that factor's levels.
-        """
-        factors = [
-            {"name": name, "levels": encode_levels(v), "control": self._control_positions.get(name)}
-            for name, v in self.levels.items()
-        ]
-        by = [{"name": name, "levels": encode_levels(v)} for name, v in self._by_levels.items()]
-        saved = {"format": _FORMAT, "factors": factors, "by": by, "profiles": self._keys}
-        return json.dumps(saved, separators=(",", ":"), allow_nan=False)
-
-    @classmethod
-    def from_json(cls, text: str, n: ArrayLike) -> Self:
-        """Rebuild a layout from the output of `to_json` and its cell counts `n`."""
-        saved = json.loads(text)
-        if saved["format"] != _FORMAT:
-            raise ValueError(
-                f"The saved design has format {saved['format']}, but this version reads format "
-                f"{_FORMAT}. Upgrade pymc_partitions to read it."
-            )
-        return cls(
-            {factor["name"]: decode_levels(factor["levels"]) for factor in saved["factors"]},
-            {column["name"]: decode_levels(column["levels"]) for column in saved["by"]},
-            {f["name"]: f["control"] for f in saved["factors"] if f["control"] is not None},
-            [tuple(key) for key in saved["profiles"]],
-            n,
-        )
-
     def _by_columns(self, repeats: Sequence[int]) -> dict[str, Any]:
         return {
-            name: as_column(levels, np.repeat([k[i] for k in self._keys], repeats), ordered=False)
-            for i, (name, levels) in enumerate(self._by_levels.items())
+            name: as_column(levels, np.repeat([k[i] for k in self.keys], repeats), ordered=False)
+            for i, (name, levels) in enumerate(self.by_levels.items())
         }
 
     def _walk_cuts(self) -> Iterator[tuple[str, str, Any, Any]]:

@@ -16,6 +16,7 @@ from pymc_partitions.design import Layout
 from pymc_partitions.partitions.families import FAMILIES
 from pymc_partitions.partitions.families.base import Family
 from pymc_partitions.partitions.target import Target, make_targets
+from pymc_partitions.storage.layout import decode_layout, encode_layout
 
 FORMAT_VERSION = 1
 Arrays = dict[str, tuple[tuple[str, ...], NDArray]]
@@ -46,7 +47,7 @@ class Record:
         header = {
             "means": self.means,
             "family": self.family_type.name,
-            "layout": json.loads(self.layout.to_json()),
+            "layout": encode_layout(self.layout),
         }
         statistics = ["n", "raw_mean", "log_constant", *self.family_type.statistic_names]
         return {
@@ -84,7 +85,7 @@ class Record:
         statistics = np.array(dataset[f"{name}_statistics"].values, order="C")
         penalty, *scalars = dataset[f"{name}_parameters"].values.tolist()
         try:
-            layout = Layout.from_json(json.dumps(header["layout"]), statistics[0])
+            layout = decode_layout(header["layout"], statistics[0])
         except ValueError as error:
             raise ValueError(
                 f"The result was cut down along {name}_cell, so it no longer matches its design. "

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .labels import level_label, make_unique
-from .values import zone_name
+from pymc_partitions.design.labels import level_label, make_unique
+from pymc_partitions.design.values import zone_name
 
 
 def encode_levels(levels: Sequence[Any]) -> list[Any]:
