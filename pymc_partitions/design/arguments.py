@@ -56,6 +56,20 @@ def check_roles(factors: Sequence[str], by: Sequence[str], counts: Any) -> None:
             )
 
 
+def read_unordered(unordered: Any, factors: Sequence[str]) -> tuple[str, ...]:
+    """Check that `unordered` names factors."""
+    if isinstance(unordered, set | frozenset):  # their order does not matter
+        unordered = list(unordered)
+    names = read_names(() if unordered is None else unordered, "unordered")
+    for name in names:
+        if name not in factors:
+            raise ValueError(
+                f"unordered names {name!r}, which is not in factors ({listing(factors, 12)}). "
+                "Correct the name, or list it in factors too."
+            )
+    return names
+
+
 def read_control(control: Any, factors: Sequence[str]) -> dict[str, Any]:
     """Check `control={factor: level}`."""
     control = _read_mapping(control, "control", "{factor: level}", factors, "factors")

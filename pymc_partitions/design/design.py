@@ -1,12 +1,13 @@
 """The user's entry point: a table and the roles of its columns."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .arguments import check_roles, read_control, read_levels, read_names
+from .arguments import check_roles, read_control, read_levels, read_names, read_unordered
 from .labels import level_label, plural, shorten
 from .layout import Layout
 from .levels import CodedColumn, code_column
@@ -39,12 +40,16 @@ class Design:
         gives the values allowed and the order of the profiles.
     counts : str, optional
         The column of group sizes, for aggregated data.
+    unordered : str or list of str, optional
+        The factors whose levels may be pooled in any way. Such a factor has a cut for each pair
+        of levels, set if they differ. Its levels keep the order of `levels` or of a categorical,
+        and are otherwise sorted.
 
     Raises
     ------
     ValueError
         If rows would have to be dropped or an order guessed, or if the design is over a limit:
-        2,000 levels per factor, 10,000 profiles, 20,000 cuts or 1,000,000 cells.
+        2,000 levels per factor (100 if unordered), 10,000 profiles, 20,000 cuts or 1,000,000 cells.
 
     Examples
     --------
@@ -70,10 +75,12 @@ class Design:
         control: Mapping[str, Any] | None = None,
         levels: Mapping[str, Iterable[Any]] | None = None,
         counts: str | None = None,
+        unordered: str | Iterable[str] | None = (),
     ) -> None:
         factors = read_names(factors, "factors")
         by = read_names(() if by is None else by, "by")
         check_roles(factors, by, counts)
+        unordered = read_unordered(unordered, factors)
         names = [*by, *factors]
         control = read_control(control, factors)
         listed = read_levels(levels, names)
@@ -86,13 +93,14 @@ class Design:
                 table,
                 name,
                 is_factor=name in factors,
+                is_unordered=name in unordered,
                 listed=listed.get(name),
                 control=control.get(name),
             )
             for name in names
         }
         sizes = None if counts is None else read_counts(table, counts)
-        self._layout, cell = _lay_out(columns, factors, by, sizes)
+        self._layout, cell = _lay_out(columns, factors, by, unordered, sizes)
         self._rows = Rows(cell, sizes, table.index)
         for name, column in columns.items():
             if column.inferred:
@@ -105,13 +113,16 @@ class Design:
 
     @property
     def cuts(self) -> pd.DataFrame:
-        """One row per cut: the `by` columns, `profile`, `factor`, `below` and `above`."""
+        """One row per cut: the `by` columns, `profile`, `factor`, `below` and `above`.
+
+        For an unordered factor, `below` and `above` are the two levels of a pair.
+        """
         return self._layout.cuts
 
     @property
     def n_partitions(self) -> int:
-        """The number of permissible partitions: two to the number of cuts."""
-        return 1 << self._layout.n_cuts
+        """The number of permissible partitions: two to the number of cuts, if all are ordered."""
+        return self._layout.n_partitions
 
     def cell_index(self, new_rows: Any) -> np.ndarray:
         """Find the cell of each new row.
@@ -149,9 +160,7 @@ class Design:
             plural(len(layout.profiles), "profile"),
             plural(layout.n_cells, "cell") + (f" ({n_empty:,} empty)" if n_empty else ""),
             plural(layout.n_cuts, "cut"),
-            plural(self.n_partitions, "partition")
-            if layout.n_cuts <= 30
-            else f"2^{layout.n_cuts} partitions",
+            _describe_partitions(layout),
         ]
         lines = [f"Design: {', '.join(totals)}"]
         lines += [_describe_factor(layout, name) for name in layout.factors[:_MAX_SHOWN]]
@@ -176,6 +185,7 @@ def _lay_out(
     columns: Mapping[str, CodedColumn],
     factors: Sequence[str],
     by: Sequence[str],
+    unordered: Sequence[str],
     counts: np.ndarray | None,
 ) -> tuple[Layout, np.ndarray]:
     """Build the layout of the profiles that have rows, and find each row's cell."""
@@ -186,10 +196,26 @@ def _lay_out(
     n_groups = {name: len(levels) for name, levels in by_levels.items()}
     check_profiles(len(keys), n_groups | dict.fromkeys(control, 2))
     levels = {name: columns[name].levels for name in factors}
-    layout = Layout(levels, by_levels, control, [tuple(key) for key in keys.tolist()])
+    layout = Layout(
+        levels,
+        by_levels,
+        control,
+        [tuple(key) for key in keys.tolist()],
+        unordered=unordered,
+        arbitrary_order=[name for name in factors if columns[name].arbitrary_order],
+    )
     cell = layout.place(profile, codes)
     layout.n[:] = np.bincount(cell, counts, minlength=layout.n_cells)
     return layout, cell
+
+
+def _describe_partitions(layout: Layout) -> str:
+    count = layout.n_partitions
+    if count <= 2**30:
+        return plural(count, "partition")
+    if layout.unordered:
+        return f"about 10^{math.log10(count):.0f} partitions"
+    return f"2^{layout.n_cuts} partitions"
 
 
 def _describe_factor(layout: Layout, name: str) -> str:
@@ -202,5 +228,8 @@ def _describe_factor(layout: Layout, name: str) -> str:
     if len(words) > 6:
         notes.insert(0, plural(len(words), "level"))
         words[2:-1] = ["..."]
-    text = f"{shorten(name, 40)}: {' < '.join(words) or 'always off'}"
+    if name in layout.unordered:
+        notes.insert(0, "unordered")
+    separator = ", " if name in layout.unordered else " < "
+    text = f"{shorten(name, 40)}: {separator.join(words) or 'always off'}"
     return f"{text} ({'; '.join(notes)})" if notes else text

@@ -1,9 +1,9 @@
 """Everything about a design but its rows."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import combinations, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ class Layout:
         Each factor's levels in order, its control included.
     control : dict
         The control level of each factor that has one.
+    unordered : tuple of str
+        The factors whose levels may be pooled in any way.
+    arbitrary_order : tuple of str
+        The other factors that have two levels, besides any control, in no known order.
     profiles : tuple of Profile
     n : ndarray of int64
         Number of observations in each cell.
@@ -49,13 +53,17 @@ class Layout:
         control_positions: Mapping[str, int],
         keys: Sequence[Key],
         n: ArrayLike | None = None,
+        unordered: Collection[str] = (),
+        arbitrary_order: Collection[str] = (),
     ) -> None:
         self.factors = tuple(levels)
+        self.unordered = tuple(name for name in levels if name in unordered)
+        self.arbitrary_order = tuple(name for name in levels if name in arbitrary_order)
         self.by = tuple(by_levels)
         self.levels = dict(levels)
         self.control = {name: levels[name][at] for name, at in control_positions.items()}
         self.profiles: tuple[Profile, ...] = build_profiles(
-            keys, levels, by_levels, control_positions
+            keys, levels, by_levels, control_positions, self.unordered
         )
         self.n_cells: int = self.profiles[-1].cells.stop
         self.n_cuts: int = self.profiles[-1].cuts.stop
@@ -72,7 +80,12 @@ class Layout:
     def __reduce__(self) -> tuple[Any, ...]:
         # The cached labels can be far larger than what they are made from.
         parts = (self.levels, self.by_levels, self.control_positions, self.keys, self.n)
-        return type(self), parts
+        return type(self), (*parts, self.unordered, self.arbitrary_order)
+
+    @property
+    def n_partitions(self) -> int:
+        """The number of permissible partitions."""
+        return math.prod(profile.n_partitions for profile in self.profiles)
 
     @property
     def columns(self) -> dict[str, tuple[Any, ...]]:
@@ -91,8 +104,9 @@ class Layout:
     @property
     def cells(self) -> pd.DataFrame:
         """One row per cell: the `by` columns, the factors and `n`."""
+        ordered = set(self.factors) - set(self.unordered)
         columns = {
-            name: as_column(levels, self.codes[name], ordered=name in self.levels)
+            name: as_column(levels, self.codes[name], ordered=name in ordered)
             for name, levels in self.columns.items()
         }
         return pd.DataFrame({**columns, "n": self.n})
@@ -179,7 +193,9 @@ class Layout:
     def _walk_cuts(self) -> Iterator[tuple[str, str, Any, Any]]:
         for profile in self.profiles:
             for name, positions in zip(self.factors, profile.levels, strict=True):
-                for below, above in pairwise(self.levels[name][i] for i in positions):
+                levels = [self.levels[name][i] for i in positions]
+                pairs = combinations(levels, 2) if name in self.unordered else pairwise(levels)
+                for below, above in pairs:
                     yield profile.label, name, below, above
 
 

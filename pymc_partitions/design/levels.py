@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .labels import level_label, listing, plural, quote
-from .limits import check_levels
+from .limits import check_levels, check_unordered_levels
 from .misreads import explain_numbers_as_text, is_blank, refuse_lookalikes, spelling
 from .table import Table, describe_rows
 from .values import locate, natural_order, plain
@@ -28,15 +28,24 @@ class CodedColumn:
     """Position of the control level."""
     inferred: bool
     """Whether the levels are just the values that occur, rather than the user's list."""
+    arbitrary_order: bool
+    """Whether an ordered factor's two levels were put in order without knowing it."""
 
 
 def code_column(
-    table: Table, name: str, *, is_factor: bool, listed: Sequence[Any] | None, control: Any
+    table: Table,
+    name: str,
+    *,
+    is_factor: bool,
+    is_unordered: bool,
+    listed: Sequence[Any] | None,
+    control: Any,
 ) -> CodedColumn:
     """Work out the levels of a factor or `by` column; `control` is None if it has none."""
     codes, values = _distinct(table, name, is_factor=is_factor, allowed=listed or ())
     dtype = table.columns[name].dtype
     is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+    is_known = True
     if listed is None:
         refuse_lookalikes(name, values)
     if listed is not None or is_ordered:
@@ -44,10 +53,15 @@ def code_column(
         if is_factor:
             check_levels(name, len(stated), is_factor=True)
         levels = [plain(level) for level in stated]
-    elif is_factor:
-        levels = _infer_order(name, values, control)
+    elif is_unordered and isinstance(dtype, pd.CategoricalDtype):
+        seen = set(values)
+        levels = [level for level in map(plain, dtype.categories) if level in seen]
+    elif is_factor and not is_unordered:
+        levels, is_known = _infer_order(name, values, control)
     else:
         levels = natural_order(values) or _arbitrary_order(values)
+    if is_unordered:
+        check_unordered_levels(name, len(levels))
 
     positions = _positions(
         name, values, codes, levels, f"Add to levels[{name!r}], or correct or drop those rows."
@@ -57,13 +71,14 @@ def code_column(
         if levels[position] != value:
             levels[position] = value
     if not is_factor:  # a value without rows makes no profile
-        seen, positions = np.unique(positions, return_inverse=True)
-        levels = [levels[position] for position in seen]
+        used, positions = np.unique(positions, return_inverse=True)
+        levels = [levels[position] for position in used]
     return CodedColumn(
         levels=tuple(levels),
         codes=positions.astype(np.int32)[codes],
         control=None if control is None else _find_control(name, control, levels),
         inferred=listed is None and not is_ordered,
+        arbitrary_order=not is_known,
     )
 
 
@@ -111,16 +126,17 @@ def _distinct(
     return codes, values
 
 
-def _infer_order(name: str, values: list[Any], control: Any) -> list[Any]:
+def _infer_order(name: str, values: list[Any], control: Any) -> tuple[list[Any], bool]:
+    """Return the levels from lowest to highest, and whether that order is known."""
     if (levels := natural_order(values)) is not None:
-        return levels
+        return levels, True
     off = [] if control is None else [values[_find_control(name, control, values)]]
     on = [value for value in values if value not in off]
     if (levels := natural_order(on)) is not None:
-        return off + levels
+        return off + levels, True
     on = _arbitrary_order(on)
     if len(on) <= 2:  # both orders give the same partitions
-        return off + on
+        return off + on, len(on) < 2
     how = f"levels={{{name!r}: [...]}}"
     if cause := explain_numbers_as_text(on):
         raise ValueError(f"Column {name!r} {cause} If they are labels, give their order in {how}.")

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ MAX_CELLS = 1_000_000
 """Cells in all profiles together."""
 MAX_LEVELS = 2_000
 """Levels of one factor."""
+MAX_UNORDERED_LEVELS = 100
+"""Levels of one unordered factor."""
 MAX_CUTS = 20_000
 """Cuts in all profiles together."""
 MAX_PROFILES = 10_000
@@ -32,18 +34,37 @@ def check_levels(name: str, count: int, *, is_factor: bool, partial: bool = Fals
         )
 
 
+def check_unordered_levels(name: str, count: int) -> None:
+    """Refuse an unordered factor with too many levels."""
+    if count > MAX_UNORDERED_LEVELS:
+        raise ValueError(
+            f"Column {name!r} has {count:,} levels, over the limit of {MAX_UNORDERED_LEVELS} for "
+            f"an unordered factor. Give each level its own intercept instead, with (1|{name}) in "
+            "the formula of pmp.fit, or merge levels."
+        )
+
+
 def check_profiles(count: int, sizes: Mapping[str, int]) -> None:
     """Refuse too many profiles; `sizes` has the number of groups that each column makes."""
     if count > MAX_PROFILES:
         raise _too_large(count, "profiles", MAX_PROFILES, sizes)
 
 
-def check_lattices(shapes: Sequence[Sequence[int]], sizes: Mapping[str, int]) -> None:
+def check_lattices(
+    n_cells: int, n_cuts: int, sizes: Mapping[str, int], unordered: Collection[str]
+) -> None:
     """Refuse too many cells or cuts; `sizes` has the number of levels of each column."""
-    n_cells = sum(math.prod(shape) for shape in shapes)
     if n_cells > MAX_CELLS:
         raise _too_large(n_cells, "cells", MAX_CELLS, sizes)
-    n_cuts = sum(sum(shape) - len(shape) for shape in shapes)
+    if n_cuts > MAX_CUTS and unordered:
+        name = max(unordered, key=sizes.__getitem__)
+        if math.comb(sizes[name], 2) >= max(sizes[n] for n in sizes):
+            raise ValueError(
+                f"The design has {n_cuts:,} cuts, over the limit of {MAX_CUTS:,}: the unordered "
+                f"factor {name!r} has one for each pair of its {sizes[name]} levels, in every "
+                f"profile. Merge levels, use fewer profiles, or use (1|{name}) in the formula of "
+                "pmp.fit instead."
+            )
     if n_cuts > MAX_CUTS:
         raise _too_large(n_cuts, "cuts", MAX_CUTS, sizes)
 

@@ -1,8 +1,10 @@
 """Profiles: which rows share a lattice, and where each lattice's cells and cuts lie."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -33,13 +35,18 @@ class Profile:
     cells : slice
         Its cells among the design's, in C order over `shape`.
     cuts : slice
-        Its cuts among the design's, factor by factor and level by level.
+        Its cuts among the design's, factor by factor and level by level. An unordered factor has
+        one for each pair of levels, in the order of `itertools.combinations`, set if they differ.
+    unordered : tuple of bool
+        For each factor, whether its levels may be pooled in any way.
+    factor_cuts : tuple of slice
+        Each factor's cuts, counted from the profile's first.
 
     Examples
     --------
-    >>> from pymc_partitions.design import Design
+    >>> from pymc_partitions.design import Design, layout_of
     >>> design = Design({"dose": [0, 1, 2, 3]}, "dose", control={"dose": 0})
-    >>> [(profile.label, profile.shape) for profile in design._layout.profiles]
+    >>> [(profile.label, profile.shape) for profile in layout_of(design).profiles]
     [('dose=off', (1,)), ('dose=on', (3,))]
     """
 
@@ -49,6 +56,16 @@ class Profile:
     by: tuple[Any, ...]
     cells: slice
     cuts: slice
+    unordered: tuple[bool, ...]
+    factor_cuts: tuple[slice, ...]
+
+    @property
+    def n_partitions(self) -> int:
+        """The number of permissible partitions of this lattice."""
+        return math.prod(
+            _bell(size) if is_unordered else 1 << (size - 1)
+            for size, is_unordered in zip(self.shape, self.unordered, strict=True)
+        )
 
     def __hash__(self) -> int:
         return hash((self.label, self.shape))  # slices cannot be hashed before Python 3.12
@@ -88,6 +105,7 @@ def build_profiles(
     levels: Mapping[str, Sequence[Any]],
     by_levels: Mapping[str, Sequence[Any]],
     control: Mapping[str, int],
+    unordered: Collection[str],
 ) -> tuple[Profile, ...]:
     """Lay the profiles end to end, unless they would be over the limits."""
     on = {name: _without(len(values), control.get(name)) for name, values in levels.items()}
@@ -97,17 +115,41 @@ def build_profiles(
         is_on = dict(zip(control, key[len(by_levels) :], strict=True))
         lattices.append(tuple(on[name] if is_on.get(name, 1) else off[name] for name in levels))
     shapes = [tuple(map(len, lattice)) for lattice in lattices]
-    check_lattices(shapes, {name: len(values) for name, values in {**levels, **by_levels}.items()})
+    flags = tuple(name in unordered for name in levels)
+    cut_counts = [tuple(map(_count_cuts, shape, flags)) for shape in shapes]
+    check_lattices(
+        sum(map(math.prod, shapes)),
+        sum(map(sum, cut_counts)),
+        {name: len(values) for name, values in {**levels, **by_levels}.items()},
+        unordered,
+    )
 
     labels = make_unique(describe_key(key, by_levels, list(control)) for key in keys)
     profiles = []
     cells = cuts = slice(0, 0)
-    for key, label, lattice, shape in zip(keys, labels, lattices, shapes, strict=True):
+    for key, label, lattice, shape, counts in zip(
+        keys, labels, lattices, shapes, cut_counts, strict=True
+    ):
         cells = slice(cells.stop, cells.stop + math.prod(shape))
-        cuts = slice(cuts.stop, cuts.stop + sum(shape) - len(shape))
+        cuts = slice(cuts.stop, cuts.stop + sum(counts))
+        spans = tuple(slice(*ends) for ends in pairwise(accumulate(counts, initial=0)))
         by = tuple(values[code] for values, code in zip(by_levels.values(), key, strict=False))
-        profiles.append(Profile(label if len(keys) > 1 else "all", shape, lattice, by, cells, cuts))
+        label = label if len(keys) > 1 else "all"
+        profiles.append(Profile(label, shape, lattice, by, cells, cuts, flags, spans))
     return tuple(profiles)
+
+
+def _count_cuts(size: int, is_unordered: bool) -> int:
+    return math.comb(size, 2) if is_unordered else size - 1
+
+
+@cache
+def _bell(size: int) -> int:
+    """Count the ways to group `size` levels, by Bell's triangle."""
+    row = [1]
+    for _ in range(size - 1):
+        row = list(accumulate(row, initial=row[-1]))
+    return row[-1]
 
 
 def _without(size: int, control: int | None) -> range | tuple[int, ...]:

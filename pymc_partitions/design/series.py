@@ -60,7 +60,7 @@ def _from_polars(column: Any) -> pd.Series:
             categories, codes = column.dtype.categories, column.to_physical()
         else:
             column = column.cast(str) if kind == "Categorical" else column
-            categories = column.drop_nulls().unique()
+            categories = column.drop_nulls().unique().sort()
             codes = column.replace_strict(
                 categories, np.arange(len(categories)), default=None, return_dtype=int
             )

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pymc_partitions.design import Layout
 from pymc_partitions.storage.levels import decode_levels, encode_levels
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 def encode_layout(layout: Layout) -> dict[str, Any]:
@@ -15,9 +15,16 @@ def encode_layout(layout: Layout) -> dict[str, Any]:
 
     Each entry of ``profiles`` has a position in every `by` column's levels, then 0 (off) or
     1 (on) for every factor with a ``control``, which is a position in that factor's levels.
+    Format 1 lacks the factors' ``unordered`` and ``arbitrary_order``.
     """
     factors = [
-        {"name": name, "levels": encode_levels(v), "control": layout.control_positions.get(name)}
+        {
+            "name": name,
+            "levels": encode_levels(v),
+            "control": layout.control_positions.get(name),
+            "unordered": name in layout.unordered,
+            "arbitrary_order": name in layout.arbitrary_order,
+        }
         for name, v in layout.levels.items()
     ]
     by = [{"name": name, "levels": encode_levels(v)} for name, v in layout.by_levels.items()]
@@ -37,4 +44,6 @@ def decode_layout(saved: dict[str, Any], n: ArrayLike) -> Layout:
         {f["name"]: f["control"] for f in saved["factors"] if f["control"] is not None},
         [tuple(key) for key in saved["profiles"]],
         n,
+        unordered=[f["name"] for f in saved["factors"] if f.get("unordered")],
+        arbitrary_order=[f["name"] for f in saved["factors"] if f.get("arbitrary_order")],
     )
