@@ -79,9 +79,11 @@ def read_control(control: Any, factors: Sequence[str]) -> dict[str, Any]:
     return {name: plain(level) for name, level in control.items()}
 
 
-def read_levels(levels: Any, columns: Sequence[str]) -> dict[str, list[Any]]:
+def read_levels(
+    levels: Any, columns: Sequence[str], where: str = "factors or by"
+) -> dict[str, list[Any]]:
     """Check `levels={column: [...]}`."""
-    levels = _read_mapping(levels, "levels", "{column: [...]}", columns, "factors or by")
+    levels = _read_mapping(levels, "levels", "{column: [...]}", columns, where)
     return {name: _read_level_list(f"levels[{name!r}]", given) for name, given in levels.items()}
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .arguments import check_roles, read_control, read_levels, read_names, read_unordered
-from .labels import level_label, plural, shorten
+from .labels import level_label, listing, plural, shorten
 from .layout import Layout
-from .levels import CodedColumn, code_column
+from .levels import CodedColumn, code_column, warn_of_slip, warn_of_unused
 from .limits import check_profiles, warn_if_continuous
 from .profiles import group_rows
 from .rows import Rows, read_counts
@@ -27,9 +27,10 @@ class Design:
     data : pandas.DataFrame, polars.DataFrame or dict of arrays
         One row per observation, or per group if `counts` is given.
     factors : str or list of str
-        Columns with ordered levels. The order comes from `levels`, from an ordered categorical
-        (an Enum in Polars), or from the values if they are numbers, booleans, times or intervals.
-        Text needs no order if it has at most two levels besides its control.
+        Columns whose levels may be pooled. Their order comes from `levels`, from an ordered
+        categorical (an Enum in Polars), or from the values: numbers, booleans, times, intervals,
+        ISO dates, or text whose numbers give one clear order, such as "5mg" or "25-34".
+        Other text needs no order if it has at most two levels besides its control.
     by : str or list of str, optional
         Unordered columns. Each combination that has rows is a profile, partitioned on its own.
     control : dict, optional
@@ -49,7 +50,14 @@ class Design:
     ------
     ValueError
         If rows would have to be dropped or an order guessed, or if the design is over a limit:
-        2,000 levels per factor (100 if unordered), 10,000 profiles, 20,000 cuts or 1,000,000 cells.
+        2,000 levels per factor (100 if unordered), 10,000 profiles, 20,000 cuts or 1,000,000
+        cells.
+
+    Warns
+    -----
+    UserWarning
+        If a column that `levels` does not list looks continuous, has a category without rows, or
+        has a rare level that is nearly another.
 
     Examples
     --------
@@ -103,8 +111,14 @@ class Design:
         self._layout, cell = _lay_out(columns, factors, by, unordered, sizes)
         self._rows = Rows(cell, sizes, table.index)
         for name, column in columns.items():
+            if name in listed:  # the user has vouched for these levels
+                continue
+            n = np.bincount(column.codes, sizes, minlength=len(column.levels))
+            warn_of_slip(name, column.levels, n)
             if column.inferred:
-                warn_if_continuous(name, column.levels, column.codes, sizes)
+                warn_if_continuous(name, column.levels, n)
+            else:
+                warn_of_unused(name, column.levels, n)
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -163,7 +177,7 @@ class Design:
             _describe_partitions(layout),
         ]
         lines = [f"Design: {', '.join(totals)}"]
-        lines += [_describe_factor(layout, name) for name in layout.factors[:_MAX_SHOWN]]
+        lines += [describe_factor(layout, name) for name in layout.factors[:_MAX_SHOWN]]
         if len(layout.factors) > _MAX_SHOWN:
             lines.append(f"and {plural(len(layout.factors) - _MAX_SHOWN, 'more factor')}")
         if layout.by:
@@ -218,7 +232,8 @@ def _describe_partitions(layout: Layout) -> str:
     return f"2^{layout.n_cuts} partitions"
 
 
-def _describe_factor(layout: Layout, name: str) -> str:
+def describe_factor(layout: Layout, name: str) -> str:
+    """Write a factor's levels and their order in one short line."""
     levels = list(layout.levels[name])
     notes = []
     if name in layout.control:
@@ -230,6 +245,11 @@ def _describe_factor(layout: Layout, name: str) -> str:
         words[2:-1] = ["..."]
     if name in layout.unordered:
         notes.insert(0, "unordered")
-    separator = ", " if name in layout.unordered else " < "
+    if name in layout.arbitrary_order:
+        notes.insert(0, "order not known")
+    counts = zip(layout.levels[name], layout.level_counts(name), strict=True)
+    if unused := [level for level, count in counts if not count]:
+        notes.append(f"no rows: {listing(unused, 3)}")
+    separator = ", " if name in layout.unordered + layout.arbitrary_order else " < "
     text = f"{shorten(name, 40)}: {separator.join(words) or 'always off'}"
     return f"{text} ({'; '.join(notes)})" if notes else text

@@ -101,6 +101,11 @@ class Layout:
             codes[name] = np.concatenate([_cell_levels(profile, axis) for profile in self.profiles])
         return codes
 
+    def level_counts(self, name: str) -> np.ndarray:
+        """Count the observations at each level of a factor or `by` column."""
+        totals = np.bincount(self.codes[name], self.n, minlength=len(self.columns[name]))
+        return totals.astype(np.int64)
+
     @property
     def cells(self) -> pd.DataFrame:
         """One row per cell: the `by` columns, the factors and `n`."""

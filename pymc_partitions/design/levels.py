@@ -9,9 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .alerts import warn
 from .labels import level_label, listing, plural, quote
 from .limits import check_levels, check_unordered_levels
-from .misreads import explain_numbers_as_text, is_blank, refuse_lookalikes, spelling
+from .misreads import (
+    explain_numbers_as_text,
+    has_comma_numbers,
+    is_blank,
+    refuse_lookalikes,
+    spelling,
+)
+from .near_levels import describe_slip
+from .order import alphabetical_order, display_order, known_order, list_levels
 from .table import Table, describe_rows
 from .values import locate, natural_order, plain
 
@@ -42,7 +51,7 @@ def code_column(
     control: Any,
 ) -> CodedColumn:
     """Work out the levels of a factor or `by` column; `control` is None if it has none."""
-    codes, values = _distinct(table, name, is_factor=is_factor, allowed=listed or ())
+    codes, values = read_distinct(table, name, is_factor=is_factor, allowed=listed or ())
     dtype = table.columns[name].dtype
     is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
     is_known = True
@@ -53,13 +62,12 @@ def code_column(
         if is_factor:
             check_levels(name, len(stated), is_factor=True)
         levels = [plain(level) for level in stated]
-    elif is_unordered and isinstance(dtype, pd.CategoricalDtype):
-        seen = set(values)
-        levels = [level for level in map(plain, dtype.categories) if level in seen]
-    elif is_factor and not is_unordered:
-        levels, is_known = _infer_order(name, values, control)
+    elif is_unordered:
+        levels = display_order(values, dtype)
+    elif is_factor:
+        levels, is_known = _infer_order(name, values, codes, control)
     else:
-        levels = natural_order(values) or _arbitrary_order(values)
+        levels = natural_order(values) or alphabetical_order(values)
     if is_unordered:
         check_unordered_levels(name, len(levels))
 
@@ -84,7 +92,7 @@ def code_column(
 
 def match_column(table: Table, name: str, levels: Sequence[Any], *, is_factor: bool) -> np.ndarray:
     """Code new rows by the levels of an existing design."""
-    codes, values = _distinct(table, name, is_factor=is_factor, allowed=levels)
+    codes, values = read_distinct(table, name, is_factor=is_factor, allowed=levels)
     cure = (
         f"To allow a level without rows, build the design with it in levels={{{name!r}: [...]}}."
         if is_factor
@@ -93,7 +101,7 @@ def match_column(table: Table, name: str, levels: Sequence[Any], *, is_factor: b
     return _positions(name, values, codes, levels, cure)[codes]
 
 
-def _distinct(
+def read_distinct(
     table: Table, name: str, *, is_factor: bool, allowed: Sequence[Any]
 ) -> tuple[np.ndarray, list[Any]]:
     """Factorise a column, so that all later work is on its few distinct values."""
@@ -126,35 +134,57 @@ def _distinct(
     return codes, values
 
 
-def _infer_order(name: str, values: list[Any], control: Any) -> tuple[list[Any], bool]:
+def split_control(name: str, values: list[Any], control: Any) -> tuple[list[Any], list[Any]]:
+    """Separate the control, if there is one, from the other values."""
+    if control is None:
+        return [], values
+    values = display_order(values)
+    off = values.pop(_find_control(name, control, values))
+    return [off], values
+
+
+def _infer_order(
+    name: str, values: list[Any], codes: np.ndarray, control: Any
+) -> tuple[list[Any], bool]:
     """Return the levels from lowest to highest, and whether that order is known."""
     if (levels := natural_order(values)) is not None:
         return levels, True
-    off = [] if control is None else [values[_find_control(name, control, values)]]
-    on = [value for value in values if value not in off]
-    if (levels := natural_order(on)) is not None:
+    off, on = split_control(name, values, control)
+    if (levels := known_order(on)) is not None and (len(on) <= 2 or not has_comma_numbers(on)):
         return off + levels, True
-    on = _arbitrary_order(on)
     if len(on) <= 2:  # both orders give the same partitions
-        return off + on, len(on) < 2
+        return off + alphabetical_order(on), len(on) < 2
+    on = display_order(on)
     how = f"levels={{{name!r}: [...]}}"
     if cause := explain_numbers_as_text(on):
         raise ValueError(f"Column {name!r} {cause} If they are labels, give their order in {how}.")
+    slip = describe_slip(values, np.bincount(codes))
     raise ValueError(
-        f"Column {name!r} has levels with no order: {listing(off + on)}. List them from lowest to "
-        f"highest in {how}, or use an ordered categorical. If they have no order, pass the column "
-        "in by= instead."
+        f"Column {name!r} has levels with no order that is clear. Alphabetically, which need not "
+        f"be their order, they are {listing(display_order(values))}. {slip + ' ' if slip else ''}"
+        f"List them from lowest to highest in {how}, or use an ordered categorical. If they have "
+        "no order, name the column in unordered= too, or pass it in by= instead."
     )
 
 
-def _arbitrary_order(values: Sequence[Any]) -> list[Any]:
-    """Sort values that have no order, so that the order of the rows does not show."""
+def warn_of_slip(name: str, levels: Sequence[Any], sizes: np.ndarray) -> None:
+    """Warn if a rare level is nearly another; `sizes` has each level's number of rows."""
+    if slip := describe_slip(levels, sizes):
+        warn(
+            f"In column {name!r}, {slip} Correct it, or, if they really differ, list every level "
+            f"in levels={{{name!r}: [...]}}."
+        )
 
-    def key(value: Any) -> tuple[Any, ...]:
-        meant = spelling(value)
-        return (0, meant) if isinstance(meant, Decimal) else (1, level_label(value))
 
-    return sorted(values, key=key)
+def warn_of_unused(name: str, levels: Sequence[Any], sizes: np.ndarray) -> None:
+    """Warn of categories without rows, which are usually left over from a filter."""
+    if unused := [level for level, size in zip(levels, sizes, strict=True) if not size]:
+        warn(
+            f"Column {name!r} has no rows at the level{'s' * (len(unused) > 1)} {listing(unused)}, "
+            "so estimates there rest on the prior and on other levels. Drop unused categories "
+            f"with data[{name!r}].cat.remove_unused_categories(), or list every level in "
+            f"levels={{{name!r}: [...]}} to keep them."
+        )
 
 
 def _find_control(name: str, control: Any, levels: Sequence[Any]) -> int:
@@ -162,8 +192,8 @@ def _find_control(name: str, control: Any, levels: Sequence[Any]) -> int:
     if position < 0:
         raise ValueError(
             f"control[{name!r}] is {quote(control)}, which is not a level of {name!r} "
-            f"({listing(levels)}).{_point_to_lookalike(control, levels)} Use one of these, or, if "
-            f"no row has it, list it in levels={{{name!r}: [...]}}."
+            f"({list_levels(levels)}).{point_to_lookalike(control, levels)} Use one of these, or, "
+            f"if no row has it, list it in levels={{{name!r}: [...]}}."
         )
     return position
 
@@ -173,20 +203,21 @@ def _positions(
 ) -> np.ndarray:
     positions = np.array(locate(values, levels), dtype=np.int32)
     if (positions < 0).any():
-        unknown = [value for value, at in zip(values, positions, strict=True) if at < 0]
-        hint = _point_to_lookalike(unknown[0], levels)
+        unknown = display_order([v for v, at in zip(values, positions, strict=True) if at < 0])
+        hint = point_to_lookalike(unknown[0], levels)
         if not hint and not any(isinstance(level, str) for level in levels):
             cause = explain_numbers_as_text(values)
             hint = f" The column {cause}" if cause else ""
         raise ValueError(
             f"Column {name!r} has {listing(unknown)} in "
             f"{plural(int((positions < 0)[codes].sum()), 'row')}, outside its levels "
-            f"({listing(levels)}).{hint} {cure}"
+            f"({list_levels(levels)}).{hint} {cure}"
         )
     return positions
 
 
-def _point_to_lookalike(value: Any, levels: Sequence[Any]) -> str:
+def point_to_lookalike(value: Any, levels: Sequence[Any]) -> str:
+    """Say which level `value` nearly is, in a sentence that starts with a space; "" if none."""
     meant = spelling(level_label(value))
     for level in levels:
         if spelling(level_label(level)) != meant:

@@ -1,11 +1,12 @@
 """How large a design may be. Every limit is checked before a lattice is allocated."""
 
 import math
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+
+from .alerts import warn
 
 MAX_CELLS = 1_000_000
 """Cells in all profiles together."""
@@ -69,18 +70,19 @@ def check_lattices(
         raise _too_large(n_cuts, "cuts", MAX_CUTS, sizes)
 
 
-def warn_if_continuous(
-    name: str, levels: Sequence[Any], codes: np.ndarray, counts: np.ndarray | None
-) -> None:
-    """Warn the caller of `Design` about a column that looks like a measurement."""
+def looks_continuous(levels: Sequence[Any], sizes: np.ndarray) -> bool:
+    """Tell whether a column looks like a measurement; `sizes` has each level's number of rows."""
     fractions = sum(isinstance(level, float) and not level.is_integer() for level in levels)
-    if fractions > _MANY_FRACTIONS and np.mean(np.bincount(codes, counts) == 1) >= _MOSTLY_SINGLE:
-        warnings.warn(
+    return fractions > _MANY_FRACTIONS and bool(np.mean(sizes == 1) >= _MOSTLY_SINGLE)
+
+
+def warn_if_continuous(name: str, levels: Sequence[Any], sizes: np.ndarray) -> None:
+    """Warn about a column that looks like a measurement."""
+    if looks_continuous(levels, sizes):
+        warn(
             f"Column {name!r} looks continuous: most of its {len(levels):,} values occur once, and "
             f"each becomes a level. Bin it, for example with pd.qcut(data[{name!r}], 5), or list "
-            f"its values in levels={{{name!r}: [...]}} to keep them.",
-            UserWarning,
-            stacklevel=3,
+            f"its values in levels={{{name!r}: [...]}} to keep them."
         )
 
 

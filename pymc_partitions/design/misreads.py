@@ -5,10 +5,10 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
-from itertools import pairwise
 from typing import Any
 
 from .labels import listing, quote
+from .near_levels import find_rounding_twins
 
 _INVISIBLE = re.compile(r"[\s\u200b-\u200d\u2060\ufeff]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
@@ -53,12 +53,24 @@ def refuse_lookalikes(name: str, values: Sequence[Any]) -> None:
             f"{pair}, which are one value written in two ways. Convert the column to one type, "
             f"for example with pd.to_numeric. {cure}"
         )
-    for low, high in pairwise(sorted(value for value in values if isinstance(value, float))):
-        if math.isclose(low, high, rel_tol=1e-14) and not (low.is_integer() and high.is_integer()):
-            raise ValueError(
-                f"Column {name!r} has the levels {low!r} and {high!r}, which differ only by "
-                f"rounding error. Round it, for example with data[{name!r}].round(10). {cure}"
-            )
+    if twins := find_rounding_twins(values):
+        low, high = twins
+        fix = f"data[{name!r}].round(10)"
+        if high - low > 1e-12 * max(abs(low), abs(high), 1):
+            fix = f"data[{name!r}].astype(float).round({-math.ceil(math.log10(high - low)) - 1})"
+        raise ValueError(
+            f"Column {name!r} has the levels {low!r} and {high!r}, which differ only by "
+            f"rounding error. Round it, for example with {fix}. {cure}"
+        )
+
+
+def has_comma_numbers(values: Sequence[Any]) -> bool:
+    """Tell whether `values` are bare numbers that were left as text because of their commas."""
+    texts = [fold(str(value)) for value in values]
+    others = [text for text in texts if not _NUMBER.fullmatch(text)]
+    return bool(others) and all(
+        _DECIMAL_COMMA.fullmatch(text) or _THOUSANDS.fullmatch(text) for text in others
+    )
 
 
 def explain_numbers_as_text(values: Sequence[Any]) -> str | None:

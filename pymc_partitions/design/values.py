@@ -1,6 +1,7 @@
 """Levels as plain scalars that are the same whichever library held them."""
 
 import datetime as dt
+from bisect import bisect
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -43,11 +44,14 @@ def zone_name(zone: dt.tzinfo) -> str:
     return getattr(zone, "key", None) or getattr(zone, "zone", None) or "UTC"
 
 
+def is_single_precision(value: float) -> bool:
+    """Tell whether `value` has the long tail of digits that single precision leaves."""
+    return abs(value) < _FLOAT32_MAX and len(repr(value)) > 14 and float(np.float32(value)) == value
+
+
 def without_float32_noise(value: float) -> float:
     """Recover 0.1 from 0.10000000149011612, which is what single precision makes of it."""
-    if abs(value) < _FLOAT32_MAX and len(repr(value)) > 14 and float(np.float32(value)) == value:
-        return float(str(np.float32(value)))
-    return value
+    return float(str(np.float32(value))) if is_single_precision(value) else value
 
 
 def natural_order(values: Sequence[Any]) -> list[Any] | None:
@@ -61,10 +65,34 @@ def natural_order(values: Sequence[Any]) -> list[Any] | None:
 
 
 def locate(values: Iterable[Any], levels: Sequence[Any]) -> list[int]:
-    """Find the position of each value among `levels`, or -1."""
-    positions = {_loosely(level): position for position, level in enumerate(levels)}
+    """Find the position of each value among `levels`, or -1. Rounding error is overlooked."""
+    values = list(values)
     exact = {level: position for position, level in enumerate(levels)}
-    return [exact.get(value, positions.get(_loosely(value), -1)) for value in values]
+    found = [exact.get(value, -1) for value in values]
+    if -1 not in found:
+        return found
+    loose = {_loosely(level): position for position, level in enumerate(levels)}
+    numbers = sorted(level for level in levels if type(level) in (int, float))
+    for i, value in enumerate(values):
+        if found[i] < 0:
+            found[i] = loose.get(_loosely(value), -1)
+        if found[i] < 0 and type(value) in (int, float):
+            found[i] = exact.get(_round_to(value, numbers), -1)
+    return found
+
+
+def _round_to(value: float, numbers: Sequence[float]) -> float:
+    """Return the one of the sorted `numbers` that is `value` but for rounding, or else `value`."""
+    at = bisect(numbers, value)
+    nearby = sorted(numbers[max(at - 2, 0) : at + 2], key=lambda number: abs(number - value))
+    if not nearby or (value % 1 == 0 and nearby[0] % 1 == 0):
+        return value
+    nearest, error = nearby[0], abs(nearby[0] - value)
+    spacing = abs(nearby[1] - value) if len(nearby) > 1 else None
+    is_single = is_single_precision(float(value)) or is_single_precision(float(nearest))
+    size = abs(nearest) if nearest and value else spacing or 0  # zero has no size of its own
+    is_close = error <= size * (2e-6 if is_single else 1e-12)
+    return nearest if is_close and (spacing is None or 1000 * error < spacing) else value
 
 
 def _loosely(value: Any) -> Any:

@@ -28,7 +28,6 @@ from pymc_partitions.design import Design
         (["\u00e9", "e\u0301"], {}, "Unicode form"),
         ([1, "1"], {}, "one value written in two ways"),
         ([0.3, 0.1 + 0.2], {}, "rounding error"),
-        (["1", "2", "10"], {}, "numbers as text.*to_numeric"),
         (["1", "2", "?"], {}, r"numbers as text, because of '\?'"),
         (["0,5", "1", "1,5"], {}, "decimal=','"),
         (["500", "1,000", "2,000"], {}, "thousands=','"),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_partitions.design import Design
+from pymc_partitions.design import Design, layout_of, rows_of
 
 REFERENCE = Path(__file__).resolve().parents[3] / "shared" / "reference"
 
@@ -30,7 +30,7 @@ def test_layout_matches_enumeration(seed):
     data, options = random_case(seed)
     by, control, levels = options["by"], options["control"], options["levels"]
     design = Design(data, **options)
-    layout, names = design._layout, [*by, *"abc"]
+    layout, names = layout_of(design), [*by, *"abc"]
     rows = list(data[names].itertuples(index=False, name=None))
     cells = list(design.cells[names].itertuples(index=False, name=None))
     cuts = list(design.cuts.itertuples(index=False, name=None))
@@ -55,12 +55,12 @@ def test_layout_matches_enumeration(seed):
         assert profile.cuts == slice(starts[1], len(expected_cuts))
 
     assert (cells, cuts) == (expected_cells, expected_cuts)
-    assert [cells[i] for i in design._rows.cell] == rows
+    assert [cells[i] for i in rows_of(design).cell] == rows
     assert layout.n.tolist() == [rows.count(cell) for cell in cells]
     assert design.n_partitions == 2 ** len(cuts)
     assert len(set(layout.cell_labels)) == layout.n_cells == len(cells)
     assert len(set(layout.cut_labels)) == layout.n_cuts == len(cuts)
-    np.testing.assert_array_equal(design.cell_index(data[::-2]), design._rows.cell[::-2])
+    np.testing.assert_array_equal(design.cell_index(data[::-2]), rows_of(design).cell[::-2])
     shuffled = Design(data.sample(frac=1, random_state=seed), **options)
     pd.testing.assert_frame_equal(shuffled.cells, design.cells)
 
@@ -83,7 +83,7 @@ def test_reference_cell_counts(name, n_cuts):
 
 def test_labels():
     data = {"state": ["red", "red", "red"], "ratio": [0, 1, 2], "age": ["old", "young", "old"]}
-    layout = Design(data, ["ratio", "age"], by="state", control={"ratio": 0})._layout
+    layout = layout_of(Design(data, ["ratio", "age"], by="state", control={"ratio": 0}))
     assert [p.label for p in layout.profiles] == ["state=red, ratio=off", "state=red, ratio=on"]
     assert layout.cell_labels[3] == "state=red, ratio=1, age=young"
     assert layout.cut_labels == [
@@ -91,12 +91,12 @@ def test_labels():
         "state=red, ratio: 1 | 2",
         "state=red, age: old | young",
     ]
-    assert Design(data, "ratio")._layout.profiles[0].label == "all"
+    assert layout_of(Design(data, "ratio")).profiles[0].label == "all"
 
 
 def test_levels_that_print_alike_get_distinct_labels():
     levels = {"a": [1, "1", "1 #2"], "g": [1, "1"]}
-    layout = Design({"a": [1, "1"], "g": [1, "1"]}, "a", by="g", levels=levels)._layout
+    layout = layout_of(Design({"a": [1, "1"], "g": [1, "1"]}, "a", by="g", levels=levels))
     assert len({profile.label for profile in layout.profiles}) == 2
     assert (len(set(layout.cell_labels)), len(set(layout.cut_labels))) == (6, 4)
 
@@ -115,8 +115,9 @@ def test_levels_that_print_alike_get_distinct_labels():
         (["a", "A", ""], {"levels": {"a": ["", "a", "A"]}}, ("", "a", "A")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*has no rows at the level")
 def test_order_of_levels(values, options, expected):
-    assert Design({"a": values}, "a", **options)._layout.levels["a"] == expected
+    assert layout_of(Design({"a": values}, "a", **options)).levels["a"] == expected
 
 
 def test_design_without_cuts():
@@ -130,7 +131,7 @@ def test_design_without_cuts():
 def test_many_by_columns_do_not_overflow():
     data = {f"g{i}": np.arange(40) for i in range(15)} | {"a": np.zeros(40)}
     design = Design(data, "a", by=list(data)[:-1])
-    np.testing.assert_array_equal(design._rows.cell, np.arange(40))
+    np.testing.assert_array_equal(rows_of(design).cell, np.arange(40))
 
 
 def test_aggregated_rows_give_the_same_cells():
@@ -138,7 +139,7 @@ def test_aggregated_rows_give_the_same_cells():
     groups = data.groupby(list(data.columns)).size().reset_index(name="n")
     design = Design(groups, **options, counts="n")
     pd.testing.assert_frame_equal(design.cells, Design(data, **options).cells)
-    assert design._rows.counts.tolist() == groups["n"].tolist()
+    assert rows_of(design).counts.tolist() == groups["n"].tolist()
 
 
 def test_cells_are_fresh_and_the_design_pickles():
@@ -149,7 +150,7 @@ def test_cells_are_fresh_and_the_design_pickles():
     assert design.cells["n"].sum() == len(data)
     copy = pickle.loads(pickle.dumps(design))
     pd.testing.assert_frame_equal(copy.cells, design.cells)
-    assert len({copy._layout, design._layout}) == 2
+    assert len({layout_of(copy), layout_of(design)}) == 2
 
 
 def test_repr_stays_short():

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_partitions.design import Design
+from pymc_partitions.design import Design, rows_of
 
 INDEX = pd.Index([7, 5, 6])
 
 
 @pytest.fixture(scope="module")
 def rows():
-    return Design(pd.DataFrame({"a": [1, 2, 2]}, index=INDEX), "a")._rows
+    return rows_of(Design(pd.DataFrame({"a": [1, 2, 2]}, index=INDEX), "a"))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_partitions.design import Design, Layout
+from pymc_partitions.design import Design, layout_of, rows_of
+from pymc_partitions.storage.layout import decode_layout, encode_layout
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no rows at the level")
 
 DAYS = pd.date_range("2024-10-26", periods=3)
 COLUMNS = {
@@ -45,21 +48,25 @@ COLUMNS = {
 }
 
 
+def from_json(text, n):
+    return decode_layout(json.loads(text), n)
+
+
 def check_merges_and_reloads(column):
     data = pd.DataFrame({"a": column, "g": column})
     design = Design(data, "a", by="g")
     merged = data.merge(design.cells.reset_index(), on=["g", "a"], how="left")
-    assert merged["index"].tolist() == design._rows.cell.tolist()
+    assert merged["index"].tolist() == rows_of(design).cell.tolist()
 
-    text = design._layout.to_json()
+    text = json.dumps(encode_layout(layout_of(design)))
     assert text.isascii()
     json.loads(text, parse_constant=pytest.fail)
-    reloaded = Layout.from_json(text, design._layout.n)
+    reloaded = from_json(text, layout_of(design).n)
     pd.testing.assert_frame_equal(reloaded.cells, design.cells, check_exact=True)
     pd.testing.assert_frame_equal(reloaded.cuts, design.cuts)
-    assert reloaded.cell_labels == design._layout.cell_labels
-    assert reloaded.profiles == design._layout.profiles
-    np.testing.assert_array_equal(reloaded.cell_index(data), design._rows.cell)
+    assert reloaded.cell_labels == layout_of(design).cell_labels
+    assert reloaded.profiles == layout_of(design).profiles
+    np.testing.assert_array_equal(reloaded.cell_index(data), rows_of(design).cell)
 
 
 @pytest.mark.parametrize("kind", COLUMNS)
@@ -76,7 +83,7 @@ def test_arrow_cells_merge_and_reload(kind):
 def test_arrow_dictionary_keeps_its_order():
     pa = pytest.importorskip("pyarrow")
     column = pd.arrays.ArrowExtensionArray(pa.array(COLUMNS["ordered text"]))
-    assert Design(pd.DataFrame({"a": column}), "a")._layout.levels["a"] == ("b", "c", "d", "a")
+    assert layout_of(Design(pd.DataFrame({"a": column}), "a")).levels["a"] == ("b", "c", "d", "a")
 
 
 @pytest.mark.parametrize("kind", ["text", "int", "float", "bool", "date", "time", "decimal"])
@@ -87,14 +94,14 @@ def test_libraries_agree(kind):
     for table in (data, {"a": np.array(data["a"])}, pl.DataFrame(data)):
         design = Design(table, "a")
         pd.testing.assert_frame_equal(design.cells, expected.cells)
-        np.testing.assert_array_equal(design._rows.cell, expected._rows.cell)
+        np.testing.assert_array_equal(rows_of(design).cell, rows_of(expected).cell)
 
 
 def test_polars_types():
     pl = pytest.importorskip("polars")
     words = pl.Series("a", ["mid", "low", "high"])
     ordered = words.cast(pl.Enum(["none", "low", "mid", "high"])).to_frame()
-    assert Design(ordered, "a")._rows.cell.tolist() == [2, 1, 3]
+    assert rows_of(Design(ordered, "a")).cell.tolist() == [2, 1, 3]
     with pytest.raises(ValueError, match="no order"):
         Design(words.cast(pl.Categorical).to_frame(), "a")
     zoned = pl.Series("a", DAYS.to_numpy()).dt.replace_time_zone("Asia/Tokyo").to_frame()
@@ -115,15 +122,18 @@ def test_narrow_and_byte_swapped_floats(dtype):
 def test_single_precision_matches_the_levels_as_typed():
     data = pd.DataFrame({"a": COLUMNS["float32"]})
     design = Design(data, "a", levels={"a": [0.3, 0.2, 0.1]}, control={"a": 0.1})
-    assert design._layout.cell_labels == ["a=0.1", "a=0.3", "a=0.2"]
+    assert layout_of(design).cell_labels == ["a=0.1", "a=0.3", "a=0.2"]
     assert design.cell_index({"a": [0.2]}).tolist() == [2]
     assert len(data.merge(design.cells)) == 3
 
 
 def test_other_objects_are_saved_as_text():
-    layout = Design({"a": [(1, 2), (0, 5)]}, "a")._layout
+    layout = layout_of(Design({"a": [(1, 2), (0, 5)]}, "a"))
     assert layout.cells["a"].tolist() == [(0, 5), (1, 2)]
-    assert Layout.from_json(layout.to_json(), layout.n).levels["a"] == ("(0, 5)", "(1, 2)")
+    assert from_json(json.dumps(encode_layout(layout)), layout.n).levels["a"] == (
+        "(0, 5)",
+        "(1, 2)",
+    )
 
 
 def test_format_one_stays_readable():
@@ -138,11 +148,11 @@ def test_format_one_stays_readable():
              "closed": "left"}]}]}"""
     levels = ["off", "1.5", "2.50", "2024-02-29", "08:30:00", "0 days 00:01:00"]
     levels += ["2024-01-01 01:00:00+01:00", "[0.0, inf)"]
-    assert Layout.from_json(text, range(8)).cell_labels == [f"g=2024-01, a={v}" for v in levels]
+    assert from_json(text, range(8)).cell_labels == [f"g=2024-01, a={v}" for v in levels]
     with pytest.raises(ValueError, match="8 cells"):
-        Layout.from_json(text, range(7))
+        from_json(text, range(7))
     with pytest.raises(ValueError, match="Upgrade"):
-        Layout.from_json(text.replace('"format": 1', '"format": 2'), range(8))
+        from_json(text.replace('"format": 1', '"format": 3'), range(8))
 
 
 def test_arrow_timestamps_are_timestamps():

@@ -1,0 +1,169 @@
+"""Order labels such as "5mg", "25-34" and "2024-03-01" by their numbers, if there is no doubt."""
+
+import datetime as dt
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
+_PART_OF_YEAR = re.compile(r"(\d{4})(-(?=\d\d$)|[- ]?[QWH])(\d\d?)")
+_CLOCK = re.compile(r"(\d\d):(\d\d)(?::(\d\d))?")
+_END = r"\s*([+-]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?))\s*"
+_INTERVAL = re.compile(rf"[(\[]{_END}[,;]{_END}[)\]]", re.IGNORECASE)
+# After a letter, digit or unit sign, "-" is a hyphen and "." a full stop.
+_NUMBER = re.compile(
+    r"((?:(?<![^\W_])(?<![%°])[+-]?\.?)?\d+(?:[.,]\d+)*(?:[eE][+-]?\d{1,3}(?!\d))?)"
+)
+_POWER = re.compile(r"\d[⁰¹²³⁴-⁹⁻]")
+_DASHES = dict.fromkeys([*range(0x2010, 0x2016), 0x2212], "-")
+_CURRENCY = re.compile(r"[$£€¥₹]")
+_RANGE = re.compile(r"(.*?)(?:-+|\.\.|\bto\b|\band\b)\s*<?")
+_LESS = "under|below|less|fewer|younger|lower"
+_MORE = "over|above|more|greater|older|higher"
+_BELOW_BEFORE = re.compile(rf"<=?|≤|\b(({_LESS})( than)?|up to|at most)\b", re.IGNORECASE)
+_ABOVE_BEFORE = re.compile(rf">=?|≥|\b(({_MORE})( than)?|at least)\b", re.IGNORECASE)
+_BELOW_AFTER = re.compile(rf"(\bor|\band|&) ({_LESS})\b", re.IGNORECASE)
+_ABOVE_AFTER = re.compile(rf"\+|\bplus\b|(\bor|\band|&) ({_MORE}|up)\b", re.IGNORECASE)
+_ORDINAL = re.compile(r"^(st|nd|rd|th)\b")
+_GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
+
+
+class _Label(NamedTuple):
+    prefix: str
+    units: frozenset[str]
+    low: str
+    high: str
+
+
+def text_order(values: Sequence[Any]) -> list[Any] | None:
+    """Sort labels by the numbers or dates in them; return None unless one order is clear.
+
+    Examples
+    --------
+    >>> text_order(["65+", "<25", "25-64"])
+    ['<25', '25-64', '65+']
+    >>> text_order(["5mg", "1g"]) is None
+    True
+    """
+    if not all(type(value) in (str, int, float) for value in values):
+        return None
+    if any(_POWER.search(str(value)) for value in values):  # normalising makes 10³ into 103
+        return None
+    texts = [unicodedata.normalize("NFKC", str(v)).translate(_DASHES).strip() for v in values]
+    order = _order_times(texts) or _order_amounts(texts)
+    return None if order is None else [values[position] for position in order]
+
+
+def _order_times(texts: Sequence[str]) -> list[int] | None:
+    keys: list[Any]
+    try:
+        if all(_DATE.fullmatch(text) for text in texts):
+            keys = [dt.datetime.fromisoformat(text) for text in texts]
+        elif all(_CLOCK.fullmatch(text) for text in texts):
+            keys = [dt.time.fromisoformat(text) for text in texts]
+        else:
+            parts = [match for text in texts if (match := _PART_OF_YEAR.fullmatch(text))]
+            if len(parts) < len(texts) or len({match[2] for match in parts}) > 1:
+                return None
+            keys = [(int(match[1]), int(match[3])) for match in parts]
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+    except (ValueError, TypeError):  # no such day, or only some have a time zone
+        return None
+    return order if len(set(keys)) == len(keys) else None
+
+
+def _order_amounts(texts: Sequence[str]) -> list[int] | None:
+    labels = []
+    for text in texts:
+        if (label := _split(text)) is None:
+            return None
+        labels.append(label)
+    units = frozenset().union(*(label.units for label in labels))
+    prefixes = {label.prefix for label in labels}
+    is_money = any(_CURRENCY.match(unit) for unit in units)
+    if len(prefixes) != 1 or len(units) > 1 + is_money or units & {"am", "pm"}:
+        return None
+    if sum(bool(_CURRENCY.match(unit)) for unit in units) > 1:
+        return None
+    numbers = [number for label in labels for number in (label.low, label.high)]
+    if prefixes & {"v", "version"} and any("." in number for number in numbers):
+        return None  # 1.10 may come after 1.9
+    orders = {_order_spans(labels, units, read) for read in _readings(numbers, is_money)}
+    found = [order for order in orders if order is not None]
+    return list(found[0]) if len(found) == 1 else None
+
+
+def _split(text: str) -> _Label | None:
+    """Take a label apart into its words and the ends of the span that it names."""
+    if match := _INTERVAL.fullmatch(text):
+        return _Label("", frozenset(), match[1], match[2])
+    units = set(_CURRENCY.findall(text))
+    parts = _NUMBER.split(_CURRENCY.sub("", text))
+    if len(parts) not in (3, 5):
+        return None
+    before, *middle, after = (part.replace("_", " ") for part in parts)
+    low, high = middle[0], middle[-1]
+    if len(middle) == 3:
+        if not (match := _RANGE.fullmatch(middle[1].strip())):
+            return None
+        units.add(_unit(match[1]))
+    else:
+        before, below = _BELOW_BEFORE.subn("", before)
+        before, above = _ABOVE_BEFORE.subn("", before)
+        after, or_less = _BELOW_AFTER.subn("", after)
+        after, or_more = _ABOVE_AFTER.subn("", after)
+        if below + above + or_less + or_more > 1:
+            return None
+        low, high = "-inf" if below or or_less else low, "inf" if above or or_more else high
+    prefix = re.sub(r"\b(from|between)\b|\s", "", before.casefold())
+    return _Label(prefix, frozenset({*units, _unit(after)} - {""}), low, high)
+
+
+def _unit(text: str) -> str:
+    text = text.strip()
+    if len(text) <= 2 and text.startswith("M"):  # mega is not milli
+        return text
+    words = _ORDINAL.sub("", text.casefold()).split()
+    return "".join(word.removesuffix("s") if len(word) > 2 else word for word in words)
+
+
+def _readings(numbers: Sequence[str], is_money: bool) -> list[Callable[[str], float]]:
+    """List the ways in which the commas and points of `numbers` could be meant."""
+    commas = [number for number in numbers if "," in number]
+    points = [number for number in numbers if "." in number]
+    readings: list[Callable[[str], float]] = []
+    if all(re.fullmatch(_GROUPED % "," + r"(\.\d+)?", number) for number in commas):
+        readings.append(lambda number: float(number.replace(",", "")))
+        if commas and (is_money or all(number.endswith("00") for number in commas)):
+            return readings
+    points_may_group = all(re.fullmatch(_GROUPED % r"\." + r"(,\d+)?", n) for n in points)
+    has_hundreds = any(re.fullmatch(r"\d{3}", number) for number in numbers)
+    if points_may_group and (commas or has_hundreds):
+        readings.append(lambda number: float(number.replace(".", "").replace(",", ".")))
+    return readings
+
+
+def _order_spans(
+    labels: Sequence[_Label], units: frozenset[str], read: Callable[[str], float]
+) -> tuple[int, ...] | None:
+    try:
+        spans = [(read(label.low), read(label.high)) for label in labels]
+    except ValueError:
+        return None
+    order = sorted(range(len(spans)), key=spans.__getitem__)
+    gaps = [spans[above][0] - spans[below][1] for below, above in pairwise(order)]
+    if len(set(spans)) < len(spans) or any(low > high for low, high in spans):
+        return None
+    if any(gap < 0 or math.isnan(gap) for gap in gaps):
+        return None
+    # Zero needs no unit. Other labels may omit it only among ranges that join up, as in
+    # "0-39g/day" and "40-79"; "500" beside "1k" does not.
+    omitted = any(
+        a.units != units and span != (0, 0) for a, span in zip(labels, spans, strict=True)
+    )
+    if omitted and (max(gaps) > 1 or all(low == high for low, high in spans)):
+        return None
+    return tuple(order)
