@@ -84,14 +84,14 @@ class Rows:
                     f"{name} is a single value, but the design has {plural(len(self), 'row')}. "
                     "Pass one value per row."
                 )
-            [number] = _as_floats(as_series(np.ma.atleast_1d(values), name), name)
+            [number] = as_floats(as_series(np.ma.atleast_1d(values), name), name)
             if not np.isfinite(number):
                 raise ValueError(f"{name} is {number}. Pass a finite number.")
             return np.array(number)
 
         series = as_series(values, name)
         self._check_alignment(values, len(series), name)
-        numbers = _as_floats(series, name)
+        numbers = as_floats(series, name)
         missing = np.isnan(numbers)
         if allow_missing is not None:
             missing &= ~np.asarray(allow_missing, dtype=bool)
@@ -125,7 +125,7 @@ def read_counts(table: Table, name: str) -> np.ndarray:
     subject = f"The counts column {name!r}"
     if pd.api.types.is_bool_dtype(table.columns[name]):
         raise TypeError(f"{subject} holds booleans. Name the column of group sizes.")
-    counts = _as_floats(table.columns[name], subject)
+    counts = as_floats(table.columns[name], subject)
     table.refuse_missing(name, np.isnan(counts))
     bad = (counts < 0) | np.isinf(counts) | (counts != np.floor(counts))
     if bad.any():
@@ -149,7 +149,7 @@ def _same_labels(one: pd.Index, other: pd.Index) -> bool:
     return one.equals(other) or one.astype(object).equals(other.astype(object))
 
 
-def _as_floats(series: pd.Series, subject: str) -> np.ndarray:
+def as_floats(series: pd.Series, subject: str) -> np.ndarray:
     """Copy numbers into a float array, with NaN where they are missing."""
     if series.dtype.kind in "biuf" or (
         series.dtype == object and pd.api.types.infer_dtype(series) in _NUMERIC_OBJECTS

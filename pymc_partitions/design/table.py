@@ -17,7 +17,7 @@ class Table:
 
     def __init__(self, data: Any, names: Sequence[str]) -> None:
         self._data = data
-        self._header = _header(data)
+        self._header = column_names(data)
         for name in names:
             self._check_present(name)
         originals = {name: data[name] for name in names}
@@ -99,7 +99,8 @@ def describe_rows(flagged: np.ndarray, noun: str, index: pd.Index | None) -> str
     return f"{plural(count, noun)} ({'' if count == 1 else 'the first '}at {where})"
 
 
-def _header(data: Any) -> list[Any]:
+def column_names(data: Any) -> list[Any]:
+    """List a table's columns, or refuse what is not a table."""
     if isinstance(data, Mapping):
         return list(data)
     if isinstance(data, pd.DataFrame) or (is_polars(data) and hasattr(data, "get_column")):

@@ -1,0 +1,130 @@
+"""Code the rows by the groups of each ``(1|group)`` term."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_partitions.design import Layout
+from pymc_partitions.design.labels import level_label, make_unique, quote
+from pymc_partitions.design.levels import point_to_lookalike
+from pymc_partitions.design.misreads import spelling
+from pymc_partitions.design.profiles import group_rows
+from pymc_partitions.design.values import locate
+from pymc_partitions.storage.levels import decode_levels, encode_levels
+
+from .categories import factorize, learn_levels, unwrap
+from .evaluation import Scope, describe
+from .names import output_name
+from .syntax import Node
+from .terms import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """One set of group intercepts.
+
+    Attributes
+    ----------
+    name : str
+        Such as ``"1|block:plot"``.
+    codes : ndarray of int64
+        Each row's position in `labels`.
+    labels : tuple of str
+        A unique label for each group. Every group has rows.
+    """
+
+    name: str
+    codes: np.ndarray
+    labels: tuple[str, ...]
+
+
+def learn_grouping(
+    term: Term, scope: Scope, listed: Mapping[str, Any]
+) -> tuple[Grouping, dict[str, Any]]:
+    """Find the groups of the training rows; also return their recipe."""
+    nodes = [unwrap(node) for node in term]
+    parts = [learn_levels(node, scope.vector(node), scope, listed) for node in nodes]
+    if len(parts) == 1:
+        codes, keys = parts[0][0], np.arange(len(parts[0][1]))[:, None]
+    else:
+        columns = {str(i): part[0] for i, part in enumerate(parts)}
+        codes, keys = group_rows(columns, list(columns), {})
+    words = [
+        np.array([level_label(level) for level in levels], dtype=object)[positions]
+        for (_, levels), positions in zip(parts, keys.T, strict=True)
+    ]
+    labels = make_unique(map(":".join, zip(*words, strict=True)))
+    name = f"1|{output_name(*nodes)}"
+    recipe = {
+        "name": name,
+        "parts": [node.to_json() for node in nodes],
+        "levels": [encode_levels(levels) for _, levels in parts],
+        "groups": keys.T.tolist(),
+    }
+    return Grouping(name, codes.astype(np.int64, copy=False), tuple(labels)), recipe
+
+
+def match_groups(recipe: Mapping[str, Any], scope: Scope) -> np.ndarray:
+    """Find the group of each new row, or -1 if the training rows had no such group."""
+    positions = []
+    for saved, encoded in zip(recipe["parts"], recipe["levels"], strict=True):
+        node, levels = Node.from_json(saved), decode_levels(encoded)
+        codes, values = factorize(node, scope.vector(node), scope)
+        found = locate(values, levels)
+        _refuse_respelt(node, [v for v, at in zip(values, found, strict=True) if at < 0], levels)
+        positions.append(np.array(found, dtype=np.int64)[codes])
+    known = pd.MultiIndex.from_arrays(recipe["groups"])
+    return known.get_indexer(pd.MultiIndex.from_arrays(positions)).astype(np.int64)
+
+
+def _refuse_respelt(node: Node, new: Sequence[Any], levels: Sequence[Any]) -> None:
+    """Keep "7" for 7 from being taken as a new group."""
+    known = {spelling(level_label(level)) for level in levels} if new else set()
+    for value in new:
+        if spelling(level_label(value)) in known:
+            raise ValueError(
+                f"{describe(node)} has {quote(value)}, which would be a new group."
+                f"{point_to_lookalike(value, levels)} Write it as the fitted rows did."
+            )
+
+
+def check_groupings(
+    groupings: Sequence[Grouping], family: str, layout: Layout, cell: np.ndarray
+) -> None:
+    """Refuse groupings whose spread the data cannot tell from something else."""
+    for grouping in groupings:
+        name, size = grouping.name, len(grouping.labels)
+        if size == 1:
+            raise ValueError(
+                f"({name}) has one level, {grouping.labels[0]!r}, so its intercept is the overall "
+                "one. Remove the term."
+            )
+        if family == "gaussian" and size == len(cell):
+            raise ValueError(
+                f"({name}) has one row per group, so its intercepts cannot be told from the "
+                "residual noise. Remove the term, or group by a coarser column."
+            )
+        for factor in layout.columns:
+            is_as_many = np.count_nonzero(layout.level_counts(factor)) == size
+            if is_as_many and _determines(grouping, layout.codes[factor][cell]):
+                raise ValueError(
+                    f"({name}) has the same groups as {factor!r} in pool(...), so the two would "
+                    "compete for one effect. Keep it in pool(...) to compare its levels, or as a "
+                    "grouping to adjust for them."
+                )
+    for one, other in combinations(groupings, 2):
+        if len(one.labels) == len(other.labels) and _determines(one, other.codes):
+            raise ValueError(
+                f"({one.name}) and ({other.name}) have the same groups. Remove one of them."
+            )
+
+
+def _determines(grouping: Grouping, codes: np.ndarray) -> bool:
+    """Tell whether `codes` is constant within each group."""
+    example = np.empty(len(grouping.labels), dtype=codes.dtype)
+    example[grouping.codes] = codes
+    return np.array_equal(example[grouping.codes], codes)

@@ -1,0 +1,51 @@
+"""The names that a formula's terms take in a result."""
+
+import re
+
+from .syntax import Node
+from .terms import Term, Terms, term_label
+
+# A result has variables or dimensions of these names, and summaries have `n`.
+_RESERVED = ("sigma", "alpha", "partition", "cell_mean", "chain", "draw")
+
+
+def output_name(*parts: Node) -> str:
+    """Write a term so that netCDF takes it as a variable's name."""
+    text = re.sub(r"\s*/\s*", " over ", term_label(parts))
+    text = re.sub(r"[\x00-\x1f\x7f]", " ", text).strip()
+    return text if re.match(r"\w", text) else f"I({text})"
+
+
+def check_names(terms: Terms) -> None:
+    """Refuse names that would collide with an output's or with one another."""
+    pooled = [*terms.pool.by, *terms.pool.factors]
+    response = output_name(terms.response)
+    covariates = [output_name(*term) for term in terms.covariates]
+    for name in (response, *pooled, *covariates):
+        if name in _RESERVED or (name == "n" and name != response):
+            alternative = "" if name in pooled else f", or write I({name})"
+            raise ValueError(
+                f"Column {name!r} cannot keep its name, because the result has something called "
+                f"{name!r} too. Rename it, for example with "
+                f"data.rename(columns={{{name!r}: '{name}_'}}){alternative}."
+            )
+    parts = [part for term in (*terms.covariates, *terms.groupings) for part in term]
+    sources = terms.response.names()
+    if terms.response in parts or (len(sources) == 1 and sources[0] in pooled):
+        raise ValueError(
+            f"The response {terms.response} is on both sides of the ~. Remove it from the right."
+        )
+    for term in terms.covariates:
+        _refuse_pooled(term, pooled)
+    for name in covariates:
+        if [response, *covariates].count(name) > 1:
+            raise ValueError(f"Two terms would both be called {name!r}. Rename a column of one.")
+
+
+def _refuse_pooled(term: Term, pooled: list[str]) -> None:
+    if len(term) == 1 and term[0].kind == "name" and term[0].value in pooled:
+        raise ValueError(
+            f"{term[0].value!r} is both in pool(...) and a covariate. The two are collinear: the "
+            "cell means already hold its effect. Remove the covariate; for a slope at each of its "
+            f"levels, write x + x:C({term[0]})."
+        )

@@ -1,0 +1,173 @@
+"""Read the outcome, and check it against the family."""
+
+import difflib
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_partitions.design.labels import level_label, plural, quote
+from pymc_partitions.design.misreads import fold
+from pymc_partitions.design.order import list_levels
+from pymc_partitions.design.table import describe_rows
+
+from .categories import learn_levels, unwrap
+from .evaluation import Scope
+from .syntax import Node
+
+_log = logging.getLogger("pymc.partitions")
+
+FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial")
+_OTHER_NAMES = {
+    "normal": "gaussian",
+    "linear": "gaussian",
+    "binary": "bernoulli",
+    "logit": "bernoulli",
+    "logistic": "bernoulli",
+    "count": "poisson",
+    "quasipoisson": "negativebinomial",
+    "nb": "negativebinomial",
+    "negbin": "negativebinomial",
+    "nbinom": "negativebinomial",
+}
+_NEGATIONS = re.compile(r"(no|false|absent|negative|none|never|fail(ed|ure)?)$|(no|not|non)[\W_]")
+
+
+class Outcome(NamedTuple):
+    """The outcome's part of a `Specification`."""
+
+    y: np.ndarray
+    trials: np.ndarray | None = None
+    event: str | None = None
+
+
+def check_family(family: Any) -> None:
+    """Require one of `FAMILIES`."""
+    choices = ", ".join(map(repr, FAMILIES))
+    if not isinstance(family, str):
+        raise TypeError(f"family must be one of {choices}, not {type(family).__name__}.")
+    if family not in FAMILIES:
+        known = {name: name for name in FAMILIES} | _OTHER_NAMES
+        close = difflib.get_close_matches(re.sub(r"[\W_]", "", family.lower()), known, 1, 0.8)
+        cure = "For another likelihood, write the model in PyMC with pmp.StepMeans."
+        cure = f"Did you mean {known[close[0]]!r}?" if close else cure
+        raise ValueError(f"family is {family!r}, but must be one of {choices}. {cure}")
+
+
+def read_response(
+    node: Node, family: str, scope: Scope, listed: Mapping[str, Sequence[Any]], *, has_offset: bool
+) -> Outcome:
+    """Evaluate the left side of a formula."""
+    if node.is_call("c", "cbind"):
+        raise ValueError(
+            f"The response {node} has several columns. For successes and failures, write "
+            "prop(successes, successes + failures) with family='binomial'."
+        )
+    is_proportion = node.is_call("p", "prop", "proportion")
+    if is_proportion and family != "binomial":
+        raise ValueError(
+            f"The response {node} holds successes and trials, but family is {family!r}. Pass "
+            "family='binomial'."
+        )
+    if family == "binomial":
+        if not is_proportion or len(node.args) != 2 or node.keywords:
+            raise ValueError(
+                f"family='binomial' needs a response such as prop(successes, trials), not {node}. "
+                "For one trial in each row, pass family='bernoulli'."
+            )
+        return _read_proportion(node, scope)
+    if family == "bernoulli":
+        outcome = _read_events(node, scope, listed)
+        _log.info("Modelling the probability that %s is %s.", _subject(node), outcome.event)
+        return outcome
+    y = _read_numbers(node, scope) if family == "gaussian" else _read_counts(node, scope, family)
+    # With an exposure, equal counts are still different rates.
+    if y.min() == y.max() and not (has_offset and y[0]):
+        raise _constant(node, f"{y[0]:g}")
+    return Outcome(y)
+
+
+def _subject(node: Node) -> str:
+    return (node.args[0] if node.kind == "level" else node).label
+
+
+def _constant(node: Node, value: str) -> ValueError:
+    return ValueError(
+        f"The response {node} is constant: it is {value} in every row, so there is nothing to "
+        "compare. Check the column and how the table was filtered."
+    )
+
+
+def _read_numbers(node: Node, scope: Scope) -> np.ndarray:
+    column = scope.vector(node)
+    try:
+        y = np.array(scope.numbers(node, column))
+    except ValueError as error:
+        if column.nunique() != 2:
+            raise
+        raise ValueError(
+            f"{error} For an outcome with two values, pass family='bernoulli'."
+        ) from None
+    scope.check_finite(node, y)
+    return y
+
+
+def _read_counts(node: Node, scope: Scope, family: str) -> np.ndarray:
+    values = _read_numbers(node, scope)
+    counts = np.rint(values)
+    # A rate times its denominator is whole only up to rounding error.
+    bad = (counts < 0) | (np.abs(values - counts) > 1e-9)
+    if bad.any():
+        cure = "For a rate, model the count and add offset(np.log(exposure))"
+        if family == "binomial":
+            cure = "For a share, multiply it by the trials, as in prop(np.round(share * n), n)"
+        raise ValueError(
+            f"family={family!r} needs whole numbers of at least 0, but {node} has "
+            f"{describe_rows(bad, 'other value', scope.table.index)}, such as "
+            f"{values[bad][0]:.10g}. {cure}; for a measurement, pass family='gaussian'."
+        )
+    return counts + 0.0
+
+
+def _read_proportion(node: Node, scope: Scope) -> Outcome:
+    y, trials = (_read_counts(arg, scope, "binomial") for arg in node.args)
+    if (excess := y > trials).any():
+        successes, total = node.args
+        raise ValueError(
+            f"{node} has more successes than trials in "
+            f"{describe_rows(excess, 'row', scope.table.index)}. If {total} counts the failures, "
+            f"write {node.value}({successes}, {successes} + {total})."
+        )
+    if not y.any() or (y == trials).all():
+        raise _constant(node, "all successes" if y.any() else "0")
+    return Outcome(y, trials)
+
+
+def _read_events(node: Node, scope: Scope, listed: Mapping[str, Sequence[Any]]) -> Outcome:
+    inner = unwrap(node)
+    column = scope.vector(inner)
+    codes, levels = learn_levels(inner, column, scope, listed)
+    if len(levels) == 1:
+        raise _constant(node, quote(levels[0]))
+    is_text = all(isinstance(level, str) for level in levels)
+    is_listed = inner.label in listed
+    if len(levels) > 2 or not (is_text or is_listed or set(levels) == {0, 1}):
+        example = f"{inner}[{levels[-1]!r}]" if is_text else f"{inner} > {quote(levels[0])}"
+        raise ValueError(
+            f"family='bernoulli' needs booleans, 0 and 1, or two text values, but {node} has "
+            f"{plural(len(levels), 'value')}: {list_levels(levels)}. Say which is the event, as in "
+            f"{example}, or choose another family."
+        )
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    event = 1
+    if not is_listed and not is_text:
+        event = levels.index(1)
+    elif not is_listed and not is_ordered:
+        negative = [bool(_NEGATIONS.match(level.strip().casefold())) for level in levels]
+        is_first = negative == [False, True] or fold(levels[0]) == "yes"
+        event = 0 if is_first else 1
+    label = level_label(node.value if node.kind == "level" else levels[event])
+    return Outcome((codes == event).astype(float), event=label)

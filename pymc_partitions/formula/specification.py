@@ -1,0 +1,140 @@
+"""From a formula and a table to the arrays that a model needs."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_partitions.design import Design, layout_of, rows_of
+from pymc_partitions.design.arguments import read_levels
+
+from .collinearity import refuse_collinear
+from .covariates import Covariate, learn_covariates
+from .evaluation import Scope
+from .factors import build_design
+from .groupings import Grouping, check_groupings, learn_grouping
+from .names import check_names, output_name
+from .offsets import check_offset, sum_offsets
+from .response import check_family, read_response
+from .terms import read_terms
+
+__all__ = ["RECIPE_FORMAT", "Covariate", "Grouping", "Specification", "specify"]
+
+RECIPE_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """What a formula says about a table.
+
+    Attributes
+    ----------
+    formula : str
+    family : str
+        "gaussian", "bernoulli", "binomial", "poisson" or "negativebinomial".
+    response : str
+        The outcome's text, safe as the name of a netCDF variable.
+    design : Design
+        The cells of the ``pool(...)`` term.
+    y : ndarray of float64
+    trials : ndarray of float64 or None
+        For the binomial family only. A row may have no trials.
+    offset : ndarray of float64 or None
+        The sum of the offsets. In a count family it is -inf where the exposure is zero.
+    event : str or None
+        For the Bernoulli family, the value that `y` codes as 1.
+    covariates : tuple of Covariate
+    groupings : tuple of Grouping
+    recipe : dict
+        What `read_new_rows` needs, ready for `json.dumps`.
+    """
+
+    formula: str
+    family: str
+    response: str
+    design: Design
+    y: np.ndarray
+    trials: np.ndarray | None
+    offset: np.ndarray | None
+    event: str | None
+    covariates: tuple[Covariate, ...]
+    groupings: tuple[Grouping, ...]
+    recipe: dict[str, Any]
+
+
+def specify(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    levels: Mapping[str, Iterable[Any]] | None = None,
+    control: Mapping[str, Any] | None = None,
+    namespace: Mapping[str, Any] | None = None,
+) -> Specification:
+    """Evaluate a formula on a table, and check that the model it describes can be fitted.
+
+    Parameters
+    ----------
+    formula : str
+        With one ``pool(...)`` term, such as ``"y ~ pool(a, b) + x + (1|block)"``.
+    data : pandas.DataFrame, polars.DataFrame or dict of arrays
+    family : str, default "gaussian"
+    levels : dict, optional
+        ``{column: [...]}``, as for `Design`. It may also list the levels of a categorical
+        covariate (the reference first), a grouping, or a Bernoulli outcome (the event last).
+    control : dict, optional
+        As for `Design`.
+    namespace : dict, optional
+        The caller's variables and functions. Columns take precedence, and ``np`` is always NumPy.
+
+    Returns
+    -------
+    Specification
+
+    Examples
+    --------
+    >>> data = {"y": [1, 3, 2, 5], "dose": ["5mg", "10mg", "5mg", "10mg"], "age": [30, 41, 52, 47]}
+    >>> found = specify("np.log(y) ~ pool(dose) + age", data)
+    >>> found.response, [covariate.name for covariate in found.covariates]
+    ('np.log(y)', ['age'])
+    """
+    check_family(family)
+    terms = read_terms(formula)
+    check_names(terms)
+    pooled = [*terms.pool.by, *terms.pool.factors]
+    scope = Scope.for_fitting(data, pooled, terms.expressions(), namespace or {})
+    listed = read_levels(levels, list(scope.table.columns), "the formula")
+    design = build_design(terms.pool, data, scope.table, listed, control)
+    layout, cell = layout_of(design), rows_of(design).cell
+
+    offset = sum_offsets(terms.offsets, scope)
+    outcome = read_response(terms.response, family, scope, listed, has_offset=offset is not None)
+    if offset is not None:
+        check_offset(offset, terms.offsets, family, scope, outcome.y)
+    covariates, covariate_recipes = learn_covariates(terms.covariates, pooled, scope, listed)
+    refuse_collinear(covariates, cell, layout.n)
+    learnt = [learn_grouping(term, scope, listed) for term in terms.groupings]
+    groupings = tuple(grouping for grouping, _ in learnt)
+    check_groupings(groupings, family, layout, cell)
+    recipe = {
+        "format": RECIPE_FORMAT,
+        "family": family,
+        "covariates": covariate_recipes,
+        "offsets": [node.to_json() for node in terms.offsets],
+        "groupings": [saved for _, saved in learnt],
+        "memory": scope.memory,
+    }
+    return Specification(
+        formula=formula,
+        family=family,
+        response=output_name(terms.response),
+        design=design,
+        y=outcome.y,
+        trials=outcome.trials,
+        offset=offset,
+        event=outcome.event,
+        covariates=covariates,
+        groupings=groupings,
+        recipe=recipe,
+    )
