@@ -5,7 +5,7 @@ import warnings
 import arviz as az
 import numpy as np
 import pandas as pd
-from problems import load, names
+from problems import CASES, load
 
 import pymc_partitions as pmp
 
@@ -73,14 +73,14 @@ def warning_rates(problem, method, seeds=300):
     }
 
 
-def by_method(measure, cases, folder):
-    found = {(n, m): measure(load(n, folder), m) for n in cases for m in ("ais", "smc")}
+def by_method(measure, cases):
+    found = {(n, m): measure(load(n), m) for n in cases for m in ("ais", "smc")}
     return pd.DataFrame(found).T
 
 
-def tables(folder):
+def tables():
     warnings.simplefilter("ignore", pmp.SamplingWarning)
-    worst = {name: worst_of_five(load(name, folder)) for name in names(folder)}
+    worst = {name: worst_of_five(load(name)) for name in CASES}
     yield "The worst of five seeds (errors in posterior sds)", pd.DataFrame(worst).T
-    yield "Error bars, over 200 seeds", by_method(error_bars, ("scenario2", "two_modes"), folder)
-    yield "Warnings, over 300 starved runs", by_method(warning_rates, ("two_modes", "long"), folder)
+    yield "Error bars, over 200 seeds", by_method(error_bars, ("scenario2", "two_modes"))
+    yield "Warnings, over 300 starved runs", by_method(warning_rates, ("two_modes", "long"))

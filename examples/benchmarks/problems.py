@@ -1,8 +1,8 @@
-"""The problems that are measured, and the stopwatch."""
+"""The simulated problems that are measured, the stopwatch and the printer."""
 
-import json
+import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +11,7 @@ import pymc as pm
 
 import pymc_partitions as pmp
 
-# Stand-ins for the named cases: the lattice, its profiles, the rows per cell and the penalty.
-SIMULATED = {
-    "scenario2": ((4, 3, 3), 1, 10, 0.1),
-    "nhanes": ((3, 2, 4, 3), 3, 20, 1.0),
-    "two_modes": ((12, 11), 1, 20, 0.1),
-    "long": ((12, 40), 1, 10, 0.1),
-}
-HEADLINE = ("nhanes", "two_modes", "long")
+HEADLINE = ("profiles", "two_modes", "long")
 
 
 @dataclass
@@ -76,18 +69,47 @@ def simulate(shape, profiles=1, rows=10, penalty=1.0, trend=None):
     return Problem(pd.DataFrame({"group": group, **factors, "y": y}), arguments, penalty)
 
 
-def names(folder):
-    return list(json.loads((folder / "cases.json").read_text()) if folder else SIMULATED)
+def emptied(problem, cells):
+    """Take all the rows out of some cells."""
+    cell = problem.design.cell_index(problem.data)
+    gone = np.random.default_rng(0).choice(cell.max() + 1, cells, replace=False)
+    return replace(problem, data=problem.data[~np.isin(cell, gone)])
 
 
-def load(name, folder):
-    """Read a case from `folder`, or simulate its stand-in."""
-    if folder is None:
-        return simulate(*SIMULATED[name])
-    case = json.loads((folder / "cases.json").read_text())[name]
-    data = pd.read_csv(folder / case["rows"], dtype=dict.fromkeys(case["levels"], str))
-    arguments = {key: case[key] for key in ("factors", "by", "control", "levels")}
-    return Problem(data, arguments, case["penalty"], case["g"])
+def two_modes():
+    """Put one level halfway up a step. A cut on either side fits equally; both, or none, badly."""
+    problem = simulate((12, 11), rows=20, penalty=0.1, trend=0)
+    data = problem.data
+    data["y"] -= data.groupby(["x0", "x1"])["y"].transform("mean")
+    data["y"] += data["x0"] + 0.4 * np.sign(data["x1"] - 5)
+    return problem
+
+
+def with_control():
+    """Give a third of the rows a control, which makes a profile of one cell in each group."""
+    problem = simulate((3, 4, 3), 2, rows=700)
+    data, factors = problem.data, problem.arguments["factors"]
+    off = np.random.default_rng(1).random(len(data)) < 1 / 3
+    data.loc[off, factors] = -1
+    return replace(problem, arguments=problem.arguments | {"control": dict.fromkeys(factors, -1)})
+
+
+# A small g spreads the posterior of the diffuse cases over many partitions.
+CASES = {
+    "scenario1": lambda: simulate((4, 3), penalty=0.1),
+    "scenario2": lambda: simulate((4, 3, 3), penalty=0.1, trend=0.8),
+    "empty_cells": lambda: emptied(simulate((4, 4, 3), rows=6, penalty=0.1), 21),
+    "two_modes": two_modes,
+    "long": lambda: simulate((12, 40), penalty=0.1),
+    "profiles": lambda: emptied(simulate((3, 2, 4, 3), 3, rows=23), 30),
+    "profiles_diffuse": lambda: replace(load("profiles"), g=0.2, penalty=0.0),
+    "control": with_control,
+    "control_diffuse": lambda: replace(load("control"), g=1.0, penalty=0.0),
+}
+
+
+def load(name):
+    return CASES[name]()
 
 
 def timed(function, *arguments, repeats=1, **options):
@@ -98,3 +120,15 @@ def timed(function, *arguments, repeats=1, **options):
         result = function(*arguments, **options)
         times.append(time.perf_counter() - began)
     return float(np.median(times)), result
+
+
+def peak_gb():
+    import resource  # Windows has none, and only memory figures need it.
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def show(tables):
+    for title, table in tables:
+        print(f"\n{title}\n{table.to_string(float_format='{:.4g}'.format)}", flush=True)

@@ -1,9 +1,7 @@
 """Rows, draws and large shapes, each in a new process so that its peak memory is its own."""
 
 import logging
-import resource
 import signal
-import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +10,7 @@ from multiprocessing import get_context
 
 import pandas as pd
 import pymc as pm
-from problems import load, simulate, timed
+from problems import load, peak_gb, simulate, timed
 
 import pymc_partitions as pmp
 
@@ -24,11 +22,6 @@ SHAPES = {
     "1 factor of 1,000": ((1000,), 1, 10, 1.0),
     "200 profiles of 4 × 3 × 3": ((4, 3, 3), 200, 10, 1.0),
 }
-
-
-def peak_gb():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def warmed(function, *arguments):
@@ -104,13 +97,13 @@ def interrupted(problem, **options):
     }
 
 
-def tables(folder):
+def tables():
     yield "Rows", pd.DataFrame({f"{n:,}": apart(by_rows, n) for n in (10**4, 10**6, 10**7)}).T
     yield "Draws", pd.DataFrame({f"{n:,}": apart(by_draws, n) for n in (10**4, 10**5, 10**6)}).T
     shapes = {name: apart(by_shape, *arguments) for name, arguments in SHAPES.items()}
     yield "Shapes", pd.DataFrame.from_dict(shapes, orient="index")
     runs = {
-        "long": interrupted(load("long", folder), draws=250_000),
+        "long": interrupted(load("long"), draws=250_000),
         "4 factors of 15": interrupted(
             simulate((15,) * 4, rows=2), draws=100_000, keep_means=False
         ),

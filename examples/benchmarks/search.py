@@ -57,7 +57,7 @@ def score_by_pools(stock, penalty):
     return np.ravel(scores)
 
 
-def tables(folder):
+def tables():
     problem = simulate((LEVELS,) * FACTORS, rows=5, penalty=0.1)
     stock = Stock(problem)
     plain, scores = timed(score_by_pools, stock, problem.penalty, repeats=3)
@@ -74,7 +74,7 @@ def tables(folder):
     )
     yield "6 × 6 × 6 × 6", pd.DataFrame({"s": times, "ratio to ours": times / ours})
 
-    model, rows = load("long", folder).model, {}
+    model, rows = load("long").model, {}
     for epsilon in (5, 10, 15):
         seconds, found = timed(pmp.rashomon_set, epsilon, model=model, repeats=3)
         rows[repr(found)] = {"s": seconds}

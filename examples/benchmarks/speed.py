@@ -55,8 +55,8 @@ def hashing(threads):
         list(pool.map(blake2b, [bytes(2**24)] * 40))
 
 
-def tables(folder):
-    problems = {name: load(name, folder) for name in HEADLINE}
+def tables():
+    problems = {name: load(name) for name in HEADLINE}
     found = pd.DataFrame({name: compare(problem) for name, problem in problems.items()}).T
     found["ais speed-up"] = found["stock s"] / found["ais s"]
     found["step speed-up"] = found["stock s"] / found["step s"]

@@ -26,7 +26,7 @@ def python(*arguments, **environment):
     return subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
 
 
-def tables(folder):
+def tables():
     script = "\n".join(map(STOPWATCH.format, IMPORTS))
     runs = [list(map(float, python("-c", script).stdout.split())) for _ in range(9)]
     times = pd.Series(np.median(runs, axis=0), IMPORTS)
