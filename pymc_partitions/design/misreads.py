@@ -10,7 +10,7 @@ from typing import Any
 from .labels import listing, quote
 from .near_levels import find_rounding_twins
 
-_INVISIBLE = re.compile(r"[\s\u200b-\u200d\u2060\ufeff]")
+_INVISIBLE = re.compile(r"[\s\x00\u200b-\u200d\u2060\ufeff]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?")
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d*|\d{1,3}(\.\d{3})+),\d+(e[+-]?\d{1,3})?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")

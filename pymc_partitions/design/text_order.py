@@ -91,6 +91,8 @@ def _order_amounts(texts: Sequence[str]) -> list[int] | None:
     numbers = [number for label in labels for number in (label.low, label.high)]
     if prefixes & {"v", "version"} and any("." in number for number in numbers):
         return None  # 1.10 may come after 1.9
+    if prefixes & {"q", "h"} and any(re.fullmatch(r"[1-4](19|20)\d\d", n) for n in numbers):
+        return None  # Q42010 comes before Q12011
     orders = {_order_spans(labels, units, read) for read in _readings(numbers, is_money)}
     found = [order for order in orders if order is not None]
     return list(found[0]) if len(found) == 1 else None

@@ -193,7 +193,12 @@ class Scope:
         elif column.dtype.kind in "biumM":
             self.table.refuse_missing(name, column.isna().to_numpy())
         else:
-            codes, distinct = column.array.factorize()
+            try:
+                codes, distinct = column.array.factorize()
+            except (TypeError, NotImplementedError):
+                raise TypeError(
+                    f"Column {name!r} holds values such as lists. Give each row one value."
+                ) from None
             self.table.refuse_missing(name, np.array([*map(is_blank, distinct), True])[codes])
         self._checked.add(name)
         return column
@@ -227,6 +232,10 @@ class Scope:
     def _compare(self, node: Node, left: Any, right: Any) -> Any:
         if node.args[0].is_operator(*_COMPARISONS):
             raise ValueError(f"{node} chains comparisons. Join them with &: (0 < x) & (x < 5).")
+        if left is None or right is None:
+            raise ValueError(f"{node} compares with None. Fill in missing values before fitting.")
+        if not self.table.n_rows:
+            return np.zeros(0, dtype=bool)
         sides = []
         for arg, value in zip(node.args, (left, right), strict=True):
             if not _is_scalar(value):
@@ -381,7 +390,7 @@ def _unwrap(value: Any) -> Any:
 
 
 def _first(value: Any) -> Any:
-    return value if _is_scalar(value) or value is None else next(iter(value), "")
+    return value if _is_scalar(value) else next(iter(value), "")
 
 
 def _holds_text(value: Any) -> bool:

@@ -17,6 +17,7 @@ from pymc_partitions.design.values import locate
 from pymc_partitions.storage.levels import decode_levels, encode_levels
 
 from .categories import factorize, learn_levels, unwrap
+from .covariates import Covariate
 from .evaluation import Scope, describe
 from .names import output_name
 from .syntax import Node
@@ -93,7 +94,11 @@ def _refuse_respelt(node: Node, new: Sequence[Any], levels: Sequence[Any]) -> No
 
 
 def check_groupings(
-    groupings: Sequence[Grouping], family: str, layout: Layout, cell: np.ndarray
+    groupings: Sequence[Grouping],
+    covariates: Sequence[Covariate],
+    family: str,
+    layout: Layout,
+    cell: np.ndarray,
 ) -> None:
     """Refuse groupings whose spread the data cannot tell from something else."""
     for grouping in groupings:
@@ -107,6 +112,12 @@ def check_groupings(
             raise ValueError(
                 f"({name}) has one row per group, so its intercepts cannot be told from the "
                 "residual noise. Remove the term, or group by a coarser column."
+            )
+        column = name.removeprefix("1|")
+        if any(c.labels and c.name in (column, f"C({column})") for c in covariates):
+            raise ValueError(
+                f"{column} is both a categorical covariate and the grouping ({name}), so the two "
+                "would compete for one effect. Keep one of them."
             )
         for factor in layout.columns:
             is_as_many = np.count_nonzero(layout.level_counts(factor)) == size

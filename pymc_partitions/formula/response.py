@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_partitions.design.labels import level_label, plural, quote
-from pymc_partitions.design.misreads import fold
 from pymc_partitions.design.order import list_levels
 from pymc_partitions.design.table import describe_rows
 
@@ -166,8 +165,9 @@ def _read_events(node: Node, scope: Scope, listed: Mapping[str, Sequence[Any]]) 
     if not is_listed and not is_text:
         event = levels.index(1)
     elif not is_listed and not is_ordered:
-        negative = [bool(_NEGATIONS.match(level.strip().casefold())) for level in levels]
-        is_first = negative == [False, True] or fold(levels[0]) == "yes"
+        words = [re.sub(r"^[\W\d_]+", "", level).strip().casefold() for level in levels]  # "1. Yes"
+        negative = [bool(_NEGATIONS.match(word)) for word in words]
+        is_first = negative == [False, True] or words[0] == "yes"
         event = 0 if is_first else 1
     label = level_label(node.value if node.kind == "level" else levels[event])
     return Outcome((codes == event).astype(float), event=label)

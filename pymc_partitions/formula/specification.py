@@ -116,7 +116,7 @@ def specify(
     refuse_collinear(covariates, cell, layout.n)
     learnt = [learn_grouping(term, scope, listed) for term in terms.groupings]
     groupings = tuple(grouping for grouping, _ in learnt)
-    check_groupings(groupings, family, layout, cell)
+    check_groupings(groupings, covariates, family, layout, cell)
     recipe = {
         "format": RECIPE_FORMAT,
         "family": family,

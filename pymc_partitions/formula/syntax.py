@@ -126,6 +126,8 @@ def _describe_leftover(token: Token) -> str:
 class _Scanner(Scanner):
     """Adds 1e-3, names that start with "_", "&", and apostrophes inside double quotes."""
 
+    current: int
+
     def scan_token(self) -> None:
         char = self.peek()
         if match := _NUMBER.match(self.code, self.current):

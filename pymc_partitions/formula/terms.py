@@ -197,7 +197,7 @@ def _read_pool(node: Node) -> Pool:
         unordered += names if is_unordered else []
     if not factors:
         raise ValueError(f"{node} has no factors. Name at least one column, as in pool(a, b).")
-    by = []
+    by: list[str] = []
     for arg in node.args:
         if arg.kind == "keyword" and arg.value != "by":
             raise ValueError(
@@ -217,7 +217,7 @@ def _column_name(node: Node) -> str:
     node = node.bare()
     if node.kind in ("name", "value") and isinstance(node.value, str):
         return node.value
-    if node.is_operator("+", "*", ":"):
+    if node.is_operator("+", "*", ":") or node.kind == "list":
         cure = "Separate them with commas, as in pool(a, b), or by=[g, h]."
     elif node.is_call("C", "factor"):
         cure = "Write the name alone, or unordered(x) if its levels have no order."

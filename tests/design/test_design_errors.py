@@ -26,6 +26,7 @@ from pymc_partitions.design import Design
         (["Low", "low "], {}, "'Low' and 'low ', which differ only in case or spaces"),
         (pd.Categorical(["a", "A"], ordered=True), {}, "only in case or spaces"),
         (["\u00e9", "e\u0301"], {}, "Unicode form"),
+        (["a", "a\0"], {}, "only in case or spaces"),
         ([1, "1"], {}, "one value written in two ways"),
         ([0.3, 0.1 + 0.2], {}, "rounding error"),
         (["1", "2", "?"], {}, r"numbers as text, because of '\?'"),

@@ -98,6 +98,7 @@ DATA = pd.DataFrame(
         ("y ~ pool(dose) + (1|row)", "one row per group"),
         ("y ~ pool(dose) + (1|alias)", "same groups as 'dose'"),
         ("y ~ pool(b) + (1|alias) + (1|dose)", "have the same groups"),
+        ("y ~ pool(dose) + g + (1|g)", "both a categorical covariate and the grouping"),
         ("y ~ pool(dose) + (x|g)", r"\(x\|g\) has a group slope.*pmp.StepMeans"),
         ("y ~ pool(dose) + (0 + x|g)", "group slope"),
         ("y ~ pool(n)", "'n' cannot keep its name"),

@@ -121,6 +121,7 @@ def test_expressions(term, expected):
     assert "/" not in covariate.name
     assert_allclose(covariate.values[:, 0], expected)
     assert_allclose(matrix(read_new_rows(saved(found), DATA.iloc[:1])), covariate.values[:1])
+    assert matrix(read_new_rows(saved(found), DATA.iloc[:0])).shape == (0, 1)
 
 
 def test_labels_and_reference_levels():
@@ -138,6 +139,7 @@ def test_labels_and_reference_levels():
         ("won[no]", "no", DATA["won"] == "no"),
         ("`dose (mg)`['5mg']", "5mg", DATA["dose (mg)"] == "5mg"),
         ("h[10]", "10", DATA["h"] == 10),
+        ("np.where(z > 0, '1. Yes', '2. No')", "1. Yes", Z > 0),
         ("hits > 0", "True", DATA["hits"] > 0),
         ("I(hits > 0)", "True", DATA["hits"] > 0),
         ("np.sign(hits)", "1.0", DATA["hits"] > 0),
