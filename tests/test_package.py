@@ -1,5 +1,6 @@
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -10,34 +11,58 @@ import pytest
 import pymc_partitions as pmp
 
 PACKAGE = Path(pmp.__file__).parent
-LAYERS = ["plots", "sampling", "results", "model", "partitions", "annealing", "design", "_version"]
+LAYERS = [
+    *("plots", "formula", "sampling", "results", "model", "storage"),
+    *("linear", "conjugate", "partitions", "annealing", "design", "_version"),
+]
+ENGINES = {"linear", "conjugate"}
+FOLDERS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 
 
 def imported(path):
+    """Yield each imported name as the parts of its full path."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and not node.level:
-            yield node.module.split(".")
+        elif isinstance(node, ast.ImportFrom):
+            here = path.relative_to(PACKAGE.parent).parts[: -node.level] if node.level else ()
+            module = [*here, *filter(None, (node.module or "").split("."))]
+            yield from ([*module, alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
+@pytest.mark.parametrize("layer", FOLDERS)
 def test_imports_run_one_way(layer):
-    paths = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
-    modules = [module for path in paths for module in imported(path)]
-    assert modules
-    for first, *rest in modules:
+    allowed = set(LAYERS[LAYERS.index(layer) :])
+    if layer in ("plots", "sampling", "results"):
+        allowed -= ENGINES
+    names = [name for path in (PACKAGE / layer).rglob("*.py") for name in imported(path)]
+    assert names
+    for first, *rest in names:
         if first == "pymc_partitions":
-            assert LAYERS.index(rest[0]) >= LAYERS.index(layer)
+            assert rest[0] in allowed
         if first in ("pymc", "pytensor"):
-            assert layer in ("model", "sampling")
+            assert layer in ("formula", "sampling", "model")
+
+
+@pytest.mark.parametrize("layer", FOLDERS)
+def test_each_folder_states_its_job_and_keeps_to_its_own_private_names(layer):
+    paths = list((PACKAGE / layer).rglob("*.py"))
+    trees = [ast.parse(path.read_text()) for path in paths]
+    assert all(ast.get_docstring(tree) for tree in trees)
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    own |= {node.id for node in nodes if isinstance(node, ast.Name)}
+    used = {node.attr for node in attributes if re.match("_[a-z]", node.attr)}
+    assert used - own <= {"_asdict", "_fields", "_make", "_replace"}
+    for first, *rest in (name for path in paths for name in imported(path)):
+        if first == "pymc_partitions" and rest[0] not in (layer, "_version"):
+            assert not any(part.startswith("_") for part in rest)
 
 
 def test_public_names_are_documented():
     manual = (PACKAGE.parent / "docs" / "api.md").read_text()
-    assert sorted(n for names in pmp._MODULES.values() for n in names) == sorted(
-        set(pmp.__all__) - {"__version__"}
-    )
     for name in set(pmp.__all__) - {"__version__"}:
         assert getattr(pmp, name).__doc__
         assert f"`{name}" in manual

@@ -11,14 +11,14 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 
-from pymc_partitions.design import Design, Layout
+from pymc_partitions.design import Design, Layout, layout_of
 from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.symbolic import DesignRV, running_sum, take_last
 from pymc_partitions.partitions.prior import cut_counts, pool_counts
 
 
-class PartitionRV(DesignRV):
-    """Its `facts` are the `Design`."""
+class PartitionRV(DesignRV[Design]):
+    """A partition of the cells of a design. Its input is the penalty."""
 
     name = "partition"
     extended_signature = "[rng],[size],()->[rng],(c)"
@@ -27,7 +27,7 @@ class PartitionRV(DesignRV):
     @classmethod
     def draw(cls, facts: Design, rng: Any, size: Any, *params: Any) -> tuple[Any, TensorVariable]:
         """Draw how many cuts each factor has, then where they lie."""
-        layout, (penalty,) = facts._layout, params
+        layout, (penalty,) = layout_of(facts), params
         batch = () if rv_size_is_none(size) else tuple(size)
         shapes = np.array([profile.shape for profile in layout.profiles])
         n_profiles = len(shapes)
@@ -74,7 +74,7 @@ def _log_normalizers(layout: Layout, penalty: TensorVariable) -> TensorVariable:
 def _partition_logp(
     op: PartitionRV, values: Any, rng: Any, size: Any, penalty: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
-    layout, (value,) = op.facts._layout, values
+    layout, (value,) = layout_of(op.facts), values
     if value.ndim == 0 or value.type.shape[-1] not in (None, layout.n_cuts):
         raise ValueError(
             f"A partition of this design has {layout.n_cuts} cuts, but the value has shape "
@@ -92,7 +92,7 @@ def _partition_logp(
 @_support_point.register(PartitionRV)
 def _partition_support_point(op: PartitionRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     size = () if rv_size_is_none(inputs[1]) else tuple(inputs[1])
-    return pt.zeros((*size, op.facts._layout.n_cuts), dtype="int64")
+    return pt.zeros((*size, layout_of(op.facts).n_cuts), dtype="int64")
 
 
 class PartitionVariable(pm.distributions.Discrete):
@@ -127,7 +127,7 @@ class PartitionVariable(pm.distributions.Discrete):
         if not isinstance(name, str):
             raise TypeError("The first argument must be the variable's name, then its design.")
         if not {"dims", "shape", "size"} & kwargs.keys():
-            labels = _check_design(design)._layout.cut_labels
+            labels = layout_of(_check_design(design)).cut_labels
             penalty = scalar(penalty, "penalty", "0 or more")
             model = pm.modelcontext(None)
             dim = f"{model.name_for(name)}_cut"

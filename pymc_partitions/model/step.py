@@ -1,7 +1,6 @@
 """The step method that `pm.sample` uses for partitions and their means."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,16 +13,10 @@ from rich.table import Column
 from pymc_partitions.annealing.arguments import tolerance, whole_number
 from pymc_partitions.annealing.ladder import read_ladder
 from pymc_partitions.annealing.start import read_shares
-from pymc_partitions.design import Design
-from pymc_partitions.model.blocks import find_blocks, is_ours
 from pymc_partitions.model.compat import ChainStep
-from pymc_partitions.model.updaters import ConjugateUpdater, GeneralUpdater
-from pymc_partitions.partitions.bridge import Moves, read_moves
-from pymc_partitions.partitions.families import poisson
-from pymc_partitions.partitions.seeding import Seeding
-from pymc_partitions.partitions.target import make_targets
-from pymc_partitions.partitions.transition import StepSettings
-from pymc_partitions.partitions.updates import StepStats, Transitions
+from pymc_partitions.model.engines import is_ours, make_updaters
+from pymc_partitions.partitions.runs import StepStats
+from pymc_partitions.partitions.settings import Seeding, StepSettings, read_moves
 
 
 class RashomonAIS(ChainStep):
@@ -95,19 +88,9 @@ class RashomonAIS(ChainStep):
             whole_number(n_trajectories, "n_trajectories"),
         )
         wanted = [model.values_to_rvs[value] for value in _value_vars(vars, model)]
-        blocks = find_blocks(model, wanted, compile_kwargs)
-        self.vars = [model.rvs_to_values[rv] for block in blocks for rv in block.variables]
-        self._updaters = [
-            GeneralUpdater(block, settings, compile_kwargs)
-            if block.others
-            else ConjugateUpdater(block, settings)
-            for block in blocks
-        ]
-        for block in blocks:
-            if block.means is not None:
-                block.publish()
+        self._updaters = make_updaters(model, wanted, settings, compile_kwargs)
+        self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.variables]
         self.rng, self.tune = np.random.default_rng(rng), True
-        _load_kernels()
 
     def _begin_chain(self) -> None:
         self.tune = True
@@ -148,12 +131,3 @@ def _value_vars(vars: Any, model: pm.Model) -> list[Any]:
                 "`vars`, and PyMC will give it a step."
             )
     return values
-
-
-@cache
-def _load_kernels() -> None:
-    """Take one step on a toy, so that forked chains inherit the kernels instead of loading them."""
-    layout, rng = Design({"x": [0, 1]}, "x")._layout, np.random.default_rng(0)
-    targets = make_targets(layout, poisson.Poisson(np.ones((2, 2)), np.zeros(2), 1.0, 1.0), 1.0)
-    settings = StepSettings(Seeding(), Moves(), read_ladder(None, None), 1)
-    Transitions(layout, targets, settings, rng).update(targets, np.zeros(1, dtype=np.int8), rng)

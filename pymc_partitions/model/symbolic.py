@@ -4,7 +4,7 @@
 besides its inputs.
 """
 
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,19 +14,21 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_partitions.model.compat import InlinedRV
 
+Facts = TypeVar("Facts")
 
-class DesignRV(InlinedRV):
+
+class DesignRV(InlinedRV, Generic[Facts]):
     """A random variable that depends on `facts` about a design as well as on its inputs."""
 
-    facts: Any
+    facts: Facts
 
     @classmethod
-    def draw(cls, facts: Any, rng: Any, size: Any, *params: Any) -> tuple[Any, TensorVariable]:
+    def draw(cls, facts: Facts, rng: Any, size: Any, *params: Any) -> tuple[Any, TensorVariable]:
         """Return the next generator and a draw."""
         raise NotImplementedError
 
     @classmethod
-    def build(cls, facts: Any, *params: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+    def build(cls, facts: Facts, *params: Any, size: Any = None, rng: Any = None) -> TensorVariable:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         inner = [param.type() for param in params]
         op = cls(inputs=[rng, size, *inner], outputs=list(cls.draw(facts, rng, size, *inner)))

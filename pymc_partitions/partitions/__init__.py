@@ -1,1 +1,1 @@
-"""Pool scores, prior, moves, Rashomon set and exact posterior of one profile, on arrays."""
+"""What every engine shares: a partition, its pools and prior, and the types of the interface."""

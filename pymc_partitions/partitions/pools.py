@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from pymc_partitions.partitions.compiling import kernel
 from pymc_partitions.partitions.keys import merge_equal
+from pymc_partitions.partitions.lattice import cumulate
 from pymc_partitions.partitions.prior import count_pools
-from pymc_partitions.partitions.target import cumulate
 
 # How many pools, or (cell, pool) pairs, are held at once.
 _CHUNK = 2**20

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
-from pymc_partitions.partitions.keys import distinct, link_equal, row_keys
-from pymc_partitions.partitions.target import Target, score_states
+from pymc_partitions.partitions.keys import link_equal, row_keys
 
 
 @dataclass(frozen=True)
@@ -41,12 +40,6 @@ def rank(states: NDArray, scores: NDArray, epsilon: float = np.inf, size: int = 
     """Keep up to `size` best of distinct partitions, within `epsilon` of the best."""
     order = best_first(scores, epsilon, size)
     return Ranked(states.take(order, axis=0), scores[order])
-
-
-def score_and_rank(target: Target, states: NDArray) -> Ranked:
-    """Rank any partitions of a profile, each once."""
-    states = distinct(states)
-    return rank(states, score_states(target, states))
 
 
 def union(one: Ranked, other: Ranked, epsilon: float = np.inf, size: int = 2**62) -> Ranked:

@@ -1,23 +1,17 @@
 """The Rashomon set: every partition whose log posterior is within epsilon of the best."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_partitions.partitions.bounded_search import bounded_search
-from pymc_partitions.partitions.boxes import MAX_BOXES, BoxAxes
-from pymc_partitions.partitions.local_search import climb, spread
-from pymc_partitions.partitions.ranking import Ranked, combine, score_and_rank, slack, union
-from pymc_partitions.partitions.target import Target
+from pymc_partitions.partitions.ranking import Ranked, combine, slack
 
 # With `epsilon=None`: the partitions within this distance, but no more than this many.
 AUTO_EPSILON, AUTO_SIZE = 8.0, 500
 DEFAULT_MAX_SIZE = 1_000_000
 MAX_SET_BYTES = 2**30
-# Work per profile, in table entries of about a nanosecond each.
-FULL_BUDGET, SEED_BUDGET = 1e10, 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,21 +43,19 @@ class RashomonSet:
         return f"RashomonSet({len(self):,} partitions, epsilon={self.epsilon:.4g}, {proof})"
 
 
-def search_profile(
-    target: Target, epsilon: float, size: int, budget: float, hints: NDArray | None = None
-) -> tuple[Ranked, bool]:
-    """Return up to `size` best partitions within `epsilon`, and whether they are proved best."""
-    boxes = BoxAxes.of(target.shape).size
-    if hints is None:
-        known = climb(target, 2 if boxes < 2**18 else 16)
-    else:
-        known = score_and_rank(target, hints)
-    if boxes <= min(MAX_BOXES, budget / 20):
-        found, finished = bounded_search(target, epsilon, size, known, budget)
-        if finished:
-            return found, True
-        known = union(known, found)
-    return spread(target, known, epsilon, size, budget / 2), False
+@dataclass(frozen=True)
+class Seeds:
+    """Partitions to start from; `certified` if they are the whole Rashomon set for `epsilon`.
+
+    Seeds that the user gave have no `epsilon`. Outside an engine, scores are log p(y, partition).
+    """
+
+    members: Ranked
+    certified: bool
+    epsilon: float | None
+
+    def shifted(self, constant: float) -> "Seeds":
+        return replace(self, members=Ranked(self.members.states, self.members.scores + constant))
 
 
 def search_limits(epsilon: float | None, max_size: int) -> tuple[float, int]:

@@ -1,37 +1,73 @@
-"""What a method returns, and its conversion to equal-weight draws."""
+"""What a method or a step returns, and the conversion of weights to equal-weight draws."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.driver import Rungs
 from pymc_partitions.annealing.weights import normalize, resample
-from pymc_partitions.annealing.workers import Workers, checkpoint
+from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design import Layout
-from pymc_partitions.partitions.conditional import draw_means
-from pymc_partitions.partitions.scouting import Opinion
-from pymc_partitions.partitions.seeding import Seeds
-from pymc_partitions.partitions.target import Target
+from pymc_partitions.partitions.rashomon import Seeds
 
-TRUNCATED = ("rashomon", "pac_bayes")
-_VALUES_PER_TASK = 2**20
+
+class Part(NamedTuple):
+    """The cuts and cells that share a column of weights: a profile's, or all if they are joint."""
+
+    label: str
+    cuts: slice
+    cells: slice
+
+
+JOINT = "joint"
+
+
+def weighted_parts(layout: Layout, joint: bool) -> list[Part]:
+    if joint:
+        return [Part(JOINT, slice(0, layout.n_cuts), slice(0, layout.n_cells))]
+    return [Part(profile.label, profile.cuts, profile.cells) for profile in layout.profiles]
+
+
+class Opinion(NamedTuple):
+    """The unseeded run's log evidence, and its largest proven gap in a cell mean, in sds."""
+
+    log_evidence: float
+    gap: float
+
+
+class StepStats(NamedTuple):
+    """What annealing saw: summed over profiles, but for the smallest `ess`."""
+
+    log_weight: float
+    ess: float
+    log_posterior: float
+
+    @classmethod
+    def join(cls, parts: Sequence[tuple[float, float, float]]) -> "StepStats":
+        log_weight, ess, log_posterior = zip(*parts, strict=True)
+        return cls(sum(log_weight), min(ess), sum(log_posterior))
 
 
 @dataclass(frozen=True)
 class Run:
-    """Weighted partitions. The optional fields have an entry per profile, or one if joint."""
+    """Weighted partitions. Each sequence is empty, or has an entry per weighted part."""
 
     method: str
     states: NDArray  # (chain, draw, cut)
-    log_weight: NDArray  # (chain, draw, profile); a truncated set has one joint column
+    log_weight: NDArray  # (chain, draw, part)
     group: NDArray  # (chain, draw); different groups are independent, or nearly so in a chain
     seeds: Sequence[Seeds] = ()
     ladders: Sequence[NDArray] = ()
     rungs: Sequence[Rungs] = ()
     opinions: Sequence[Opinion] = ()
+    joint: bool = False  # one weight for all profiles together
+    truncated: bool = False  # a listed set, weighted by log p(y, partition), and not a sample
+    # Other (chain, draw, ...) values of the particles, for the engine's own use; never stored.
+    variables: Mapping[str, NDArray] = field(default_factory=dict)
 
 
 def batches(chains: int, draws: int) -> NDArray:
@@ -44,47 +80,17 @@ def equal_weight(
     run: Run, layout: Layout, chains: int, draws: int, rng: np.random.Generator, workers: Workers
 ) -> NDArray:
     """Return (chain, draw, cut) partitions that need no weights."""
-    if run.method in TRUNCATED:
+    if run.truncated:
         weight = normalize(run.log_weight.ravel())
         return run.states[0, rng.choice(len(weight), size=(chains, draws), p=weight)]
     if not run.ladders:
         return run.states
-    states = np.empty_like(run.states)
+    states, parts = np.empty_like(run.states), weighted_parts(layout, run.joint)
 
     def fill(chain: int, stream: np.random.Generator) -> None:
-        for profile, log_weight in zip(layout.profiles, run.log_weight[chain].T, strict=True):
+        for part, log_weight in zip(parts, run.log_weight[chain].T, strict=True):
             chosen = resample(normalize(log_weight), len(log_weight), stream)
-            states[chain, :, profile.cuts] = run.states[chain, chosen, profile.cuts]
+            states[chain, :, part.cuts] = run.states[chain, chosen, part.cuts]
 
     workers.map([partial(fill, *task) for task in enumerate(rng.spawn(len(states)))], local=True)
     return states
-
-
-def widen(states: NDArray, workers: Workers) -> NDArray:
-    """Give draws PyMC's integer type. In a long run, touching the new memory is worth sharing."""
-    wide = np.empty(states.shape, dtype=np.int64)
-    workers.map([partial(np.copyto, *pair) for pair in zip(wide, states, strict=True)], local=True)
-    return wide
-
-
-def sample_means(
-    layout: Layout,
-    targets: Sequence[Target],
-    states: NDArray,
-    rng: np.random.Generator,
-    workers: Workers,
-) -> NDArray:
-    """Draw the cell means for each row of `states`."""
-    means = np.empty((len(states), layout.n_cells))
-
-    def fill(rows: slice, stream: np.random.Generator) -> None:
-        for profile, target in zip(layout.profiles, targets, strict=True):
-            checkpoint()
-            own = np.ascontiguousarray(states[rows, profile.cuts])
-            draw_means(target, own, means[rows], profile.cells.start, stream)
-
-    step = max(1, min(_VALUES_PER_TASK * len(targets) // layout.n_cells, 2000))
-    blocks = [slice(first, first + step) for first in range(0, len(states), step)]
-    tasks = [partial(fill, *task) for task in zip(blocks, rng.spawn(len(blocks)), strict=True)]
-    workers.map(tasks, local=True)
-    return means

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, Locator
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.design.labels import level_label, shorten
-from pymc_partitions.results.reading import Result
+from pymc_partitions.storage.reading import Result
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
@@ -49,7 +49,7 @@ def one_or_all(axes: Sequence[Axes]) -> Any:
 
 
 def set_title(ax: Axes, result: Result, title: str = "") -> None:
-    parts = [as_text(title), "(truncated posterior)" * result.is_truncated]
+    parts = [as_text(title), "(truncated posterior)" * result.sample.truncated]
     ax.set_title(" ".join(filter(None, parts)), fontsize=10, loc="left")
 
 

@@ -11,10 +11,9 @@ from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.design.labels import level_label
 from pymc_partitions.plots import canvas
-from pymc_partitions.results.reading import Result
 from pymc_partitions.results.selection import Where, column_names, group_numbers, select_cells
-from pymc_partitions.results.structure import cut_mass
 from pymc_partitions.results.summary import summarize
+from pymc_partitions.storage.reading import Result
 
 
 def _rows_axes(ax: Axes | None, n: int) -> Axes:
@@ -149,7 +148,7 @@ def plot_cuts(
         raise ValueError("No cut runs between the selected cells. Check `factors` and `where`.")
     ax, rows = _rows_axes(ax, len(cuts)), np.arange(len(cuts))
     _shade(ax, np.array(group)[cuts])
-    ax.barh(rows, cut_mass(result)[cuts], height=0.7, color=canvas.PALETTE[0])
+    ax.barh(rows, result.posterior.cut_mass()[cuts], height=0.7, color=canvas.PALETTE[0])
     ax.set(xlim=(0, 1), xlabel="probability that the levels differ")
     canvas.label_ticks(ax, "y", rows, [layout.cut_labels[cut] for cut in cuts])
     canvas.set_title(ax, result)

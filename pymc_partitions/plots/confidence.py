@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from pymc_partitions.design.labels import level_label
 from pymc_partitions.plots import canvas
 from pymc_partitions.results.confidence import REGIONS, confidence
-from pymc_partitions.results.reading import Result
 from pymc_partitions.results.selection import Where
+from pymc_partitions.storage.reading import Result
 
 
 def plot_confidence(

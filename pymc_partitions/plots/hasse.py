@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from pymc_partitions.design import Layout
 from pymc_partitions.design.labels import level_label
 from pymc_partitions.plots import canvas
-from pymc_partitions.results.reading import Result
 from pymc_partitions.results.selection import Where, select_cells
 from pymc_partitions.results.structure import central_partition
+from pymc_partitions.storage.reading import Result
 
 _MAX_NODES = 2500
 

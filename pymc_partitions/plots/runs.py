@@ -9,13 +9,17 @@ from matplotlib.ticker import MaxNLocator
 from pymc_partitions.annealing.arguments import tolerance
 from pymc_partitions.annealing.weights import log_mean
 from pymc_partitions.annealing.workers import Workers
-from pymc_partitions.partitions.methods import joint_set
 from pymc_partitions.partitions.rashomon import largest_set
-from pymc_partitions.partitions.seeding import Seeding
+from pymc_partitions.partitions.sample import PM_SAMPLE
+from pymc_partitions.partitions.settings import Seeding
 from pymc_partitions.plots import canvas
-from pymc_partitions.results.reading import PM_SAMPLE, Result, log_posteriors
+from pymc_partitions.storage.reading import Result
 
 _MAX_LISTED = 100_000
+_NO_SET = (
+    "The Rashomon set is defined only for a conjugate likelihood with fixed hyperparameters. Fix "
+    "them, for example with `pm.do`, and sample again."
+)
 _STYLES = ("-", "--", ":", "-.")
 
 
@@ -42,17 +46,17 @@ def plot_rashomon(
     array of two matplotlib.axes.Axes
     """
     epsilon, result = tolerance(epsilon), Result(idata, var_name)
-    if result.targets is None:
-        raise ValueError(
-            "The Rashomon set is defined only for a conjugate likelihood with fixed "
-            "hyperparameters. Fix them, for example with `pm.do`, and sample again."
-        )
-    drawn = np.sort(log_posteriors(result.record, result.drawn_states))[::-1]
+    posterior = result.posterior
+    if (scores := posterior.log_posteriors(posterior.drawn_states)) is None:
+        raise ValueError(_NO_SET)
+    drawn = np.sort(scores)[::-1]
     if epsilon is None:
         epsilon = max(1.1 * (drawn[0] - np.quantile(drawn, 0.005)), 5.0)
     seeding = Seeding(epsilon, min(_MAX_LISTED, largest_set(result.layout.n_cuts)))
     with Workers() as workers:
-        found = joint_set(result.layout, result.targets, seeding, workers)
+        found = posterior.rashomon_set(seeding, workers)
+    if found is None:
+        raise ValueError(_NO_SET)
     best = max(found.members.scores[0], drawn[0])
     gaps = best - found.members.scores
     limit = max(epsilon, 1e-3) + best - drawn[0]
@@ -126,9 +130,9 @@ def _ladder_panels(result: Result, ax: Any) -> list[Axes]:
         np.asarray(result.annealing("ladder")),
         np.asarray(result.annealing("ess_ratio")),
     )
-    profiles = result.layout.profiles
-    shown = [i for i, p in enumerate(profiles) if p.cuts.stop > p.cuts.start] or [0]
-    relative = [result.profile_log_weight(i).ravel() for i in shown]
+    parts = result.sample.parts
+    shown = [i for i, p in enumerate(parts) if p.cuts.stop > p.cuts.start] or [0]
+    relative = [result.sample.part_log_weight(i).ravel() for i in shown]
     relative = [np.maximum(values - log_mean(values), -20) for values in relative]
     bins = np.histogram_bin_edges(np.concatenate(relative).round(9), bins=40).tolist()
     few = len(shown) <= len(canvas.PALETTE) - 1
@@ -144,7 +148,7 @@ def _ladder_panels(result: Result, ax: Any) -> list[Axes]:
     weights.set(xlabel="log(weight / mean), at least -20", ylabel="particles")
     for panel in (ladder, ess):
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    if few and len(profiles) > 1:
-        labels = [canvas.as_text(profiles[i].label, 45) for i in shown]
+    if few and len(parts) > 1:
+        labels = [canvas.as_text(parts[i].label, 45) for i in shown]
         ess.legend(ess.lines, labels, fontsize=7, frameon=False)
     return axes

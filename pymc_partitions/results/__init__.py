@@ -1,1 +1,1 @@
-"""The result's format, and the answers that can be read from it."""
+"""The answers that can be read from a result."""

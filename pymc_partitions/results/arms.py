@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_partitions.partitions.conditional import have_rows
-from pymc_partitions.partitions.target import lattice
-from pymc_partitions.results.reading import Result
+from pymc_partitions.partitions.lattice import have_rows, lattice
 from pymc_partitions.results.selection import (
     Where,
     beside,
@@ -16,6 +14,7 @@ from pymc_partitions.results.selection import (
     group_numbers,
     select_cells,
 )
+from pymc_partitions.storage.reading import Result
 
 
 def best_arm(
@@ -52,7 +51,11 @@ def best_arm(
     if not isinstance(maximize, bool | np.bool_):
         raise TypeError(f"`maximize` must be True or False, got {maximize!r}.")
     result = Result(idata, var_name)
-    layout, states, means = result.layout, result.drawn_states, result.drawn_means
+    layout, states, means = (
+        result.layout,
+        result.posterior.drawn_states,
+        result.posterior.drawn_means,
+    )
     cells = select_cells(layout, where)
     columns = column_names(layout, layout.by if within is None else within, "within")
     contest = group_numbers(layout, columns, cells)

@@ -1,31 +1,10 @@
-"""Everything in which ArviZ 0.x (PyMC 5) and ArviZ 1.x (PyMC 6) differ."""
-
-from collections.abc import Mapping
-from typing import Any
+"""The statistics in which ArviZ 0.x (PyMC 5) and ArviZ 1.x (PyMC 6) differ."""
 
 import arviz as az
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
-_USES_TREES = int(az.__version__.split(".")[0]) >= 1
-
-
-def assemble(groups: Mapping[str, xr.Dataset]) -> Any:
-    """Return the container that the installed PyMC returns."""
-    return xr.DataTree.from_dict(groups) if _USES_TREES else az.InferenceData(**groups)
-
-
-def read_groups(idata: Any) -> dict[str, xr.Dataset]:
-    """Return a result's groups as datasets."""
-    if isinstance(idata, xr.DataTree):
-        return {name: node.to_dataset() for name, node in idata.children.items()}
-    if not _USES_TREES and isinstance(idata, az.InferenceData):
-        return {name: idata[name] for name in idata.groups()}
-    raise TypeError(
-        f"`idata` must be the whole result of `pm.sample` or `pmp.sample`, got "
-        f"{type(idata).__name__}. Load a saved one with `az.from_netcdf`."
-    )
+from pymc_partitions.storage.containers import USES_TREES
 
 
 def pareto_k(log_weight: NDArray) -> float:
@@ -35,7 +14,7 @@ def pareto_k(log_weight: NDArray) -> float:
         return np.nan
     log_weight = log_weight - log_weight.max()
     with np.errstate(all="ignore"):
-        if not _USES_TREES:
+        if not USES_TREES:
             return float(az.psislw(log_weight)[1])
         from arviz_stats.base import array_stats
 

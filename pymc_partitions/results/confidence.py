@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.results.pairs import Pairs
-from pymc_partitions.results.reading import Result
 from pymc_partitions.results.selection import Where, beside, column_names, sum_groups
+from pymc_partitions.storage.reading import Result
 
 REGIONS = ("large_negative", "small_negative", "zero", "small_positive", "large_positive")
 
@@ -51,7 +51,7 @@ def confidence(
         the edges.
     """
     result = Result(idata, var_name)
-    layout, means = result.layout, result.drawn_means
+    layout, means = result.layout, result.posterior.drawn_means
     if baseline is not None and not isinstance(baseline, Mapping):
         raise TypeError("`baseline` must be a dict such as {'factor': level}.")
     column_names(layout, baseline or {}, "baseline")

@@ -10,15 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.health import MIN_ESS, WeightHealth
-from pymc_partitions.annealing.weights import effective_size, log_sum, normalize
+from pymc_partitions.annealing.weights import effective_size, log_sum
 from pymc_partitions.annealing.workers import Workers
-from pymc_partitions.partitions.conditional import cell_moments
 from pymc_partitions.partitions.keys import is_among
+from pymc_partitions.partitions.lattice import lattice
+from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.prior import count_pools
-from pymc_partitions.partitions.target import lattice
 from pymc_partitions.results.compat import chain_checks, pareto_k
-from pymc_partitions.results.reading import Result, log_posteriors
-from pymc_partitions.results.summary import draw_errors
+from pymc_partitions.storage.reading import Result
 
 _HARDER = "use the default `move` and `start`, and raise `n_rungs`"
 # Gaps in a cell mean, in posterior sds.
@@ -105,35 +104,24 @@ def diagnostics(idata: Any, *, var_name: str | None = None) -> Diagnostics:
 
 
 def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
-    if result.is_markov:
+    if result.sample.is_markov:
         return _markov(result)
-    if result.is_truncated:
+    if result.sample.truncated:
         return _truncated(result)
     return _exact(result) if result.method == "exact" else _annealed(result, cores)
 
 
-def _seeds(result: Result, i: int) -> tuple[NDArray, float]:
-    """Return a profile's seeds and the log of their unnormalised mass."""
-    seeds, scores = result.annealing("seeds"), result.annealing("seed_log_posterior")
-    if seeds is None or scores is None:
-        raise ValueError("`idata` has lost its `annealing` group. Pass the whole result.")
-    real = ~np.isnan(scores[i])
-    own = np.array(seeds[real, result.layout.profiles[i].cuts], order="C")
-    return own, log_sum(scores[i, real])
-
-
 def _exact(result: Result) -> Diagnostics:
-    targets = result.targets or []
-    log_evidence = sum(t.log_constant + result.exact(i).log_total for i, t in enumerate(targets))
-    log_seed_total = sum(_seeds(result, i)[1] for i in range(len(targets)))
+    log_evidence = result.posterior.exact_log_evidence()
+    log_seed_total = sum(log_sum(result.seeds(k).scores) for k in range(len(result.sample.parts)))
     seed_mass = min(float(np.exp(log_seed_total - log_evidence)), 1.0)
     return Diagnostics(
-        "exact", log_evidence, 0.0, float(len(result.group)), 1.0, seed_mass=seed_mass
+        "exact", log_evidence, 0.0, float(len(result.sample.group)), 1.0, seed_mass=seed_mass
     )
 
 
 def _truncated(result: Result) -> Diagnostics:
-    scores = result.log_weight.ravel()
+    scores = result.sample.log_weight.ravel()
     ess = effective_size(scores)
     warnings = [
         f"The posterior is truncated to {len(scores):,} partitions, so intervals may be too narrow "
@@ -154,14 +142,19 @@ def _truncated(result: Result) -> Diagnostics:
 
 
 def _annealed(result: Result, cores: int | None) -> Diagnostics:
-    profiles = range(len(result.layout.profiles))
-    tasks = [partial(task, result, i) for i in profiles for task in (_weigh, _chain_spread)]
+    parts, checks = (
+        range(len(result.sample.parts)),
+        (partial(_weigh, result), result.posterior.chain_spread),
+    )
+    tasks: list[Any] = [partial(check, k) for k in parts for check in checks]
     with Workers(cores) as workers:
         found: list[Any] = workers.map(tasks)
     healths, spreads, tails, concerns = found[::2], found[1::2], [], []
-    for i, health, spread in zip(profiles, healths, spreads, strict=True):
-        tail = pareto_k(result.profile_log_weight(i).ravel()) if result.method == "ais" else np.nan
-        own = health.concerns(_HARDER) + _unseeded_concerns(result, i, health.log_evidence)
+    for k, health, spread in zip(parts, healths, spreads, strict=True):
+        tail = (
+            pareto_k(result.sample.part_log_weight(k).ravel()) if result.method == "ais" else np.nan
+        )
+        own = health.concerns(_HARDER) + _unseeded_concerns(result, k, health.log_evidence)
         # A long tail among weights that are even on the whole does no harm.
         if tail > 0.7 and health.ess < 0.2 * health.n:
             own.append(f"A few weights dominate (Pareto k is {tail:.2f}). Please {_HARDER}.")
@@ -178,51 +171,41 @@ def _annealed(result: Result, cores: int | None) -> Diagnostics:
         sum(health.log_evidence for health in healths),
         float(np.linalg.norm([health.log_evidence_se for health in healths])),
         ess,
-        ess / len(result.group),
+        ess / len(result.sample.group),
         max(health.log_weight_variance for health in healths),
         float(np.fmax.reduce(tails)),
         float(np.prod([health.seed_mass for health in healths])),
         float(np.hypot(1, np.max(spreads))),
-        warnings=_by_profile(result, concerns),
+        warnings=_by_part(result, concerns),
     )
 
 
-def _weigh(result: Result, i: int) -> WeightHealth:
-    seeds, log_seed_total = _seeds(result, i)
-    is_seed = is_among(result.profile_states(i), seeds)
-    return WeightHealth.of(result.profile_log_weight(i), result.group, is_seed, log_seed_total)
+def _weigh(result: Result, k: int) -> WeightHealth:
+    sample, seeds = result.sample, result.seeds(k)
+    is_seed = is_among(sample.rows(sample.parts[k].cuts), seeds.states)
+    return WeightHealth.of(sample.part_log_weight(k), sample.group, is_seed, log_sum(seeds.scores))
 
 
-def _chain_spread(result: Result, i: int) -> float:
-    """Return the largest sd of the chains' estimates of a cell mean, in posterior sds."""
-    weight = normalize(result.profile_log_weight(i))
-    if len(weight) < 2 or result.targets is None:
-        return np.nan
-    chains = zip(np.split(result.profile_states(i), len(weight)), weight, strict=True)
-    mean, sd = np.stack([cell_moments(result.targets[i], *chain) for chain in chains], axis=1)
-    return float(np.max(mean.std(axis=0, ddof=1) / np.sqrt(np.square(sd).mean(axis=0))))
-
-
-def _unseeded_concerns(result: Result, i: int, log_evidence: float) -> list[str]:
+def _unseeded_concerns(result: Result, k: int, log_evidence: float) -> list[str]:
     gaps, evidences = result.annealing("unseeded_gap"), result.annealing("unseeded_log_evidence")
     if gaps is None or evidences is None:
         return []
-    cure = "Use `method='ais'`." if result.is_markov else f"Please {_HARDER}."
-    if (excess := evidences[i] - log_evidence) > 1.5:
+    cure = "Use `method='ais'`." if result.sample.is_markov else f"Please {_HARDER}."
+    if (excess := evidences[k] - log_evidence) > 1.5:
         return [f"A mode was missed: an unseeded run found {excess:.1f} more log evidence. {cure}"]
     # An unseeded run that found far less evidence has itself missed something.
-    if gaps[i] > _MAX_UNSEEDED_GAP and not excess < -1:
+    if gaps[k] > _MAX_UNSEEDED_GAP and not excess < -1:
         return [
             "A mode may have been missed: an unseeded run differs on a cell mean by at least "
-            f"{gaps[i]:.2f} posterior sd. {cure}"
+            f"{gaps[k]:.2f} posterior sd. {cure}"
         ]
     return []
 
 
-def _by_profile(result: Result, concerns: Sequence[list[str]]) -> list[str]:
+def _by_part(result: Result, concerns: Sequence[list[str]]) -> list[str]:
     if len(concerns) == 1:
         return concerns[0]
-    troubled = [(p.label, c) for p, c in zip(result.layout.profiles, concerns, strict=True) if c]
+    troubled = [(p.label, c) for p, c in zip(result.sample.parts, concerns, strict=True) if c]
     lines = [f"In {label}: {line}" for label, found in troubled[:_MAX_NAMED] for line in found]
     if len(troubled) > _MAX_NAMED:
         lines.append(f"{len(troubled) - _MAX_NAMED:,} more profiles have such warnings.")
@@ -231,14 +214,15 @@ def _by_profile(result: Result, concerns: Sequence[list[str]]) -> list[str]:
 
 def _markov(result: Result) -> Diagnostics:
     """Look at the number of pools, the log posterior and the cell means; a cut may never change."""
-    chains, draws, n_cuts = result.states.shape
-    profiles = result.layout.profiles
-    series = [np.sum([count_pools(lattice(p), result.states[..., p.cuts]) for p in profiles], 0)]
-    if result.targets is not None:
-        states = result.states.reshape(chains * draws, n_cuts)
-        series.append(log_posteriors(result.record, states).round(8).reshape(chains, draws))
-    if result.means is not None:
-        series += list(np.moveaxis(result.means[..., _suspects(result, result.means)], 2, 0))
+    sample, profiles = result.sample, result.layout.profiles
+    chains, draws, n_cuts = sample.states.shape
+    series = [np.sum([count_pools(lattice(p), sample.states[..., p.cuts]) for p in profiles], 0)]
+    scores = result.posterior.log_posteriors(sample.states.reshape(chains * draws, n_cuts))
+    if scores is not None:
+        series.append(scores.round(8).reshape(chains, draws))
+    if sample.means is not None:
+        suspects = _suspects(result.posterior, sample.means)
+        series += list(np.moveaxis(sample.means[..., suspects], 2, 0))
     ess, r_hat = np.array([chain_checks(values) for values in series]).T
     found = Diagnostics(
         result.method, ess=float(np.fmin.reduce(ess)), r_hat=float(np.fmax.reduce(r_hat))
@@ -253,15 +237,15 @@ def _markov(result: Result) -> Diagnostics:
     # The worst of many R-hats passes 1.01 by chance in short chains.
     if found.r_hat > 1 + max(0.01, 10 / draws):
         warnings.append(f"The chains disagree (R-hat is {found.r_hat:.3f}). {cure}")
-    concerns = [_unseeded_concerns(result, i, np.nan) for i in range(len(profiles))]
-    warnings += _by_profile(result, concerns)
+    concerns = [_unseeded_concerns(result, k, np.nan) for k in range(len(sample.parts))]
+    warnings += _by_part(result, concerns)
     return replace(found, ess_ratio=found.ess / (chains * draws), warnings=warnings)
 
 
-def _suspects(result: Result, means: NDArray) -> NDArray:
+def _suspects(posterior: Posterior, means: NDArray) -> NDArray:
     """Return the cells whose batches mix worst; ArviZ is too slow for thousands of cells."""
     chunks = np.array_split(means, 1 + min(means.size // 2**22, means.shape[2] - 1), axis=2)
     with np.errstate(invalid="ignore"):
-        ratio = np.concatenate([draw_errors(result, c) / c.std(axis=(0, 1)) for c in chunks])
+        ratio = np.concatenate([posterior.draw_errors(c) / c.std(axis=(0, 1)) for c in chunks])
     # Cells that are always pooled have the same draws.
     return np.unique(np.nan_to_num(ratio), return_index=True)[1][-_SUSPECT_CELLS:]

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.results.pairs import Pairs
-from pymc_partitions.results.reading import Result
 from pymc_partitions.results.selection import Where, beside, column_names, select_cells, sum_groups
-from pymc_partitions.results.structure import same_pool
+from pymc_partitions.storage.reading import Result
 
 
 def _describe(draws: NDArray, prob: float, p_zero: NDArray | None = None) -> dict[str, NDArray]:
@@ -85,9 +84,9 @@ def effects(
         )
     kept = [name for name in layout.columns if name not in averaged]
     group, share, first = pairs.groups(layout, kept)
-    means = result.drawn_means
+    means = result.posterior.drawn_means
     draws = sum_groups((means[:, pairs.cell] - means[:, pairs.versus]) * share, group)
-    p_zero = None if averaged else same_pool(result, pairs.cell, pairs.versus)
+    p_zero = None if averaged else result.posterior.same_pool(pairs.cell, pairs.versus)
     cells = layout.cells
     labels = cells[kept].iloc[pairs.cell[first]].reset_index(drop=True)
     versus = cells[factor].iloc[pairs.versus[first]].reset_index(drop=True)
@@ -130,7 +129,7 @@ def contrast(
     used = np.flatnonzero(coefficients)
     if not len(used):
         raise ValueError("Every coefficient of the contrast is zero. Compare different cells.")
-    means, coefficients = result.drawn_means[:, used], coefficients[used]
+    means, coefficients = result.posterior.drawn_means[:, used], coefficients[used]
     if abs(coefficients.sum()) < 1e-12 * np.abs(coefficients).sum():
         means = means - means[:, :1]
     draws = means @ coefficients

@@ -12,28 +12,13 @@ from pymc_partitions.annealing.arguments import probability, whole_number
 from pymc_partitions.annealing.weights import resample
 from pymc_partitions.design import Layout, Profile
 from pymc_partitions.design.labels import level_label
-from pymc_partitions.partitions.conditional import label_cells
-from pymc_partitions.partitions.keys import merge_equal
+from pymc_partitions.partitions.lattice import label_cells, lattice
 from pymc_partitions.partitions.prior import count_pools
-from pymc_partitions.partitions.rashomon import FULL_BUDGET, search_profile
-from pymc_partitions.partitions.target import lattice
-from pymc_partitions.results.reading import Result
 from pymc_partitions.results.selection import Where, beside, group_shares, select_cells, sum_groups
+from pymc_partitions.storage.reading import Result
 
 MAX_PAIRED_CELLS = 2000
 _CANDIDATES, _JUDGES = 100, 400
-
-
-def same_pool(result: Result, one: NDArray, other: NDArray) -> NDArray:
-    """Return the probability that each pair of cells shares a pool."""
-    shared = np.zeros(len(one))
-    for i, profile in enumerate(result.layout.profiles):
-        first, stop = profile.cells.start, profile.cells.stop
-        inside = (np.minimum(one, other) >= first) & (np.maximum(one, other) < stop)
-        if inside.any():
-            shared[inside] = result.pools(i).together(one[inside] - first, other[inside] - first)
-    # Summed weights miss 1 by rounding, which would show as a tiny chance of a difference.
-    return shared.round(12)
 
 
 def cut_probabilities(idata: Any, *, var_name: str | None = None) -> pd.DataFrame:
@@ -52,19 +37,7 @@ def cut_probabilities(idata: Any, *, var_name: str | None = None) -> pd.DataFram
         ``design.cuts`` with `probability`.
     """
     result = Result(idata, var_name)
-    return beside(result.layout.cuts, {"probability": cut_mass(result)})
-
-
-def cut_mass(result: Result) -> NDArray:
-    mass = []
-    for i in range(len(result.layout.profiles)):
-        pools = result.pools(i)
-        low, _ = pools.bounds()
-        for f, levels in enumerate(pools.shape):
-            # Each partition has one pool that starts at a cut, in the others' first levels.
-            on_edge = low.sum(axis=1) == low[:, f]
-            mass.append(np.bincount(low[on_edge, f], pools.weight[on_edge], levels)[1:])
-    return np.minimum(np.concatenate(mass), 1.0)
+    return beside(result.layout.cuts, {"probability": result.posterior.cut_mass()})
 
 
 def pooling_probabilities(
@@ -95,19 +68,11 @@ def pooling_probabilities(
         )
     rows, columns = np.triu_indices(len(cells))
     matrix = np.empty((len(cells), len(cells)))
-    matrix[rows, columns] = matrix[columns, rows] = same_pool(result, cells[rows], cells[columns])
+    matrix[rows, columns] = matrix[columns, rows] = result.posterior.same_pool(
+        cells[rows], cells[columns]
+    )
     labels = [result.layout.cell_labels[cell] for cell in cells]
     return pd.DataFrame(matrix, labels, labels)
-
-
-def _most_probable(result: Result, i: int, n: int) -> tuple[NDArray, NDArray]:
-    if result.method == "exact":
-        best, _ = search_profile(result.targets[i], np.inf, n, FULL_BUDGET)  # type: ignore[index]
-        return best.states, np.exp(best.scores - result.exact(i).log_total)
-    states, weight = result.weighted(i)
-    heads, mass = merge_equal(states, weight)
-    order = np.argsort(-mass, kind="stable")[:n]
-    return states[heads[order]], mass[order]
 
 
 def _segments(layout: Layout, profile: Profile, state: NDArray) -> dict[str, list[str]]:
@@ -155,7 +120,7 @@ def top_partitions(idata: Any, n: int = 5, *, var_name: str | None = None) -> pd
     rows = [
         (p.label, mass, int(count_pools(lattice(p), state)), describe(result.layout, p, state))
         for i, p in enumerate(result.layout.profiles)
-        for state, mass in zip(*_most_probable(result, i, n), strict=True)
+        for state, mass in zip(*result.posterior.most_probable(i, n), strict=True)
     ]
     return pd.DataFrame(rows, columns=["profile", "probability", "n_pools", "partition"])
 
@@ -174,8 +139,8 @@ def _entropy(shape: tuple[int, ...], states: NDArray) -> NDArray:
 def central_partition(result: Result, i: int) -> tuple[NDArray, NDArray]:
     """Return the probable partition nearest to the others, and each cell's pool in it."""
     shape = lattice(result.layout.profiles[i])
-    candidates, _ = _most_probable(result, i, _CANDIDATES)
-    states, weight = result.weighted(i)
+    candidates, _ = result.posterior.most_probable(i, _CANDIDATES)
+    states, weight = result.sample.weighted(i)
     judges = states[resample(weight, _JUDGES, np.random.default_rng(0))]
     shared = np.array([_entropy(shape, judges | state).mean() for state in candidates])
     state = candidates[np.argmin(2 * shared - _entropy(shape, candidates))]
@@ -187,7 +152,9 @@ def central_partition(result: Result, i: int) -> tuple[NDArray, NDArray]:
 def pool_draws(result: Result, i: int, pool: NDArray) -> NDArray:
     """Return (draw, pool) averages of a profile's cell means, in proportion to their rows."""
     span = result.layout.profiles[i].cells
-    return sum_groups(result.drawn_means[:, span] * group_shares(result.layout.n[span], pool), pool)
+    return sum_groups(
+        result.posterior.drawn_means[:, span] * group_shares(result.layout.n[span], pool), pool
+    )
 
 
 def representative_partition(

@@ -1,0 +1,1 @@
+"""The engine for independent pools under a conjugate prior, on arrays."""

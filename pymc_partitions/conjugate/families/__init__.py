@@ -1,0 +1,1 @@
+"""The conjugate families. docs/architecture.md lists the steps to add one."""

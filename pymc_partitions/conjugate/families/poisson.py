@@ -1,0 +1,64 @@
+"""Poisson rows with Gamma pool rates. The conditional posterior is Gamma(shape=a, rate=b)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from pymc_partitions.conjugate.families.base import Constants, Family, KernelForm
+from pymc_partitions.partitions.compiling import kernel
+
+POISSON = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(Family):
+    """Each pool's rate is Gamma(shape=alpha, rate=beta)."""
+
+    alpha: float
+    beta: float
+
+    name = "poisson"
+    statistic_names = ("events", "exposure")
+
+    def kernel_form(self) -> KernelForm:
+        log_norm = math.lgamma(self.alpha) - self.alpha * math.log(self.beta)
+        constants = Constants(alpha=self.alpha, beta=self.beta, log_normalizer=log_norm)
+        return KernelForm(POISSON, constants, self.statistics, self.log_constant)
+
+    @staticmethod
+    def cdf(x: NDArray, a: NDArray, b: NDArray) -> NDArray:
+        return special.gammainc(a, b * np.maximum(x, 0))
+
+    @staticmethod
+    def pdf(x: NDArray, a: NDArray, b: NDArray) -> NDArray:
+        scaled = b * np.clip(x, 0, 1e200)
+        density = b * np.exp(special.xlogy(a - 1, scaled) - scaled - special.gammaln(a))
+        return np.where(x >= 0, density, 0.0)
+
+    @staticmethod
+    def quantile(q: float, a: NDArray, b: NDArray) -> NDArray:
+        return special.gammaincinv(a, q) / b
+
+
+@kernel
+def posterior(constants: Constants, events: float, exposure: float) -> tuple[float, float]:
+    return constants.alpha + events, constants.beta + max(exposure, 0.0)
+
+
+@kernel
+def score(constants: Constants, events: float, exposure: float) -> float:
+    a, b = posterior(constants, events, exposure)
+    return math.lgamma(a) - a * math.log(b) - constants.log_normalizer
+
+
+def from_rows(
+    cell: NDArray, y: NDArray, exposure: NDArray, n_cells: int, alpha: float, beta: float
+) -> Poisson:
+    """Reduce rows to cells."""
+    exposure = np.broadcast_to(exposure, y.shape)
+    log_constant = special.xlogy(y, exposure) - special.gammaln(y + 1)
+    sums = [np.bincount(cell, values, n_cells) for values in (y, exposure, log_constant)]
+    return Poisson(np.stack(sums[:2]), sums[2], alpha, beta)

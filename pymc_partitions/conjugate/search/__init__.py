@@ -1,0 +1,1 @@
+"""Finding the best partitions: the Rashomon set, which also gives the seeds."""

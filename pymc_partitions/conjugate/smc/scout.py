@@ -1,0 +1,57 @@
+"""The scout, a short SMC run that knows nothing of the seeds, and its second opinion on a sample.
+
+Weights cannot reveal a mode that no trajectory visited. An unseeded run with whole-factor moves
+can. The scout that helped to fit the start is asked first, which is free; only if it disagrees
+does a larger run, with an error bar, decide.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.annealing import driver, weights
+from pymc_partitions.annealing.ladder import Pilot, run_pilot
+from pymc_partitions.conjugate.conditional import cell_moments, standard_errors
+from pymc_partitions.conjugate.smc.bridge import PartitionBridge
+from pymc_partitions.conjugate.smc.start import Start
+from pymc_partitions.conjugate.target import Target
+from pymc_partitions.partitions.runs import Opinion
+
+SCOUT_SIZE = 64
+_CONFIRMING_SIZE = 500
+# About how many of a large sample's draws the comparison needs.
+_COMPARED = 1000
+
+
+def run_scout(target: Target, rng: np.random.Generator) -> Pilot:
+    unseeded = PartitionBridge(target, Start.uniform(target))
+    return run_pilot(unseeded, SCOUT_SIZE, rng, ess_ratio=0.4, max_step=0.5)
+
+
+def second_opinion(
+    target: Target,
+    scout: Pilot,
+    states: NDArray,
+    log_weight: NDArray | None,
+    rng: np.random.Generator,
+) -> Opinion:
+    """Compare a sample with unseeded runs. A Markov chain has no `log_weight`."""
+    weight = np.ones(len(states)) if log_weight is None else weights.normalize(log_weight)
+    chosen = states[weights.resample(weight, min(len(states), _COMPARED), rng)]
+    mean, sd = cell_moments(target, chosen, np.full(len(chosen), 1 / len(chosen)))
+    log_evidence = np.inf if log_weight is None else weights.log_mean(log_weight)
+
+    own, own_sd = cell_moments(
+        target, scout.states, np.full(len(scout.states), 1 / len(scout.states))
+    )
+    gap = np.max(np.abs(own - mean) / np.maximum(sd, own_sd))
+    if gap < 0.3 and scout.log_evidence < log_evidence + 1.5:
+        return Opinion(target.log_constant + scout.log_evidence, 0.0)
+
+    bridge = PartitionBridge(target, Start.uniform(target))
+    ladder = scout.spaced(2 * (len(scout.ladder) - 1))
+    particles, _ = driver.run(bridge, ladder, _CONFIRMING_SIZE, rng, smc=True)
+    weight = weights.normalize(particles.log_weight)
+    own, own_sd = cell_moments(target, particles.states, weight)
+    noise = standard_errors(target, particles.states, weight, particles.group, own)
+    gap = np.max((np.abs(own - mean) - 3 * noise) / np.maximum(sd, own_sd), initial=0.0)
+    return Opinion(target.log_constant + weights.log_mean(particles.log_weight), float(gap))

@@ -1,0 +1,108 @@
+"""The conjugate engine behind the interface of `sample` and the step."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.annealing.ladder import read_ladder
+from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.conjugate.conditional import sample_means
+from pymc_partitions.conjugate.exact import check_exact, exact_costs
+from pymc_partitions.conjugate.families import poisson
+from pymc_partitions.conjugate.mcmc.conjugate_update import Transitions
+from pymc_partitions.conjugate.methods import Job, run_method
+from pymc_partitions.conjugate.search.rashomon import joint_set
+from pymc_partitions.conjugate.target import make_targets
+from pymc_partitions.design import Design, layout_of
+from pymc_partitions.model.conjugate.graph import PooledGraph
+from pymc_partitions.model.conjugate.updaters import ConjugateUpdater, GeneralUpdater
+from pymc_partitions.model.interface import Updater
+from pymc_partitions.partitions.rashomon import Seeds
+from pymc_partitions.partitions.runs import Run, equal_weight
+from pymc_partitions.partitions.settings import Moves, Seeding, Settings, StepSettings
+from pymc_partitions.storage.conjugate_record import ConjugateRecord
+
+
+class ConjugateBlock:
+    """A partition and its independent pool means."""
+
+    def __init__(self, graph: PooledGraph) -> None:
+        self._graph = graph
+        self.name, self.variables = graph.name, graph.variables
+        self.has_outcome = graph.means is not None
+
+    def sampler(self) -> "ConjugateSampler":
+        graph, problem = self._graph, None
+        if graph.partition is None:
+            problem = "is fixed"
+        elif graph.others:
+            listed = ", ".join(map(repr, graph.others))
+            problem = f"has a likelihood that is not conjugate ({listed})"
+        elif graph.values.unknowns:
+            problem = f"depends on the unknown {', '.join(map(repr, graph.values.unknowns))}"
+        if problem:
+            raise ValueError(
+                f"The partition {self.name!r} {problem}, so it has no posterior of its own to "
+                "search or anneal. Use `pm.sample()`, which handles such models."
+            )
+        return ConjugateSampler(graph.publish())
+
+    def updater(self, settings: StepSettings) -> Updater:
+        graph = self._graph
+        updater = (GeneralUpdater if graph.others else ConjugateUpdater)(graph, settings)
+        if self.has_outcome:
+            graph.publish()
+        _load_kernels()
+        return updater
+
+
+@dataclass(frozen=True)
+class ConjugateSampler:
+    """Samples a partition whose record determines its posterior."""
+
+    record: ConjugateRecord
+
+    def check_method(self, method: str) -> None:
+        if method == "exact":
+            check_exact(self.record.targets)
+
+    def exact_costs(self) -> Mapping[str, float]:
+        return exact_costs(self.record.targets)
+
+    def run(
+        self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
+    ) -> Run:
+        record = self.record
+        return run_method(method, Job(record.layout, record.targets, settings, rng, workers))
+
+    def draw(
+        self, run: Run, settings: Settings, rng: np.random.Generator, workers: Workers
+    ) -> dict[str, NDArray]:
+        states = equal_weight(
+            run, self.record.layout, settings.chains, settings.draws, rng, workers
+        )
+        return {self.record.name: states}
+
+    def draw_means(
+        self, draws: Mapping[str, NDArray], rng: np.random.Generator, workers: Workers
+    ) -> dict[str, NDArray]:
+        record, states = self.record, draws[self.record.name]
+        chains, n, n_cuts = states.shape
+        rows = states.reshape(chains * n, n_cuts)
+        means = sample_means(record.layout, record.targets, rows, rng, workers)
+        return {record.means: means.reshape(chains, n, -1)}
+
+    def rashomon_set(self, seeding: Seeding, workers: Workers) -> Seeds:
+        return joint_set(self.record.layout, self.record.targets, seeding, workers)
+
+
+@cache
+def _load_kernels() -> None:
+    """Take one step on a toy, so that forked chains inherit the kernels instead of loading them."""
+    layout, rng = layout_of(Design({"x": [0, 1]}, "x")), np.random.default_rng(0)
+    targets = make_targets(layout, poisson.Poisson(np.ones((2, 2)), np.zeros(2), 1.0, 1.0), 1.0)
+    settings = StepSettings(Seeding(), Moves(), read_ladder(None, None), 1)
+    Transitions(layout, targets, settings, rng).update(targets, np.zeros(1, dtype=np.int8), rng)

@@ -1,0 +1,136 @@
+"""What every outcome does: check its partition and rows, and add the means and their record."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_partitions.design import layout_of, rows_of
+from pymc_partitions.model.arguments import column, known
+from pymc_partitions.model.conjugate.graph import PooledGraph
+from pymc_partitions.model.conjugate.tied import Groups, TiedRV, Ties
+from pymc_partitions.model.graphs import evaluate, is_random
+from pymc_partitions.model.partition import PartitionRV
+from pymc_partitions.storage.conjugate_record import ConjugateRecord
+
+
+class Outcome:
+    """An outcome under construction. Nothing enters the model before `add_means`."""
+
+    def __init__(
+        self,
+        name: str,
+        partition: Any,
+        means: str | None = None,
+        cell: Any = None,
+        dims: Any = None,
+        *,
+        has_rows: bool = True,
+    ) -> None:
+        self.model = model = pm.modelcontext(None)
+        self._dims = dims
+        for dim in [dims] if isinstance(dims, str) else dims or ():
+            if dim not in model.coords:
+                raise ValueError(
+                    f"`dims` names {dim!r}, which the model lacks. Add it to `coords`."
+                )
+        if not isinstance(name, str):
+            raise TypeError("The first argument must be the variable's name, then its partition.")
+        if means is not None and not isinstance(means, str):
+            raise TypeError(f"`means` is the name for the cell means, got {type(means).__name__}.")
+        if means == name:
+            raise ValueError(f"`means` must differ from the outcome's name, {name!r}. Rename one.")
+        is_partition = isinstance(getattr(getattr(partition, "owner", 0), "op", 0), PartitionRV)
+        if not is_partition or partition not in model.basic_RVs or partition.ndim != 1:
+            raise TypeError(
+                "`partition` must be a single `pmp.PartitionVariable` of this model. Make one with "
+                "`pmp.PartitionVariable('partition', design)`."
+            )
+        if f"{partition.name}_design" in model.named_vars:
+            raise ValueError(
+                f"The partition {partition.name!r} already has pool means. Make another "
+                "`pmp.PartitionVariable` for this outcome, or use the existing means in a further "
+                "likelihood."
+            )
+        self.name, self.means_name = name, (means or f"{name}_mean") if has_rows else name
+        for taken in (name, self.means_name):
+            if model.name_for(taken) in model.named_vars:
+                raise ValueError(f"The model already has a variable {taken!r}. Rename one of them.")
+        self._partition = partition
+        design = partition.owner.op.facts
+        self.layout, self.rows = layout_of(design), rows_of(design)
+        self._is_mutable = isinstance(cell, Variable)
+        self.cell = self._read_cell(cell)
+
+    def _read_cell(self, cell: Any) -> TensorVariable:
+        if cell is None:
+            return pt.constant(self.rows.cell)
+        values = None
+        if not is_random(cell):
+            values = evaluate(cell) if self._is_mutable else np.asarray(cell)
+        if values is None or values.dtype.kind not in "iu":
+            raise TypeError(
+                "`cell` must hold whole numbers: `pm.Data('cell', design.cell_index(data))`."
+            )
+        if not np.array_equal(values, self.rows.cell):
+            raise ValueError(
+                "`cell` must start as `design.cell_index(data)`, for the table that the design was "
+                "built from. Put new rows in afterwards, with `pm.set_data`."
+            )
+        return cell if self._is_mutable else pt.constant(self.rows.cell)
+
+    def read_observed(self, observed: Any) -> tuple[Any, NDArray | None]:
+        """Return what to hand to PyMC as `observed`, and its values."""
+        if observed is None:
+            return None, None
+        read = column(observed, "observed", self.rows, allow_scalar=False)
+        values = known(read, "observed")
+        return observed if read.is_symbolic else values, values
+
+    def add_counts(self) -> Any:
+        """Return the group sizes; as data where new rows will need their own."""
+        if self.rows.counts is None or not self._is_mutable:
+            return self.rows.counts
+        return pm.Data(f"{self.name}_counts", self.rows.counts)
+
+    def groups(self, y: NDArray | None, *within: float) -> Groups | None:
+        if self.rows.counts is None or y is None:
+            return None
+        return Groups(self.model.name_for(self.name), self.rows.cell, y, *within)
+
+    def add_means(
+        self,
+        op: type[TiedRV],
+        *params: TensorVariable,
+        groups: Groups | None = None,
+        weights: NDArray | None = None,
+    ) -> TensorVariable:
+        model, layout, partition = self.model, self.layout, self._partition
+        blank = np.full(layout.n_cells, np.nan)
+        record = ConjugateRecord(
+            partition.name, layout, model.name_for(self.means_name), layout.n, blank, op.family
+        )
+        model.add_coords(record.coords())
+        ties = Ties(partition.name, layout, self.rows.counts is not None, groups, weights)
+        self._means = model.register_rv(
+            op.build(ties, partition, *params), self.means_name, dims=(f"{partition.name}_cell",)
+        )
+        # `pm.Data` would refuse the NaNs that stand for what is not known.
+        for name, (dims, values) in record.arrays().items():
+            model.register_data_var(pytensor.shared(values, name=name), dims=dims)
+        return self._means
+
+    def add_rows(self, distribution: Any, *params: Any, observed: Any) -> TensorVariable:
+        """Add the observed variable. Its length follows `cell`, so `set_data` can change it."""
+        rows = distribution(
+            self.name, *params, observed=observed, shape=self.cell.shape, dims=self._dims
+        )
+        if observed is not None:
+            free = self._partition if self._partition in self.model.free_RVs else None
+            PooledGraph(self.model, free, self._means).publish()
+        return rows

@@ -1,0 +1,112 @@
+"""Recognising the terms of a likelihood that are conjugate to tied means.
+
+The samplers read the likelihood from the graph, not from the call that built it. So they see new
+data, clones of the model, and any further term that the user has added.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Variable
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.basic import BernoulliRV, BinomialRV, NormalRV, PoissonRV
+
+from pymc_partitions.model.graphs import random_parents
+
+_ZERO, _ONE = (pt.constant(np.array(value)) for value in (0.0, 1.0))
+
+
+class Term(NamedTuple):
+    """Rows, as expressions or values. `scale` is their sd, their trials or their exposure."""
+
+    cell: Any
+    y: Any
+    offset: Any
+    scale: Any
+
+
+class Match(NamedTuple):
+    """What a family finds in a distribution's parameters; `cell` is None without `means[cell]`."""
+
+    cell: Variable | None
+    offset: Variable = _ZERO
+    scale: Variable = _ONE
+
+
+def match_term(rv: Variable, means: Variable, model: pm.Model) -> Term | None:
+    """Return the rows of an observed variable that is conjugate to `means`."""
+    if rv not in model.observed_RVs or rv.ndim != 1:
+        return None
+    found = means.owner.op.match(rv, means)
+    ours = {means, means.owner.inputs[2]}
+    if found is None or found.cell is None or random_parents(found, model) & ours:
+        return None
+    return Term(found.cell, model.rvs_to_values[rv], found.offset, found.scale)
+
+
+def match_normal(rv: Variable, means: Variable) -> Match | None:
+    if not isinstance(op := rv.owner.op, NormalRV):
+        return None
+    mu, sd = op.dist_params(rv.owner)
+    cell, others = _split(mu, ps.Add, means)
+    return Match(cell, sum(others[1:], others[0]) if others else _ZERO, sd)
+
+
+def match_binomial(rv: Variable, means: Variable) -> Match | None:
+    if not isinstance(op := rv.owner.op, BinomialRV | BernoulliRV):
+        return None
+    *trials, p = op.dist_params(rv.owner)
+    return Match(_cells_of(p, means), scale=trials[0] if trials else _ONE)
+
+
+def match_poisson(rv: Variable, means: Variable) -> Match | None:
+    if not isinstance(op := rv.owner.op, PoissonRV):
+        return None
+    cell, others = _split(op.dist_params(rv.owner)[0], ps.Mul, means)
+    return Match(cell, scale=pt.mul(_ONE, *others) if others else _ONE)
+
+
+def _unwrap(expression: Variable) -> Variable:
+    """Look through the copy that `pm.Deterministic` makes."""
+    while (node := expression.owner) is not None and (
+        isinstance(node.op, ViewOp) or _is_elemwise(expression, ps.Identity)
+    ):
+        expression = node.inputs[0]
+    return expression
+
+
+def _is_elemwise(expression: Variable, scalar_op: type) -> bool:
+    op = expression.owner and expression.owner.op
+    return isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar_op)
+
+
+def _cells_of(expression: Variable, means: Variable) -> Variable | None:
+    """Return `cell` if the expression is `means[cell]`."""
+    expression = _unwrap(expression)
+    if expression is means:
+        return pt.constant(np.arange(means.owner.op.facts.layout.n_cells))
+    node = expression.owner
+    if node is None or len(node.inputs) != 2 or _unwrap(node.inputs[0]) is not means:
+        return None
+    cell = node.inputs[1]
+    # The class differs between versions of PyTensor.
+    is_take = type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
+    return cell if is_take and cell.ndim == 1 and "int" in cell.dtype else None
+
+
+def _split(
+    expression: Variable, scalar_op: type, means: Variable
+) -> tuple[Variable | None, list[Variable]]:
+    """Split a sum or a product into the `cell` of one `means[cell]`, and the other operands."""
+    cell, others, pending = None, [], [expression]
+    while pending:
+        operand = _unwrap(pending.pop())
+        if _is_elemwise(operand, scalar_op):
+            pending.extend(operand.owner.inputs)
+        elif cell is not None or (cell := _cells_of(operand, means)) is None:
+            others.append(operand)
+    return cell, others

@@ -1,0 +1,145 @@
+"""Between PyMC's points and the updates on arrays: one updater for each partition."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError, grad
+from pytensor.graph.traversal import ancestors
+
+from pymc_partitions.conjugate.mcmc.conjugate_update import WINDOWS, Transitions
+from pymc_partitions.conjugate.mcmc.corrected_update import CorrectedUpdate
+from pymc_partitions.conjugate.mcmc.quadratic import Anchor, Likelihood
+from pymc_partitions.conjugate.target import Target, make_targets
+from pymc_partitions.model.conjugate.graph import Inputs, PooledGraph
+from pymc_partitions.model.graphs import Compiled
+from pymc_partitions.partitions.runs import StepStats
+from pymc_partitions.partitions.settings import StepSettings
+
+
+class ConjugateUpdater:
+    """Anneals the partition with the means summed out, then draws the means."""
+
+    def __init__(self, graph: PooledGraph, settings: StepSettings) -> None:
+        self._graph, self.variables = graph, graph.variables
+        self._settings = None if graph.partition is None else settings
+        self._partition, self._means = (
+            None if rv is None else graph.model.rvs_to_values[rv].name
+            for rv in (graph.partition, graph.means)
+        )
+        graph.values.compile()
+        self.begin_chain()
+
+    def begin_chain(self) -> None:
+        self._graph.read_data()
+        self._iteration = 0
+        self._targets: list[Target] = []
+
+    def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
+        """Update `point` in place."""
+        graph = self._graph
+        inputs = graph.inputs(point)
+        if self._partition is None:
+            state = inputs.state.astype(np.int8)
+        else:
+            state = np.array(point[self._partition], dtype=np.int8)
+        adapt = not self._iteration or (tune and not graph.is_fixed and self._iteration in WINDOWS)
+        state, means, stats = self._update(point, inputs, state, adapt, tune, rng)
+        self._iteration += 1
+        if self._partition is not None:
+            point[self._partition] = state.astype(np.int64)
+        if self._means is not None:
+            point[self._means] = means.astype(graph.means.dtype, copy=False)
+        return stats
+
+    def _update(
+        self,
+        point: dict[str, Any],
+        inputs: Inputs,
+        state: NDArray,
+        adapt: bool,
+        tune: bool,
+        rng: np.random.Generator,
+    ) -> tuple[NDArray, NDArray, StepStats]:
+        graph = self._graph
+        if not (self._targets and graph.is_fixed):
+            self._targets = make_targets(graph.layout, graph.family(inputs), graph.penalty(inputs))
+        if adapt:
+            self._transitions = Transitions(graph.layout, self._targets, self._settings, rng)
+        return state, *self._transitions.update(self._targets, state, rng)
+
+
+class GeneralUpdater(ConjugateUpdater):
+    """Anneals on a quadratic approximation, and corrects with the model's logp."""
+
+    def __init__(self, graph: PooledGraph, settings: StepSettings) -> None:
+        super().__init__(graph, settings)
+        model, compile_kwargs = graph.model, graph.compile_kwargs
+        ours = {model.rvs_to_values[rv] for rv in graph.variables}
+        rest = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in graph.variables]
+        terms = [t.sum() for t in model.logp(rest, sum=False) if ours & set(ancestors([t]))]
+        logp = pt.add(0.0, *terms)
+        self._log_density = Compiled([logp], model, compile_kwargs)
+        logp = rewrite_pregrad(logp)
+        try:
+            gradient = grad(logp, model.rvs_to_values[graph.means], disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise ValueError(
+                f"The likelihood has no gradient in {graph.means.name!r}, which RashomonAIS needs "
+                "to propose pools. Write it with differentiable operations."
+            ) from error
+        self._gradient = Compiled([logp, gradient], model, compile_kwargs)
+
+    def begin_chain(self) -> None:
+        super().begin_chain()
+        self._window: list[NDArray] = []
+
+    def _likelihood(self, point: dict[str, Any]) -> Likelihood:
+        # The approximation must not depend on the current partition.
+        finest = np.ones(self._graph.layout.n_cuts, dtype=np.int64)
+
+        def at(state: NDArray, means: NDArray) -> dict[Any, Any]:
+            return {**point, self._partition: state, self._means: means}
+
+        def log_density(state: NDArray, means: NDArray) -> float:
+            return float(self._log_density(at(state, means))[0])
+
+        def gradient(means: NDArray) -> tuple[float, NDArray]:
+            value, slope = self._gradient(at(finest, means))
+            return float(value), slope
+
+        return Likelihood(log_density, gradient)
+
+    def _update(
+        self,
+        point: dict[str, Any],
+        inputs: Inputs,
+        state: NDArray,
+        adapt: bool,
+        tune: bool,
+        rng: np.random.Generator,
+    ) -> tuple[NDArray, NDArray, StepStats]:
+        graph, likelihood = self._graph, self._likelihood(point)
+        prior = graph.normal_prior(inputs)
+        with np.errstate(all="ignore"):
+            if not self._iteration:
+                self._anchor = Anchor.first(likelihood, prior)
+            elif adapt:
+                self._anchor = self._anchor.moved_to(np.array(self._window), likelihood, prior)
+                self._window = []
+            quadratic = self._anchor.fit(likelihood, prior)
+            targets = make_targets(graph.layout, quadratic.family(prior), graph.penalty(inputs))
+            if adapt:
+                self._transitions = Transitions(graph.layout, targets, self._settings, rng)
+            means = point[str(self._means)]
+            update = CorrectedUpdate(
+                graph.layout, targets, quadratic, likelihood, state, means, rng
+            )
+            # Far in the tails the true logp is flatter than the approximation and traps a chain.
+            restart = tune and self._iteration in WINDOWS[:2]
+            stats = update.run(self._transitions, flip=self._partition is not None, restart=restart)
+        if tune and self._iteration < WINDOWS[-1]:
+            self._window.append(update.means)
+        return update.state, update.means, stats

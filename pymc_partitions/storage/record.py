@@ -1,0 +1,95 @@
+"""What a result must carry about its model, as rectangular arrays with labels.
+
+The model holds these arrays as data, which is how they reach the result of any PyMC sampler. They
+are part of the saved format: see docs/result-format.md before changing a name.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.design import Layout
+from pymc_partitions.partitions.posterior import Posterior
+from pymc_partitions.partitions.sample import Sample
+from pymc_partitions.storage.layout import encode_layout
+
+FORMAT_VERSION = 1
+Arrays = dict[str, tuple[tuple[str, ...], NDArray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The design and data behind the partition called `name`. Each engine has a subclass."""
+
+    name: str
+    layout: Layout
+    means: str
+    n: NDArray
+    raw_mean: NDArray
+
+    def header(self) -> dict[str, Any]:
+        """Return the engine's entries of the JSON header."""
+        return {}
+
+    def statistics(self) -> dict[str, NDArray | None]:
+        """Return the engine's values per cell. None, for unknown, is stored as NaN."""
+        return {}
+
+    def parameters(self) -> dict[str, float | None]:
+        """Return the engine's scalars. None, for unknown, is stored as NaN."""
+        return {}
+
+    @classmethod
+    def restore(
+        cls,
+        base: "Record",
+        header: Mapping[str, Any],
+        statistics: Mapping[str, NDArray],
+        parameters: Mapping[str, float | None],
+    ) -> "Record":
+        """Add to `base` what the three methods above stored."""
+        return cls(base.name, base.layout, base.means, base.n, base.raw_mean)
+
+    def posterior(self, sample: Sample) -> Posterior:
+        """Return the object that answers questions on a sample of this partition."""
+        return Posterior(sample)
+
+    def coords(self) -> dict[str, list[str]]:
+        header = {"means": self.means, **self.header(), "layout": encode_layout(self.layout)}
+        return {
+            f"{self.name}_json": [json.dumps(header, separators=(",", ":"))],
+            f"{self.name}_cell": self.layout.cell_labels,
+            f"{self.name}_statistic": ["n", "raw_mean", *self.statistics()],
+            f"{self.name}_parameter": list(self.parameters()),
+        }
+
+    def arrays(self) -> Arrays:
+        """Return each array's dims and values, by name."""
+        name, unknown = self.name, np.full(len(self.n), np.nan)
+        own = [unknown if row is None else row for row in self.statistics().values()]
+        statistics = np.array([self.n, self.raw_mean, *own], dtype=float)
+        parameters = np.array(list(self.parameters().values()), dtype=float)
+        return {
+            f"{name}_design": ((f"{name}_json",), np.array([float(FORMAT_VERSION)])),
+            f"{name}_statistics": ((f"{name}_statistic", f"{name}_cell"), statistics),
+            f"{name}_parameters": ((f"{name}_parameter",), parameters),
+        }
+
+
+def choose_partition(names: list[str], var_name: str | None, place: str) -> str:
+    """Return the name of the partition that `var_name` picks in a model or a result."""
+    if not names:
+        raise ValueError(
+            f"The {place} has no partition with an outcome. It needs a `pmp.PartitionVariable` "
+            "and, for example, a `pmp.GPriorNormal`; a result keeps them in its `constant_data`."
+        )
+    if var_name in names or (var_name is None and len(names) == 1):
+        return var_name or names[0]
+    problem = "several partitions" if var_name is None else f"no partition {var_name!r}"
+    raise ValueError(
+        f"The {place} has {problem}. Pass one of {', '.join(map(repr, names))} as `var_name`."
+    )
