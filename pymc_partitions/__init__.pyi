@@ -5,10 +5,13 @@ from .annealing.health import SamplingWarning as SamplingWarning
 from .annealing.spaces import BitVectors as BitVectors
 from .annealing.spaces import ModelSpace as ModelSpace
 from .design import Design as Design
+from .formula.build import build_model as build_model
+from .formula.fitting import fit as fit
 from .model.conjugate.counts import PooledBinomial as PooledBinomial
 from .model.conjugate.counts import PooledPoisson as PooledPoisson
 from .model.conjugate.gaussian import GPriorNormal as GPriorNormal
 from .model.conjugate.gaussian import PoolMeans as PoolMeans
+from .model.linear.steps import StepMeans as StepMeans
 from .model.partition import PartitionVariable as PartitionVariable
 from .model.step import RashomonAIS as RashomonAIS
 from .partitions.rashomon import RashomonSet as RashomonSet

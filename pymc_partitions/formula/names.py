@@ -6,7 +6,18 @@ from .syntax import Node
 from .terms import Term, Terms, term_label
 
 # A result has variables or dimensions of these names, and summaries have `n`.
-_RESERVED = ("sigma", "alpha", "partition", "cell_mean", "chain", "draw")
+_RESERVED = (
+    "sigma",
+    "alpha",
+    "partition",
+    "cell_mean",
+    "chain",
+    "draw",
+    "cell_link",
+    "step_scale",
+    "interaction_ratio",
+    "step_z",
+)
 
 
 def output_name(*parts: Node) -> str:

@@ -10,6 +10,8 @@ from pymc_partitions.model.conjugate.block import ConjugateBlock
 from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.conjugate.tied import TiedRV
 from pymc_partitions.model.interface import Block, Sampler, Updater
+from pymc_partitions.model.linear.built import BuiltBlock
+from pymc_partitions.model.linear.steps import StepRV
 from pymc_partitions.model.partition import PartitionRV
 from pymc_partitions.partitions.settings import StepSettings
 from pymc_partitions.storage.record import choose_partition
@@ -17,13 +19,16 @@ from pymc_partitions.storage.record import choose_partition
 
 def is_ours(rv: Variable) -> bool:
     """Tell whether the step claims a variable."""
-    return rv.owner is not None and isinstance(rv.owner.op, PartitionRV | TiedRV)
+    is_own = rv.owner is not None and isinstance(rv.owner.op, PartitionRV | TiedRV | StepRV)
+    return is_own or BuiltBlock.of(rv) is not None
 
 
 def find_blocks(
     model: pm.Model, wanted: Sequence[Variable], compile_kwargs: Mapping[str, Any] | None = None
 ) -> list[Block]:
     """Pair the free partitions with their means; keep the pairs that hold a `wanted` one."""
+    if wanted and (built := BuiltBlock.of(wanted[0])) is not None:
+        return [built]
     ours = [rv for rv in model.free_RVs if is_ours(rv)]
     pairs = [
         (rv.owner.inputs[2] if rv.owner.inputs[2] in ours else None, rv)

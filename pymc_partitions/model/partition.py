@@ -12,6 +12,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 
 from pymc_partitions.design import Design, Layout, layout_of
+from pymc_partitions.model import adaptive
 from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.symbolic import DesignRV, running_sum, take_last
 from pymc_partitions.partitions.prior import cut_counts, pool_counts
@@ -55,6 +56,20 @@ class PartitionRV(DesignRV[Design]):
         return next_rng, pt.specify_shape(cuts, (*[None] * len(batch), layout.n_cuts))
 
 
+class AdaptivePartitionRV(PartitionRV):
+    """A partition under the adaptive prior, which has no input."""
+
+    extended_signature = "[rng],[size]->[rng],(c)"
+
+    @classmethod
+    def draw(cls, facts: Design, rng: Any, size: Any, *params: Any) -> tuple[Any, TensorVariable]:
+        return adaptive.draw(layout_of(facts), rng, size)
+
+
+def _build(design: Design, *penalty: Any, **kwargs: Any) -> TensorVariable:
+    return (PartitionRV if penalty else AdaptivePartitionRV).build(design, *penalty, **kwargs)
+
+
 def _log_normalizers(layout: Layout, penalty: TensorVariable) -> TensorVariable:
     """Return each profile's log normalising constant."""
     shapes = [tuple(sorted(profile.shape)) for profile in layout.profiles]
@@ -72,7 +87,7 @@ def _log_normalizers(layout: Layout, penalty: TensorVariable) -> TensorVariable:
 
 @_logprob.register(PartitionRV)
 def _partition_logp(
-    op: PartitionRV, values: Any, rng: Any, size: Any, penalty: TensorVariable, **kwargs: Any
+    op: PartitionRV, values: Any, rng: Any, size: Any, *params: TensorVariable, **kwargs: Any
 ) -> TensorVariable:
     layout, (value,) = layout_of(op.facts), values
     if value.ndim == 0 or value.type.shape[-1] not in (None, layout.n_cuts):
@@ -80,6 +95,9 @@ def _partition_logp(
             f"A partition of this design has {layout.n_cuts} cuts, but the value has shape "
             f"{value.type.shape}. Give one 0 or 1 for each row of `design.cuts`."
         )
+    if isinstance(op, AdaptivePartitionRV):
+        return adaptive.log_density(layout, value)
+    (penalty,) = params
     n_cuts = np.array([profile.shape for profile in layout.profiles]) - 1
     ends = n_cuts.cumsum().reshape(n_cuts.shape)
     sums = running_sum(pt.eq(value, 1).astype("int64"))
@@ -96,7 +114,7 @@ def _partition_support_point(op: PartitionRV, rv: TensorVariable, *inputs: Any) 
 
 
 class PartitionVariable(pm.distributions.Discrete):
-    """A partition of a design's cells into pools, with prior exp(-penalty * number of pools).
+    """A partition of a design's cells into pools, by default with prior exp(-number of pools).
 
     Its value holds a 0 or a 1 for each row of ``design.cuts``; 1 means that the levels on either
     side are cut apart. Its dimension is called ``f"{name}_cut"``.
@@ -107,8 +125,10 @@ class PartitionVariable(pm.distributions.Discrete):
         The name of the variable.
     design : Design
         The cells and cuts.
-    penalty : float or tensor, default 1.0
-        The log prior that each pool costs. Zero makes all partitions equally probable.
+    penalty : float, tensor or "adaptive", default 1.0
+        The log prior that each pool costs. Zero makes all partitions equally probable. With
+        "adaptive", each cut is present with one unknown chance, whose prior is uniform. That
+        suits :class:`StepMeans`, and unordered factors need it.
     **kwargs
         What any PyMC distribution takes, such as `initval`.
 
@@ -121,14 +141,14 @@ class PartitionVariable(pm.distributions.Discrete):
     """
 
     rv_type = PartitionRV
-    rv_op = PartitionRV.build
+    rv_op = staticmethod(_build)
 
     def __new__(cls, name: str, design: Design, penalty: Any = 1.0, **kwargs: Any) -> Any:
         if not isinstance(name, str):
             raise TypeError("The first argument must be the variable's name, then its design.")
         if not {"dims", "shape", "size"} & kwargs.keys():
             labels = layout_of(_check_design(design)).cut_labels
-            penalty = scalar(penalty, "penalty", "0 or more")
+            _read_penalty(penalty, design)
             model = pm.modelcontext(None)
             dim = f"{model.name_for(name)}_cut"
             if name not in model:
@@ -139,7 +159,7 @@ class PartitionVariable(pm.distributions.Discrete):
     @classmethod
     def dist(cls, design: Design, penalty: Any = 1.0, **kwargs: Any) -> TensorVariable:
         """Return the distribution without adding it to a model."""
-        params = [_check_design(design), scalar(penalty, "penalty", "0 or more")]
+        params = [_check_design(design), *_read_penalty(penalty, design)]
         return super().dist(params, **kwargs)
 
 
@@ -150,3 +170,37 @@ def _check_design(design: object) -> Design:
             "`pmp.Design(data, factors)`."
         )
     return design
+
+
+def _read_penalty(penalty: Any, design: Design) -> list[TensorVariable]:
+    """Return the distribution's inputs."""
+    if isinstance(penalty, str):
+        if penalty != "adaptive":
+            raise TypeError(
+                f"`penalty` must be a number or a PyMC expression, or 'adaptive', got {penalty!r}."
+            )
+        return []
+    layout = layout_of(design)
+    if unordered := [name for name in layout.unordered if len(layout.levels[name]) > 2]:
+        raise ValueError(
+            f"The factor {unordered[0]!r} is unordered, which a numeric `penalty` and the paper's "
+            "outcomes do not allow. Use `pmp.fit`, or `penalty='adaptive'` with `pmp.StepMeans`."
+        )
+    return [scalar(penalty, "penalty", "0 or more")]
+
+
+def check_partition(partition: Any, model: pm.Model) -> Design:
+    """Return the design of a partition to which means can be added."""
+    is_partition = isinstance(getattr(getattr(partition, "owner", 0), "op", 0), PartitionRV)
+    if not is_partition or partition not in model.basic_RVs or partition.ndim != 1:
+        raise TypeError(
+            "`partition` must be a single `pmp.PartitionVariable` of this model. Make one with "
+            "`pmp.PartitionVariable('partition', design)`."
+        )
+    if f"{partition.name}_design" in model.named_vars:
+        raise ValueError(
+            f"The partition {partition.name!r} already has pool means. Make another "
+            "`pmp.PartitionVariable` for this outcome, or use the existing means in a further "
+            "likelihood."
+        )
+    return partition.owner.op.facts

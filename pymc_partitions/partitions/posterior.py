@@ -30,6 +30,10 @@ class Posterior:
 
     # Whether the answers are computed from the record, and so are wrong if it is stale.
     uses_record: ClassVar[bool] = False
+    # Whether `sample` holds the draws of chains that follow the result's annealed particles.
+    follows_annealing: ClassVar[bool] = False
+    # The unknown scales that were sampled with the partition, whose mixing matters too.
+    scale_names: tuple[str, ...] = ()
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.layout = sample, sample.layout

@@ -29,6 +29,8 @@ class Sample:
     truncated: bool
     # Given a name and its number of axes, that variable's equal-weight draws, if they are stored.
     read_draws: Callable[[str, int], NDArray | None]
+    # Given its name, one of the run's `tables`.
+    read_table: Callable[[str], NDArray]
 
     @property
     def is_markov(self) -> bool:

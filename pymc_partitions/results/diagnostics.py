@@ -12,17 +12,18 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.health import MIN_ESS, WeightHealth
 from pymc_partitions.annealing.weights import effective_size, log_sum
 from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.partitions.groupings import Groupings
 from pymc_partitions.partitions.keys import is_among
-from pymc_partitions.partitions.lattice import lattice
 from pymc_partitions.partitions.posterior import Posterior
-from pymc_partitions.partitions.prior import count_pools
+from pymc_partitions.partitions.sample import PM_SAMPLE
 from pymc_partitions.results.compat import chain_checks, pareto_k
 from pymc_partitions.storage.reading import Result
 
 _HARDER = "use the default `move` and `start`, and raise `n_rungs`"
 # Gaps in a cell mean, in posterior sds.
 _MAX_CHAIN_SPREAD, _MAX_UNSEEDED_GAP = 0.2, 0.15
-_SUSPECT_CELLS = 16
+_MAX_EVIDENCE_ERROR = 0.7
+_SUSPECT_CELLS, _SCREENED_CELLS = 16, 2000
 _MAX_NAMED = 3
 
 
@@ -105,10 +106,36 @@ def diagnostics(idata: Any, *, var_name: str | None = None) -> Diagnostics:
 
 def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
     if result.sample.is_markov:
-        return _markov(result)
-    if result.sample.truncated:
-        return _truncated(result)
-    return _exact(result) if result.method == "exact" else _annealed(result, cores)
+        found = _markov(result)
+    elif result.sample.truncated:
+        found = _truncated(result)
+    elif result.method == "exact":
+        found = _exact(result)
+    else:
+        found = (
+            _followed(result) if result.posterior.follows_annealing else _annealed(result, cores)
+        )
+    return replace(found, warnings=[*result.record.concerns(), *found.warnings])
+
+
+def _followed(result: Result) -> Diagnostics:
+    """Judge the draws as chains. The weights, which all profiles share, give the evidence."""
+    found, health = _markov(result), _weigh(result, 0)
+    log_weight = result.sample.log_weight.ravel()
+    own = log_weight[np.unique(result.sample.group, return_index=True)[1]]
+    if health.log_evidence_se > _MAX_EVIDENCE_ERROR:
+        found.warnings.append(
+            "A few trajectories carry all the weight, so the log evidence and the balance of "
+            "separate modes are rough. Raise `n_rungs` or `draws`."
+        )
+    return replace(
+        found,
+        log_evidence=health.log_evidence,
+        log_evidence_se=health.log_evidence_se,
+        log_weight_variance=health.log_weight_variance,
+        pareto_k=pareto_k(own) if result.method == "ais" else np.nan,
+        seed_mass=min(float(np.exp(health.log_seed_total - health.log_evidence)), 1.0),
+    )
 
 
 def _exact(result: Result) -> Diagnostics:
@@ -214,9 +241,11 @@ def _by_part(result: Result, concerns: Sequence[list[str]]) -> list[str]:
 
 def _markov(result: Result) -> Diagnostics:
     """Look at the number of pools, the log posterior and the cell means; a cut may never change."""
-    sample, profiles = result.sample, result.layout.profiles
+    sample, space = result.posterior.sample, Groupings(result.layout)
     chains, draws, n_cuts = sample.states.shape
-    series = [np.sum([count_pools(lattice(p), sample.states[..., p.cuts]) for p in profiles], 0)]
+    series = [space.count_pools(space.from_cuts(sample.states)).sum(axis=-1)]
+    scales = (sample.read_draws(name, 2) for name in result.posterior.scale_names)
+    series += [values for values in scales if values is not None]
     scores = result.posterior.log_posteriors(sample.states.reshape(chains * draws, n_cuts))
     if scores is not None:
         series.append(scores.round(8).reshape(chains, draws))
@@ -227,9 +256,11 @@ def _markov(result: Result) -> Diagnostics:
     found = Diagnostics(
         result.method, ess=float(np.fmin.reduce(ess)), r_hat=float(np.fmax.reduce(r_hat))
     )
-    cure = "Raise `draws`, or use `method='ais'`."
-    if result.method != "mcmc":
-        cure = "Raise `draws` and `tune`, and centre any covariates."
+    cures = {
+        "mcmc": "Raise `draws`, or use `method='ais'`.",
+        PM_SAMPLE: "Raise `draws` and `tune`.",
+    }
+    cure = cures.get(result.method, "Raise `draws`, or `n_moves`.")
     warnings = []
     if found.ess < MIN_ESS or chains * draws < MIN_ESS:
         size = np.fmin(found.ess, chains * draws)
@@ -244,8 +275,11 @@ def _markov(result: Result) -> Diagnostics:
 
 def _suspects(posterior: Posterior, means: NDArray) -> NDArray:
     """Return the cells whose batches mix worst; ArviZ is too slow for thousands of cells."""
+    # Among very many cells, any few thousand show every way in which the chains can stick.
+    cells = np.sort(np.random.default_rng(0).permutation(means.shape[2])[:_SCREENED_CELLS])
+    means = means.take(cells, axis=2)
     chunks = np.array_split(means, 1 + min(means.size // 2**22, means.shape[2] - 1), axis=2)
     with np.errstate(invalid="ignore"):
         ratio = np.concatenate([posterior.draw_errors(c) / c.std(axis=(0, 1)) for c in chunks])
     # Cells that are always pooled have the same draws.
-    return np.unique(np.nan_to_num(ratio), return_index=True)[1][-_SUSPECT_CELLS:]
+    return cells[np.unique(np.nan_to_num(ratio), return_index=True)[1][-_SUSPECT_CELLS:]]

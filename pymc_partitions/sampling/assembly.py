@@ -26,10 +26,10 @@ def assemble_result(
     draws: Mapping[str, NDArray],
     parts: Sequence[Mapping[str, xr.Dataset]],
     began: float,
+    keep_means: bool,
 ) -> Any:
-    groups = {
-        "posterior": _add_deterministics(model, _label_arrays(model, draws, ("chain", "draw")))
-    }
+    posterior = _label_arrays(model, draws, ("chain", "draw"))
+    groups = {"posterior": _add_deterministics(model, posterior) if keep_means else posterior}
     for name, first in parts[0].items():
         groups[name] = first
         for part in parts[1:]:
@@ -78,7 +78,10 @@ def _data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
 
 def _add_deterministics(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
     """Add the model's deterministics, if the posterior has all that they may need."""
-    if not model.deterministics or any(rv.name not in posterior for rv in model.free_RVs):
+    missing = [each.name for each in model.deterministics if each.name not in posterior]
+    if not missing or any(rv.name not in posterior for rv in model.free_RVs):
         return posterior
-    computed = pm.compute_deterministics(posterior, model=model, progressbar=False)
+    computed = pm.compute_deterministics(
+        posterior, var_names=missing, model=model, progressbar=False
+    )
     return posterior.assign(computed.data_vars)

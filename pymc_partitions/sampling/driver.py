@@ -2,7 +2,6 @@
 
 import logging
 import time
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -16,6 +15,7 @@ from pymc_partitions.annealing.arguments import generator
 from pymc_partitions.annealing.health import SamplingWarning
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design import Layout
+from pymc_partitions.design.alerts import warn
 from pymc_partitions.model.engines import read_samplers
 from pymc_partitions.model.interface import Sampler
 from pymc_partitions.partitions.rashomon import RashomonSet
@@ -161,11 +161,11 @@ def sample(
             if keep_means:
                 is_last = sampler is samplers[-1]
                 posterior |= _means(sampler, drawn, rng, workers, interrupted, is_last)
-            parts.append(write_run(record, run, f"{record.name}_" if len(records) > 1 else ""))
+            prefix = f"{record.name}_" if len(records) > 1 else ""
+            parts.append(write_run(sampler.record, run, prefix))
             truncated |= run.truncated
-    idata = assemble_result(model, method, truncated, posterior, parts, began)
-    if method != "exact":
-        _report(idata, records, cores)
+    idata = assemble_result(model, method, truncated, posterior, parts, began, keep_means)
+    _report(idata, [sampler.record for sampler in samplers], method, cores)
     return idata
 
 
@@ -224,16 +224,17 @@ def _check_result_size(layouts: Sequence[Layout], n: int, keep_means: bool) -> N
         )
 
 
-def _report(idata: Any, records: Sequence[Record], cores: int | None) -> None:
+def _report(idata: Any, records: Sequence[Record], method: str, cores: int | None) -> None:
     for record in records:
-        found = diagnose(Result(idata, record.name), cores)
-        if not found.warnings:
+        # An exact result has no sampling error to look for.
+        found = None if method == "exact" else diagnose(Result(idata, record.name), cores)
+        if not (concerns := record.concerns() if found is None else found.warnings):
             continue
-        message = "\n".join(found.warnings)
+        message = "\n".join(concerns)
         if len(records) > 1:
             message = f"For {record.name!r}: {message}"
-        if found.truncated:
+        if found is not None and found.truncated and not record.concerns():
             # Truncation is what was asked for, so it is a notice.
             _log.warning(message)
         else:
-            warnings.warn(message, SamplingWarning, stacklevel=3)
+            warn(message, SamplingWarning)

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 from pymc_partitions.storage.layout import decode_layout
+from pymc_partitions.storage.linear_record import ENGINE, LinearRecord
 from pymc_partitions.storage.record import FORMAT_VERSION, Record
 
 # By the header's "engine", which the conjugate engine leaves out.
-RECORD_TYPES: dict[str, type[Record]] = {"conjugate": ConjugateRecord}
+RECORD_TYPES: dict[str, type[Record]] = {"conjugate": ConjugateRecord, ENGINE: LinearRecord}
 
 
 def record_names(dataset: Any) -> list[str]:

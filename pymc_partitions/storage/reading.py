@@ -13,6 +13,7 @@ from pymc_partitions.partitions.runs import JOINT, batches
 from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
 from pymc_partitions.storage.containers import read_groups
 from pymc_partitions.storage.engines import read_record, record_names
+from pymc_partitions.storage.formula import FormulaRecord
 from pymc_partitions.storage.record import Record, choose_partition
 
 
@@ -30,7 +31,7 @@ class Result:
         names = record_names(source)
         self.name = choose_partition(names, var_name, "result")
         self.record = record = read_record(source, self.name)
-        self.layout = record.layout
+        self.layout, self.formula = record.layout, FormulaRecord.read(groups)
         self._prefix = f"{self.name}_" if len(names) > 1 else ""
         self.sample = self._particles(record) if "record" in groups else self._chains(record)
         self.method = self.sample.method
@@ -45,11 +46,14 @@ class Result:
         array = self.groups.get("annealing", xr.Dataset()).get(self._prefix + name)
         return None if array is None else array.values
 
+    def _table(self, name: str) -> NDArray:
+        if (table := self.annealing(name)) is None:
+            raise ValueError("`idata` has lost its `annealing` group. Pass the whole result.")
+        return table
+
     def seeds(self, k: int) -> Ranked:
         """Return the seeds of weighted part `k`, with their log posteriors."""
-        seeds, scores = self.annealing("seeds"), self.annealing("seed_log_posterior")
-        if seeds is None or scores is None:
-            raise ValueError("`idata` has lost its `annealing` group. Pass the whole result.")
+        seeds, scores = self._table("seeds"), self._table("seed_log_posterior")
         real = ~np.isnan(scores[k])
         return Ranked(np.array(seeds[real, self.sample.parts[k].cuts], order="C"), scores[k, real])
 
@@ -72,6 +76,7 @@ class Result:
             joint=particles[f"{self._prefix}profile"].values.tolist() == [JOINT],
             truncated=bool(attrs["truncated"]),
             read_draws=partial(_read_draws, self.groups["posterior"]),
+            read_table=self._table,
         )
 
     def _chains(self, record: Record) -> Sample:
@@ -87,6 +92,7 @@ class Result:
             joint=True,
             truncated=False,
             read_draws=partial(_read_draws, self.groups["posterior"]),
+            read_table=self._table,
         )
 
     def _markov_states(self, name: str) -> NDArray:

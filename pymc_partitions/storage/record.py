@@ -17,7 +17,7 @@ from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.sample import Sample
 from pymc_partitions.storage.layout import encode_layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Arrays = dict[str, tuple[tuple[str, ...], NDArray]]
 
 
@@ -42,6 +42,14 @@ class Record:
     def parameters(self) -> dict[str, float | None]:
         """Return the engine's scalars. None, for unknown, is stored as NaN."""
         return {}
+
+    def sizes(self) -> dict[str, NDArray]:
+        """Return each cell's `trials` or `exposure`, if the outcome has them."""
+        return {}
+
+    def concerns(self) -> list[str]:
+        """Return the signs that the model does not fit the data, each with what to change."""
+        return []
 
     @classmethod
     def restore(

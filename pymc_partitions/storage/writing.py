@@ -47,7 +47,11 @@ def write_run(record: Record, run: Run, prefix: str) -> dict[str, xr.Dataset]:
             "unseeded_log_evidence": (("profile",), log_evidence),
             "unseeded_gap": (("profile",), gap),
         }
-    groups = {"particles": particles, "annealing": xr.Dataset(arrays, labels)}
+    own = {"cut": cut, "cell": f"{record.name}_cell"}
+    for name, (dims, values) in run.tables.items():
+        arrays[name] = tuple(own.get(dim, dim) for dim in dims), values
+    cells = {own["cell"]: layout.cell_labels} if run.tables else {}
+    groups = {"particles": particles, "annealing": xr.Dataset(arrays, labels | cells)}
     if prefix:
         groups = {
             name: _prefixed(group, prefix, cut, run.truncated) for name, group in groups.items()

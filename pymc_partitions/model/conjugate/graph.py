@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.compile import SharedVariable
 
 from pymc_partitions.conjugate.families import normal
 from pymc_partitions.conjugate.families.base import Family
@@ -18,6 +17,7 @@ from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.conjugate.terms import Term, match_term
 from pymc_partitions.model.conjugate.tied import TiedNormalRV
 from pymc_partitions.model.graphs import Point, Values, random_parents
+from pymc_partitions.model.records import publish
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 
 _NO_ROWS = Term(np.empty(0, dtype=np.int64), *np.empty((3, 0)))
@@ -190,9 +190,7 @@ class PooledGraph:
     def publish(self) -> ConjugateRecord:
         """Bring the model's copy of the record up to date, and return the record."""
         record = self.record()
-        for name, (_, array) in record.arrays().items():
-            if isinstance(data := self.model.named_vars.get(name), SharedVariable):
-                data.set_value(array)
+        publish(self.model, record)
         return record
 
 

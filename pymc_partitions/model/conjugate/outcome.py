@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
@@ -15,7 +14,8 @@ from pymc_partitions.model.arguments import column, known
 from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.conjugate.tied import Groups, TiedRV, Ties
 from pymc_partitions.model.graphs import evaluate, is_random
-from pymc_partitions.model.partition import PartitionRV
+from pymc_partitions.model.partition import check_partition
+from pymc_partitions.model.records import add_record
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 
 
@@ -45,25 +45,19 @@ class Outcome:
             raise TypeError(f"`means` is the name for the cell means, got {type(means).__name__}.")
         if means == name:
             raise ValueError(f"`means` must differ from the outcome's name, {name!r}. Rename one.")
-        is_partition = isinstance(getattr(getattr(partition, "owner", 0), "op", 0), PartitionRV)
-        if not is_partition or partition not in model.basic_RVs or partition.ndim != 1:
-            raise TypeError(
-                "`partition` must be a single `pmp.PartitionVariable` of this model. Make one with "
-                "`pmp.PartitionVariable('partition', design)`."
-            )
-        if f"{partition.name}_design" in model.named_vars:
+        design = check_partition(partition, model)
+        layout = layout_of(design)
+        if unordered := [name for name in layout.unordered if len(layout.levels[name]) > 2]:
             raise ValueError(
-                f"The partition {partition.name!r} already has pool means. Make another "
-                "`pmp.PartitionVariable` for this outcome, or use the existing means in a further "
-                "likelihood."
+                f"{name!r} has independent pool means, which need ordered factors, but "
+                f"{unordered[0]!r} is unordered. Use `pmp.fit`, or `pmp.StepMeans`."
             )
         self.name, self.means_name = name, (means or f"{name}_mean") if has_rows else name
         for taken in (name, self.means_name):
             if model.name_for(taken) in model.named_vars:
                 raise ValueError(f"The model already has a variable {taken!r}. Rename one of them.")
         self._partition = partition
-        design = partition.owner.op.facts
-        self.layout, self.rows = layout_of(design), rows_of(design)
+        self.layout, self.rows = layout, rows_of(design)
         self._is_mutable = isinstance(cell, Variable)
         self.cell = self._read_cell(cell)
 
@@ -115,14 +109,11 @@ class Outcome:
         record = ConjugateRecord(
             partition.name, layout, model.name_for(self.means_name), layout.n, blank, op.family
         )
-        model.add_coords(record.coords())
+        add_record(model, record)
         ties = Ties(partition.name, layout, self.rows.counts is not None, groups, weights)
         self._means = model.register_rv(
             op.build(ties, partition, *params), self.means_name, dims=(f"{partition.name}_cell",)
         )
-        # `pm.Data` would refuse the NaNs that stand for what is not known.
-        for name, (dims, values) in record.arrays().items():
-            model.register_data_var(pytensor.shared(values, name=name), dims=dims)
         return self._means
 
     def add_rows(self, distribution: Any, *params: Any, observed: Any) -> TensorVariable:

@@ -1,0 +1,247 @@
+"""From a formula and a table to a PyMC model."""
+
+import logging
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_partitions.annealing.arguments import one_of
+from pymc_partitions.design import layout_of, rows_of
+from pymc_partitions.design.labels import listing
+from pymc_partitions.formula.specification import Specification, specify
+from pymc_partitions.linear import priors
+from pymc_partitions.linear.basis import StepBasis
+from pymc_partitions.linear.regression import (
+    ALPHA,
+    INTERACTION_RATIO,
+    SIGMA,
+    STEP_SCALE,
+    Observations,
+    Regression,
+)
+from pymc_partitions.model.arguments import scalar
+from pymc_partitions.model.conjugate.counts import PooledBinomial, PooledPoisson
+from pymc_partitions.model.conjugate.gaussian import GPriorNormal
+from pymc_partitions.model.conjugate.tied import GPriorRV, TiedNormalRV, Ties
+from pymc_partitions.model.linear.built import BuiltBlock, Naming
+from pymc_partitions.model.linear.steps import add_steps
+from pymc_partitions.model.partition import PartitionVariable
+from pymc_partitions.model.records import add_record
+from pymc_partitions.storage.formula import FormulaRecord
+from pymc_partitions.storage.linear_record import LinearRecord, Link, StepNames
+
+_log = logging.getLogger("pymc.partitions")
+
+_PARTITION, _MEANS, _LINK = "partition", "cell_mean", "cell_link"
+_STEP_NAMES = StepNames(STEP_SCALE, INTERACTION_RATIO, "step_z")
+# Stands in for the logarithm of zero exposure, since a negative binomial needs a positive mean.
+_LEAST_OFFSET = -500.0
+
+
+def build_model(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    prior: str = "steps",
+    levels: Mapping[str, Iterable[Any]] | None = None,
+    control: Mapping[str, Any] | None = None,
+    order: int | None = None,
+) -> pm.Model:
+    """Return the PyMC model that :func:`fit` samples.
+
+    ``pm.sample``, :func:`sample`, predictive checks and ``pm.compute_log_likelihood`` work on it.
+    If you add a variable or a likelihood to it, use ``pm.sample``.
+
+    Parameters
+    ----------
+    formula, data, family, prior, levels, control, order
+        As in :func:`fit`.
+
+    Returns
+    -------
+    pm.Model
+        With `partition`, `cell_mean`, the coefficients and scales, and the observed variable,
+        which has the name of the formula's left side.
+
+    Examples
+    --------
+    >>> data = {"dose": [1, 1, 2, 2, 5, 5], "y": [0.1, 0.3, 0.2, 0.2, 1.9, 2.1]}
+    >>> build_model("y ~ pool(dose)", data).free_RVs
+    [partition, step_scale, interaction_ratio, step_z, sigma]
+    """
+    steps = one_of(prior, "prior", ("steps", "paper")) == "steps"
+    found = specify(
+        formula, data, family=family, levels=levels, control=control, namespace=_callers_names()
+    )
+    if not steps:
+        _check_paper(found, order)
+    groupings = {grouping.name: f"{grouping.name}_sigma" for grouping in found.groupings}
+    with pm.Model(model=None) as model:
+        partition = PartitionVariable(_PARTITION, found.design, "adaptive" if steps else 1.0)
+        if steps or not _add_conjugate(found, partition):
+            _add_regression(found, partition, groupings, steps, order)
+    means = {c.name: c.values.mean(axis=0).tolist() for c in found.covariates}
+    add_record(
+        model,
+        FormulaRecord(
+            formula, found.response, family, found.event, prior, means, groupings, found.recipe
+        ),
+    )
+    return model
+
+
+def _callers_names() -> dict[str, Any]:
+    """Return the variables that the user's code sees, for the formula's functions and constants."""
+    frame, package = sys._getframe(), __name__.partition(".")[0]
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame = frame.f_back
+    return {**frame.f_globals, **frame.f_locals}
+
+
+def _check_paper(found: Specification, order: int | None) -> None:
+    if order is not None:
+        raise ValueError("`order` has no effect with `prior='paper'`. Leave it out.")
+    layout = layout_of(found.design)
+    if unordered := [name for name in layout.unordered if len(layout.levels[name]) > 2]:
+        raise ValueError(
+            f"`prior='paper'` pools only adjacent levels, but {listing(unordered)} has no order. "
+            "Give one in `levels`, move it to `pool(..., by=...)`, or use `prior='steps'`."
+        )
+
+
+def _add_conjugate(found: Specification, partition: TensorVariable) -> bool:
+    """Add the paper's outcome with its defaults, if nothing else is unknown; tell if so."""
+    name, y, offset = found.response, found.y, found.offset
+    if found.covariates or found.groupings:
+        return False
+    if found.family == "gaussian" and layout_of(found.design).n.max() > 1:
+        GPriorNormal(name, partition, y, offset=0 if offset is None else offset, means=_MEANS)
+    elif found.family == "poisson":
+        exposure = 1 if offset is None else np.exp(offset)
+        PooledPoisson(name, partition, y, exposure=exposure, means=_MEANS)
+    elif found.family in ("bernoulli", "binomial") and offset is None:
+        trials = 1 if found.trials is None else found.trials
+        PooledBinomial(name, partition, y, n=trials, means=_MEANS)
+    else:
+        return False
+    return True
+
+
+def _add_regression(
+    found: Specification,
+    partition: TensorVariable,
+    sd_names: Mapping[str, str],
+    steps: bool,
+    order: int | None,
+) -> None:
+    model, layout, cell = pm.modelcontext(None), layout_of(found.design), rows_of(found.design).cell
+    columns = np.concatenate([np.empty((0, len(cell))), *(c.values.T for c in found.covariates)])
+    groups = [grouping.codes for grouping in found.groupings]
+    observed = Observations(
+        found.family, cell, found.y, found.trials, found.offset, columns, groups
+    )
+    sizes = {sd_names[grouping.name]: len(grouping.labels) for grouping in found.groupings}
+    regression = Regression(layout, observed, sizes, steps=steps, order=order)
+    basis = regression.basis
+    if isinstance(basis, StepBasis) and not basis.is_complete:
+        _log.info(f"Interactions above order {basis.order} are left out; `order=` changes that.")
+
+    record = LinearRecord(
+        _PARTITION,
+        layout,
+        _MEANS,
+        layout.n,
+        regression.raw_means(),
+        order=basis.order if isinstance(basis, StepBasis) else None,
+        scales=tuple(regression.scales.names),
+        link=Link(found.family, regression.center, regression.unit, _STEP_NAMES),
+        amounts=regression.amounts(),
+    )
+    add_record(model, record)
+    link, cells_name = _add_cells(regression, partition)
+    eta, slopes = link[cell], {}
+    first = 0
+    for covariate in found.covariates:
+        own = slice(first, first := first + covariate.values.shape[1])
+        slopes[covariate.name] = own.start if covariate.labels is None else own
+        sd = regression.covariate_sd[slopes[covariate.name]]
+        dims = _add_dim(covariate.name, covariate.labels)
+        slope = pm.Normal(covariate.name, 0, priors.COVARIATE_SD * regression.unit / sd, dims=dims)
+        standard = regression.rows.covariates[slopes[covariate.name]]
+        eta += pt.dot(slope * sd, standard) if dims else slope * sd * standard
+    for grouping in found.groupings:
+        sd = _add_scale(regression, sd_names[grouping.name])
+        dims = _add_dim(grouping.name, grouping.labels)
+        eta += pm.Normal(grouping.name, 0, sd, dims=dims)[grouping.codes]
+    if found.offset is not None:
+        eta += (
+            found.offset if regression.family is None else np.maximum(found.offset, _LEAST_OFFSET)
+        )
+    _add_rows(found, regression, eta)
+    BuiltBlock(model, regression, Naming(_PARTITION, cells_name, slopes, list(sd_names)), record)
+
+
+def _add_dim(name: str, labels: tuple[str, ...] | None) -> str | None:
+    if labels is None:
+        return None
+    pm.modelcontext(None).add_coord(f"{name}_dim", labels)
+    return f"{name}_dim"
+
+
+def _add_scale(regression: Regression, name: str) -> TensorVariable:
+    model, prior = pm.modelcontext(None), regression.scales.priors[name]
+    if name in model.named_vars:
+        return model[name]
+    if isinstance(prior, priors.HalfNormal):
+        return pm.HalfNormal(name, np.float64(prior.sigma))
+    return pm.LogNormal(name, prior.mu, prior.sigma)
+
+
+def _add_cells(regression: Regression, partition: TensorVariable) -> tuple[TensorVariable, str]:
+    """Add the cell means. Return them on the link scale, and the free variable that sets them."""
+    basis, family, dims = regression.basis, regression.observed.family, (f"{_PARTITION}_cell",)
+    center, unit = scalar(regression.center, "mu"), scalar(regression.unit, "sigma")
+    register, ties = pm.modelcontext(None).register_rv, Ties(_PARTITION, basis.layout)
+    if isinstance(basis, StepBasis):
+        link, name = (
+            add_steps(basis, partition, center, unit, _MEANS, _STEP_NAMES),
+            _STEP_NAMES.numbers,
+        )
+    elif family == "gaussian":
+        ties = Ties(_PARTITION, basis.layout, weights=basis.weight)
+        g = scalar(basis.weight.sum(), "g")
+        pools = GPriorRV.build(ties, partition, center, _add_scale(regression, SIGMA), g)
+        return register(pools, _MEANS, dims=dims), _MEANS
+    else:
+        link, name = (
+            register(TiedNormalRV.build(ties, partition, center, unit), _LINK, dims=dims),
+            _LINK,
+        )
+    if family == "gaussian":
+        return pm.Deterministic(_MEANS, link, dims=dims), name
+    inverse = pt.sigmoid if family in ("bernoulli", "binomial") else pt.exp
+    pm.Deterministic(_MEANS, inverse(link), dims=dims)
+    return link, name
+
+
+def _add_rows(found: Specification, regression: Regression, eta: TensorVariable) -> None:
+    name, y = found.response, found.y
+    match found.family:
+        case "gaussian":
+            pm.Normal(name, eta, _add_scale(regression, SIGMA), observed=y)
+        case "bernoulli":
+            pm.Bernoulli(name, logit_p=eta, observed=y.astype(np.int64))
+        case "binomial":
+            trials = np.asarray(found.trials, dtype=np.int64)
+            pm.Binomial(name, trials, logit_p=eta, observed=y.astype(np.int64))
+        case "poisson":
+            pm.Poisson(name, pt.exp(eta), observed=y.astype(np.int64))
+        case _:
+            alpha = _add_scale(regression, ALPHA)
+            pm.NegativeBinomial(name, pt.exp(eta), alpha, observed=y.astype(np.int64))

@@ -1,0 +1,90 @@
+"""`fit`: from a formula and a table to a result, in one call."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pymc as pm
+
+from pymc_partitions.design.labels import listing
+from pymc_partitions.formula.build import build_model
+from pymc_partitions.sampling import sample
+
+_OPTIONS = [
+    name for name in inspect.signature(sample).parameters if name not in ("model", "var_name")
+]
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    prior: str = "steps",
+    levels: Mapping[str, Iterable[Any]] | None = None,
+    control: Mapping[str, Any] | None = None,
+    order: int | None = None,
+    log_likelihood: bool = False,
+    **options: Any,
+) -> Any:
+    """Find which combinations of some factors differ, by averaging over their poolings.
+
+    Parameters
+    ----------
+    formula : str
+        As in Bambi, with one ``pool(...)`` term for the factors, such as
+        ``"y ~ pool(dose, unordered(clinic), by=sex) + age + offset(np.log(years)) + (1|block)"``.
+    data : pandas.DataFrame, polars.DataFrame or dict of arrays
+        One row per observation. Missing values are refused, not dropped.
+    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"}
+        The likelihood, with the identity, logit or log link. A binomial outcome is written
+        ``prop(successes, trials)``.
+    prior : {"steps", "paper"}, default "steps"
+        With "steps", a cut adds one step and shrunken interactions. "paper" gives every pool an
+        independent mean, which pools away small real effects.
+    levels : dict, optional
+        ``{factor: [lowest, ..., highest]}``, for text whose order does not show.
+    control : dict, optional
+        ``{factor: level}``, the level that means "switched off". See :class:`Design`.
+    order : int, optional
+        The most factors in an interaction. By default all, or as many as a large design affords.
+    log_likelihood : bool, default False
+        Whether to store each row's log likelihood, which ``az.loo`` and ``az.compare`` need.
+    **options
+        Those of :func:`sample`, such as `draws`, `method`, `random_seed` and `progressbar`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``posterior["cell_mean"]`` follows the rows of :func:`summary`. It is on the outcome's
+        scale, at mean covariates, zero group effects and zero offset. The coefficients have the
+        names of their terms, beside `sigma` or `alpha`, `step_scale` and `interaction_ratio`.
+
+    Warns
+    -----
+    SamplingWarning
+        If :func:`diagnostics` finds a reason to distrust the result.
+
+    Examples
+    --------
+    >>> import pymc_partitions as pmp
+    >>> data = {"dose": [1, 2, 5] * 4, "y": [1, 2, 9, 2, 1, 8, 1, 1, 9, 2, 2, 8]}
+    >>> idata = pmp.fit("y ~ pool(dose)", data, progressbar=False)
+    >>> pmp.top_partitions(idata, 1)["partition"][0]
+    'dose: 1, 2 | 5'
+    """
+    if unknown := [name for name in options if name not in _OPTIONS]:
+        advice = " Groups go in the formula: `pool(..., by=group)`." if "by" in unknown else ""
+        raise TypeError(
+            f"`fit` has no option {listing(unknown)}.{advice} Beside its own, it takes those of "
+            f"`pmp.sample`: {', '.join(_OPTIONS)}."
+        )
+    model = build_model(
+        formula, data, family=family, prior=prior, levels=levels, control=control, order=order
+    )
+    if log_likelihood and not options.get("keep_means", True):
+        raise ValueError("`log_likelihood=True` needs the cell means. Leave `keep_means` out.")
+    idata = sample(model=model, **options)
+    if log_likelihood:
+        pm.compute_log_likelihood(idata, model=model, progressbar=options.get("progressbar", True))
+    return idata

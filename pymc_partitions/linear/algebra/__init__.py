@@ -1,0 +1,1 @@
+"""The compiled core: Cholesky factors of the columns that a partition selects."""

@@ -1,0 +1,94 @@
+"""SciPy's BLAS and LAPACK, callable from cached kernels on parts of a flat buffer.
+
+Matrices are row-major and lower triangular, which Fortran reads as upper triangular.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite.binding import add_symbol
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address, intrinsic
+from numpy.typing import NDArray
+
+_UPPER, _LEFT, _TRANSPOSED, _NOT_UNIT = b"ULTN"
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It cannot allocate, so it counts no references."""
+    return numba.njit(
+        function,
+        error_model="numpy",
+        fastmath={"reassoc", "contract"},
+        _nrt=False,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+    )
+
+
+def _bind(module: str, name: str, n_arguments: int) -> Any:
+    # Code that names a symbol can be cached; code that holds an address cannot.
+    symbol = f"pymc_partitions_{name}"
+    add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{module}", name))
+    return types.ExternalFunction(symbol, types.void(*[types.intp] * n_arguments))
+
+
+_dpotrf = _bind("lapack", "dpotrf", 5)
+_dtrsm = _bind("blas", "dtrsm", 11)
+_dsyrk = _bind("blas", "dsyrk", 10)
+
+
+@intrinsic
+def _by_reference(context: Any, value: Any) -> Any:
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = cgutils.alloca_once_value(builder, arguments[0])
+        return builder.ptrtoint(place, cgutils.intp_t)
+
+    return types.intp(value), generate
+
+
+_ref: Any = _by_reference
+
+
+@inner
+def cholesky_panel(matrix: NDArray, width: int, first: int, stop: int, below: int) -> None:
+    """Factor the diagonal block `first:stop`, and solve the rows from `below` on against it."""
+    base, stride, size = np.intp(matrix.ctypes.data), np.int32(width), np.int32(stop - first)
+    upper, block = np.uint8(_UPPER), base + 8 * (first * width + first)
+    # A failure leaves a diagonal entry that is not positive, which callers notice.
+    _dpotrf(_ref(upper), _ref(size), block, _ref(stride), _ref(np.int32(0)))
+    if below < width:
+        _dtrsm(
+            _ref(np.uint8(_LEFT)),
+            _ref(upper),
+            _ref(np.uint8(_TRANSPOSED)),
+            _ref(np.uint8(_NOT_UNIT)),
+            _ref(size),
+            _ref(np.int32(width - below)),
+            _ref(np.float64(1)),
+            block,
+            _ref(stride),
+            base + 8 * (below * width + first),
+            _ref(stride),
+        )
+
+
+@inner
+def subtract_square(
+    target: NDArray, target_width: int, rows: NDArray, width: int, n_rows: int, depth: int
+) -> None:
+    """Subtract R R' from a lower triangle; R is the first `depth` entries of `n_rows` rows."""
+    _dsyrk(
+        _ref(np.uint8(_UPPER)),
+        _ref(np.uint8(_TRANSPOSED)),
+        _ref(np.int32(n_rows)),
+        _ref(np.int32(depth)),
+        _ref(np.float64(-1)),
+        np.intp(rows.ctypes.data),
+        _ref(np.int32(width)),
+        _ref(np.float64(1)),
+        np.intp(target.ctypes.data),
+        _ref(np.int32(target_width)),
+    )

@@ -1,0 +1,177 @@
+"""Integrating out the coefficients of the columns that a partition selects.
+
+With Gram matrix G, response products h and prior precisions R, all relative to the noise, the
+marginal likelihood needs log det(G + R) - log det R and h'(G + R)^-1 h. One Cholesky factor gives
+both, and draws of the coefficients.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.linear.algebra.lapack import cholesky_panel, inner, subtract_square
+from pymc_partitions.linear.algebra.tables import Columns, Products, Work
+from pymc_partitions.partitions.compiling import kernel
+
+
+@inner
+def lead_column(columns: Columns, grouping: NDArray, column: int) -> int:
+    """Return the column that this one is added to, often itself; -1 if it is switched off."""
+    lead = column
+    for m in range(columns.level.shape[1]):
+        level = columns.level[column, m]
+        if grouping[level] != level:
+            if columns.stride[column, m] == 0:
+                return -1
+            lead += columns.stride[column, m] * (grouping[level] - level)
+    return lead
+
+
+@inner
+def eliminate_groups(products: Products, ridges: NDArray, work: Work) -> float:
+    """Write the Gram matrix net of the largest grouping to `work.reduced`; return its log det."""
+    n, n_groups = products.by_group.shape
+    ridge, log_det, reduced = ridges[products.group_term], 0.0, work.reduced
+    shrink = work.scaled[n - 1]
+    for g in range(n_groups):
+        shrink[g] = 1 / math.sqrt(products.group_weight[g] + ridge)
+        log_det += math.log(1 + products.group_weight[g] / ridge)
+    for i in range(n):
+        for g in range(n_groups):
+            work.scaled[i, g] = products.by_group[i, g] * shrink[g]
+        for j in range(i + 1):
+            reduced[i, j] = products.gram[i, j]
+    subtract_square(reduced, n, work.scaled, n_groups, n, n_groups)
+    for i in range(n):
+        for j in range(i):
+            reduced[j, i] = reduced[i, j]
+    return log_det
+
+
+@inner
+def factorize(
+    columns: Columns, gram: NDArray, ridges: NDArray, grouping: NDArray, size: int, work: Work
+) -> tuple[int, int, float, float]:
+    """Factor the first `size` columns of `work.window`, against `work.response`.
+
+    Return the numbers of slots and of active columns, the log determinant and the explained squares.
+    """
+    used, slot, factor = work.used, work.slot, work.factor
+    n = m = n_blocked = 0
+    for w in range(size):
+        column = work.window[w]
+        lead = lead_column(columns, grouping, column)
+        if lead == column:
+            work.slot_of[column], work.lead[n], work.ridge[n] = n, column, 0.0
+            n += 1
+            n_blocked += column < columns.n_blocked
+        if lead >= 0:
+            used[m], slot[m] = column, work.slot_of[lead]
+            work.ridge[slot[m]] += columns.weight[column]
+            m += 1
+    width = n + 1
+    solved = factor[n * width : width * width]
+    for s in range(n):
+        solved[s], lead = 0.0, work.lead[s]
+        weight = work.ridge[s] if work.ridge[s] > 0 else columns.lone_weight[lead]
+        work.ridge[s] = weight * ridges[columns.term[lead]]
+        work.row_start[s] = 0
+        if 0 < s < n_blocked:
+            joined = columns.block[lead] == columns.block[work.lead[s - 1]]
+            work.row_start[s] = work.row_start[s - 1] if joined else s
+    # Only has to keep the last pivot positive.
+    solved[n] = 1e300
+
+    first = 0
+    for i in range(m):
+        s, source = slot[i], gram[used[i]]
+        solved[s] += work.response[used[i]]
+        row = factor[s * width + work.row_start[s] : s * width + s + 1]
+        if m == n:
+            others = used[work.row_start[s] : s + 1]
+            for t in range(len(row)):
+                row[t] = source[np.uintp(others[t])]
+        else:
+            start = work.row_start[s]
+            if work.lead[s] == used[i]:
+                for t in range(len(row)):
+                    row[t] = 0.0
+                first = i if start == s else first if start else 0
+            for k in range(first, m):
+                if slot[k] <= s:
+                    row[np.uintp(slot[k] - start)] += source[np.uintp(used[k])]
+                elif s < n_blocked and columns.block[used[k]] != columns.block[used[i]]:
+                    break
+        if work.lead[s] == used[i]:
+            row[len(row) - 1] += work.ridge[s]
+
+    for s in range(n_blocked):
+        if s + 1 == n_blocked or work.row_start[s + 1] > s:
+            cholesky_panel(factor, width, work.row_start[s], s + 1, n_blocked)
+    if n_blocked:
+        border = factor[n_blocked * width :]
+        subtract_square(border[n_blocked:], width, border, width, width - n_blocked, n_blocked)
+    cholesky_panel(factor, width, n_blocked, width, width)
+
+    log_det = explained = 0.0
+    for s in range(n):
+        pivot = factor[s * width + s]
+        log_det += math.log(pivot * pivot / work.ridge[s]) if pivot > 0 else math.inf
+        explained += solved[s] * solved[s]
+    return n, m, log_det, explained
+
+
+@inner
+def solve(n: int, m: int, work: Work, out: NDArray) -> None:
+    """Write the active coefficients to `out`: their mean, moved by the noise in `work.vector`."""
+    width, vector = n + 1, work.vector
+    for s in range(n):
+        vector[s] += work.factor[n * width + s]
+    for s in range(n - 1, -1, -1):
+        value = vector[s] / work.factor[s * width + s]
+        vector[s] = value
+        row = work.factor[s * width + work.row_start[s] : s * width + s]
+        earlier = vector[work.row_start[s] : s]
+        for t in range(len(row)):
+            earlier[t] -= row[t] * value
+    for i in range(m):
+        out[work.used[i]] = vector[work.slot[i]]
+
+
+@inner
+def open_all(gram: NDArray, work: Work) -> int:
+    """Put every column in the window, and return their number."""
+    size = len(gram) - 1
+    for column in range(size):
+        work.window[column], work.response[column] = column, gram[size, column]
+    return size
+
+
+@kernel
+def integrate(
+    columns: Columns,
+    products: Products,
+    groupings: NDArray,
+    ridges: NDArray,
+    noise: NDArray,
+    work: Work,
+    log_det: NDArray,
+    residual: NDArray,
+    coefficients: NDArray,
+) -> None:
+    """Fill in each partition's log determinant and penalised residual sum of squares.
+
+    Each (partition, draw, column) of `noise`, in units of the response, becomes `coefficients`.
+    """
+    gram = work.reduced if len(products.group_weight) else products.gram
+    for i in range(len(groupings)):
+        log_det[i] = eliminate_groups(products, ridges[i], work) if len(work.reduced) else 0.0
+        size = open_all(gram, work)
+        n, m, own, explained = factorize(columns, gram, ridges[i], groupings[i], size, work)
+        log_det[i] += own
+        residual[i] = gram[size, size] - explained
+        for draw in range(noise.shape[1]):
+            for s in range(n):
+                work.vector[s] = noise[i, draw, work.lead[s]]
+            solve(n, m, work, coefficients[i, draw])

@@ -1,0 +1,235 @@
+"""Metropolis sweeps over the levels, at fixed scales, under the Normal likelihood.
+
+A move integrates out a *window* of columns: those that it changes, their neighbours and the core.
+The other coefficients stay at a draw from their posterior. In a small design the window holds
+everything. In a large one it keeps a move far cheaper than a whole factorisation.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.linear.algebra.lapack import inner
+from pymc_partitions.linear.algebra.marginal import (
+    eliminate_groups,
+    factorize,
+    lead_column,
+    open_all,
+    solve,
+)
+from pymc_partitions.linear.algebra.tables import Axes, Columns, Products, Work
+from pymc_partitions.partitions.compiling import kernel
+
+# How often a move shifts a cut rather than flips it, or splits or merges rather than moves a level.
+_WIDE = 0.25
+# How often a level that moves alone starts a new group.
+_LEAVE = 0.4
+_NO_MOVE = -math.inf
+
+
+@inner
+def _uniform(stream: NDArray) -> float:
+    """Advance SplitMix64. NumPy's generator would double the time to compile."""
+    stream[0] += np.uint64(0x9E3779B97F4A7C15)
+    bits = (stream[0] ^ (stream[0] >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inner
+def _propose_cut(
+    axes: Axes,
+    steps: bool,
+    old: NDArray,
+    new: NDArray,
+    level: int,
+    marked: NDArray,
+    stream: NDArray,
+) -> float:
+    """Flip the cut below `level`, or swap it with the next. Return the log Hastings ratio."""
+    stop, last = axes.bounds[axes.of_level[level] + 1], level
+    if _uniform(stream) < _WIDE:
+        last += 1
+        if last == stop or (old[level] == level) == (old[last] == last):
+            return _NO_MOVE
+    end = last + 1
+    while end < stop and old[end] != end:
+        end += 1
+    for at in range(level, end):
+        new[at] = at if at <= last and old[at] != at else new[at - 1]
+    for at in range(old[level - 1], end + (steps and end < stop)):
+        marked[at] = True
+    return 0.0
+
+
+@inner
+def _propose_groups(
+    axes: Axes, old: NDArray, new: NDArray, level: int, marked: NDArray, stream: NDArray
+) -> float:
+    """Move `level` to another group or a new one, split its group, or merge it with another."""
+    start, stop = axes.bounds[axes.of_level[level]], axes.bounds[axes.of_level[level] + 1]
+    source, n_groups, n_members = old[level], 0, 0
+    for at in range(start, stop):
+        n_groups += old[at] == at
+        n_members += old[at] == source
+    is_wide, partner, log_ratio = _uniform(stream) < _WIDE, level, 0.0
+    if is_wide:
+        partner = start + int(_uniform(stream) * (stop - start))
+        if partner == level:
+            return _NO_MOVE
+    elif n_members > 1 and _uniform(stream) < _LEAVE:
+        log_ratio = -math.log(_LEAVE * n_groups)
+    elif n_groups == 1:
+        return _NO_MOVE
+    else:
+        skip, partner = int(_uniform(stream) * (n_groups - 1)), start - 1
+        while skip >= 0:
+            partner += 1
+            skip -= old[partner] == partner and partner != source
+        log_ratio = math.log(_LEAVE * (n_groups - 1)) if n_members == 1 else 0.0
+    target, first_kept, first_moved, size = old[partner], -1, -1, 0
+    for at in range(start, stop):
+        if old[at] != source and old[at] != target:
+            continue
+        marked[at] = True
+        size += 1
+        if source != target:
+            moves = is_wide or at == level or old[at] == target
+        else:
+            moves = at == level or (is_wide and at != partner and _uniform(stream) < 0.5)
+        if moves:
+            first_moved = at if first_moved < 0 else first_moved
+        else:
+            first_kept = at if first_kept < 0 else first_kept
+        new[at] = first_moved if moves else first_kept
+    return log_ratio + is_wide * (size - 2) * math.log(2) * (1 if source == target else -1)
+
+
+@inner
+def _profile_prior(axes: Axes, grouping: NDArray, profile: int) -> tuple[float, int]:
+    """Return a profile's part of the log prior, and its number of splits."""
+    log_prior, pools, splits = 0.0, 1.0, 0
+    for axis in range(axes.profile_bounds[profile], axes.profile_bounds[profile + 1]):
+        own = 0
+        for level in range(axes.bounds[axis] + 1, axes.bounds[axis + 1]):
+            own += grouping[level] == level
+        log_prior += axes.by_groups[axes.bounds[axis] + own]
+        pools *= own + 1
+        splits += own
+    return log_prior - axes.penalty * pools, splits
+
+
+@inner
+def _open_window(
+    columns: Columns,
+    gram: NDArray,
+    old: NDArray,
+    new: NDArray,
+    profile: int,
+    marked: NDArray,
+    coefficients: NDArray,
+    work: Work,
+) -> int:
+    """Choose the window, and take the other columns' fit out of its response."""
+    n_columns, size, rest = len(coefficients), 0, work.vector
+    for column in range(n_columns):
+        rest[column] = coefficients[column]
+    for column in range(columns.bounds[profile], columns.bounds[profile + 1]):
+        inside = columns.is_core[column]
+        for m in range(columns.level.shape[1]):
+            inside |= marked[columns.level[column, m]]
+        if inside and (
+            columns.is_small[profile]
+            or lead_column(columns, old, column) >= 0
+            or lead_column(columns, new, column) >= 0
+        ):
+            work.window[size], rest[column] = column, 0.0
+            size += 1
+    for column in range(columns.bounds[len(columns.bounds) - 1], n_columns):
+        if columns.is_core[column]:
+            work.window[size], rest[column] = column, 0.0
+            size += 1
+    for w in range(size):
+        row, fitted = gram[work.window[w]], 0.0
+        for column in range(n_columns):
+            fitted += row[column] * rest[column]
+        work.response[work.window[w]] = row[n_columns] - fitted
+    return size
+
+
+@inner
+def _redraw(
+    n: int, m: int, size: int, sigma: float, work: Work, coefficients: NDArray, stream: NDArray
+) -> None:
+    for w in range(size):
+        coefficients[work.window[w]] = 0.0
+    for s in range(n):
+        radius = sigma * math.sqrt(-2 * math.log(_uniform(stream)))
+        work.vector[s] = radius * math.cos(2 * math.pi * _uniform(stream))
+    solve(n, m, work, coefficients)
+
+
+@kernel
+def sweep(
+    columns: Columns,
+    products: Products,
+    axes: Axes,
+    groupings: NDArray,
+    ridges: NDArray,
+    sigmas: NDArray,
+    visits: NDArray,
+    work: Work,
+    coefficients: NDArray,
+    new: NDArray,
+    marked: NDArray,
+    stream: NDArray,
+) -> float:
+    """Propose a move at each of `visits`, in place; return an estimate of the multiplications.
+
+    A coin decides the direction, which makes the sweep reversible, and so a proposal itself.
+    """
+    gram = work.reduced if len(products.group_weight) else products.gram
+    effort = 0.0
+    for i in range(len(groupings)):
+        old, ridge, precision = groupings[i], ridges[i], 1 / (sigmas[i] * sigmas[i])
+        if len(work.reduced):
+            eliminate_groups(products, ridge, work)
+        size = open_all(gram, work)
+        if not columns.is_whole:
+            n, m, _, _ = factorize(columns, gram, ridge, old, size, work)
+            _redraw(n, m, size, sigmas[i], work, coefficients, stream)
+        splits = -len(axes.is_ordered)
+        for level in range(len(old)):
+            splits += old[level] == level
+        backwards, opened, current = _uniform(stream) < 0.5, -1, 0.0
+        for v in range(len(visits)):
+            level = visits[len(visits) - 1 - v if backwards else v]
+            profile = axes.profile[axes.of_level[level]]
+            for at in range(len(old)):
+                new[at], marked[at] = old[at], False
+            if axes.is_ordered[axes.of_level[level]]:
+                gain = _propose_cut(axes, columns.has_steps, old, new, level, marked, stream)
+            else:
+                gain = _propose_groups(axes, old, new, level, marked, stream)
+            if gain == _NO_MOVE:
+                continue
+            if opened != profile or not columns.is_small[profile]:
+                size = _open_window(columns, gram, old, new, profile, marked, coefficients, work)
+                n, m, log_det, explained = factorize(columns, gram, ridge, old, size, work)
+                opened, current = profile, 0.5 * (precision * explained - log_det)
+                effort += n * n * (n / 6 + 40) + 8.0 * m * m + 2.0 * size * len(gram)
+            n, m, log_det, explained = factorize(columns, gram, ridge, new, size, work)
+            effort += n * n * (n / 6 + 40) + 8.0 * m * m + 10_000
+            proposed = 0.5 * (precision * explained - log_det)
+            before, splits_before = _profile_prior(axes, old, profile)
+            after, splits_after = _profile_prior(axes, new, profile)
+            new_splits = splits + splits_after - splits_before
+            gain += after - before + axes.by_splits[new_splits] - axes.by_splits[splits]
+            if math.log(_uniform(stream)) < gain + proposed - current:
+                current, splits = proposed, new_splits
+                for at in range(len(old)):
+                    old[at] = new[at]
+                if not columns.is_whole:
+                    _redraw(n, m, size, sigmas[i], work, coefficients, stream)
+    return effort

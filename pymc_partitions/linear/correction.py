@@ -1,0 +1,124 @@
+"""A quadratic in each row's predictor that stands in for its likelihood, and its error."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_partitions.annealing.workers import checkpoint
+from pymc_partitions.linear.algebra.tables import Products
+from pymc_partitions.linear.families import Family
+from pymc_partitions.linear.products import Predictor, Rows
+
+# Predictors of this many entries stay in the processor's cache.
+_ENTRIES_AT_ONCE = 2**15
+# Beyond this the negative binomial is a Poisson, and its log likelihood loses its digits.
+_MAX_LOG_ALPHA = 16.0
+
+
+class TrueLikelihood:
+    """Rows that are not Normal. Those with the same predictor are merged.
+
+    `dispersion` is the place of log alpha among the scales, if the family has it.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        predictor: Predictor,
+        rows: Rows,
+        y: NDArray,
+        n: NDArray,
+        offset: NDArray,
+        dispersion: int | None,
+    ) -> None:
+        self.family, self.predictor, self._dispersion = family, predictor, dispersion
+        # Sorted by the large grouping, whose groups are then runs of rows.
+        large = [] if predictor.large is None else [rows.groups[predictor.large]]
+        merged, first = _distinct([*large, rows.cell, *rows.groups, offset, *rows.covariates])
+        self.rows, self.offset = rows.take(first), offset[first]
+        self.y, self.n = np.bincount(merged, y), np.bincount(merged, n)
+        kind, first = _distinct([y, n])
+        self._outcomes = y[first], n[first], np.bincount(kind)
+        self._runs = np.unique(self.rows.groups[predictor.large], True) if large else None
+
+    def alpha(self, scales: NDArray) -> NDArray:
+        if self._dispersion is None:
+            return np.ones((len(scales), 1))
+        return np.exp(np.clip(scales[:, self._dispersion, None], -50, _MAX_LOG_ALPHA))
+
+    def remainder(self, scales: NDArray) -> NDArray:
+        y, n, count = self._outcomes
+        return self.family.remainder(y, n, self.alpha(scales)) @ count
+
+    def predictors(self, coefficients: NDArray) -> Iterator[tuple[slice, NDArray]]:
+        """Yield a few draws at a time, with their predictors less the offset."""
+        step = max(1, _ENTRIES_AT_ONCE // len(self.y))
+        for first in range(0, len(coefficients), step):
+            checkpoint()
+            draws = slice(first, first + step)
+            yield draws, self.predictor.predict(self.rows, coefficients[draws])
+
+    def sum_groups(self, values: NDArray) -> NDArray:
+        """Sum (draw, row) values within the large grouping; within one group if there is none."""
+        if self._runs is None:
+            return values.sum(axis=1, keepdims=True)
+        sums = np.zeros((len(values), self.predictor.size - self.predictor.n_dense))
+        sums[:, self._runs[0]] = np.add.reduceat(values, self._runs[1], axis=1)
+        return sums
+
+    def approximate(self, coefficients: NDArray, scales: NDArray) -> "Approximation":
+        """Regress each row's slope on its predictor over some draws; at one draw, differentiate.
+
+        Over posterior draws that matches the variances, also where a cell without events makes
+        the likelihood a wall. The average curvature would be too confident there.
+        """
+        alpha, sums = self.alpha(scales.mean(axis=0)[None]), np.zeros((3, len(self.y)))
+        center = self.predictor.predict(self.rows, coefficients.mean(axis=0)[None])
+        central_slope, curvature = self.family.slopes(self.y, self.n, center + self.offset, alpha)
+        for _, eta in self.predictors(coefficients):
+            rise = self.family.slopes(self.y, self.n, eta + self.offset, alpha)[0] - central_slope
+            eta -= center
+            sums += rise.sum(axis=0), (rise * eta).sum(axis=0), np.square(eta).sum(axis=0)
+        slope = central_slope[0] + sums[0] / len(coefficients)
+        weight = np.where(sums[2] > 1e-12, -sums[1] / np.maximum(sums[2], 1e-12), curvature[0])
+        return Approximation(self, weight, slope + weight * center[0])
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The log likelihood total * eta - weight * eta^2 / 2, with eta net of the offset."""
+
+    truth: TrueLikelihood
+    weight: NDArray
+    total: NDArray
+
+    def products(self) -> Products:
+        return self.truth.predictor.products(self.truth.rows, self.weight, self.total)
+
+    def errors(self, coefficients: NDArray, scales: NDArray) -> NDArray:
+        """Return the true log likelihood less this one, as (draw, group of the large grouping)."""
+        truth, parts = self.truth, []
+        alpha, half = truth.alpha(scales), 0.5 * self.weight
+        for draws, eta in truth.predictors(coefficients):
+            error = truth.family.kernel(truth.y, truth.n, eta + truth.offset, alpha[draws])
+            error -= eta * (self.total - half * eta)
+            parts.append(truth.sum_groups(error))
+        errors = np.concatenate(parts)
+        errors[:, 0] += truth.remainder(scales)
+        return np.where(np.isnan(errors), -np.inf, errors)
+
+
+def _distinct(columns: list[NDArray]) -> tuple[NDArray, NDArray]:
+    """Number the distinct rows in sorted order, and return one place of each."""
+    number = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes, values = pd.factorize(column, sort=True)
+        number, distinct = pd.factorize(number * len(values) + codes, sort=True)
+        if len(distinct) == len(number):
+            break
+    first = np.empty(number.max() + 1, dtype=np.int64)
+    first[number] = np.arange(len(number))
+    return number, first

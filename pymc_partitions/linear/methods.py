@@ -1,0 +1,153 @@
+"""The methods of `sample`, on arrays. The scales tie the profiles together, so weights are joint."""
+
+import logging
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.annealing import driver
+from pymc_partitions.annealing.weights import log_mean, log_sum
+from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.linear.exact import Listing, exact_effort
+from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
+from pymc_partitions.linear.smc.scouting import scout
+from pymc_partitions.linear.smc.seeding import Seeded, find_seeds, seeded_start
+from pymc_partitions.linear.target import EFFORT_PER_SECOND, Target
+from pymc_partitions.partitions.ranking import Ranked, rank
+from pymc_partitions.partitions.rashomon import DEFAULT_MAX_SIZE, Seeds, close_set, search_limits
+from pymc_partitions.partitions.runs import Run
+from pymc_partitions.partitions.settings import Seeding, Settings, StepSettings
+
+_log = logging.getLogger("pymc.partitions")
+
+CHEAP_EXACT, _MAX_EXACT = 0.04 * EFFORT_PER_SECOND, 200 * EFFORT_PER_SECOND
+BLOCK = 1000
+# Listed partitions less probable than this are not stored.
+_NEGLIGIBLE = math.log(1e-9)
+
+
+def check_method(method: str, target: Target) -> None:
+    if method not in ("ais", "smc", "exact"):
+        raise ValueError(
+            f"`method={method!r}` is a comparator for the paper's model, with fixed scales. This "
+            "model has unknown scales: use 'ais', 'smc' or 'exact'."
+        )
+    if method == "exact" and exact_effort(target) > _MAX_EXACT:
+        cause = (
+            "needs Normal rows"
+            if target.correction is not None
+            else f"sums over every partition and a grid of {len(target.scales.names)} scales, which "
+            "is past its limit of work for this design"
+        )
+        raise ValueError(f"`method='exact'` {cause}. Use `method='ais'`.")
+
+
+def prepare(
+    target: Target, settings: Settings | StepSettings, rng: np.random.Generator, workers: Workers
+) -> tuple[Plan, Seeded]:
+    """Scout, seed and plan."""
+    seeding, given = settings.seeding, None
+    if settings.moves.flip:
+        raise ValueError("`move='flip'` is for the paper's model, with fixed scales. Leave it out.")
+    if seeding.seeds is not None:
+        if not target.groupings.are_permissible(seeding.seeds).all():
+            raise ValueError(
+                "Some `seeds` pool two unordered levels with a third but not with each other. "
+                "Take them from a result's `posterior`."
+            )
+        given = target.groupings.from_cuts(seeding.seeds)
+    scouting = scout(target, rng, workers)
+    seeds = find_seeds(scouting, seeding.epsilon, seeding.max_size, given)
+    start = seeded_start(scouting, seeds, seeding.shares)
+    return Plan.of(scouting, start, settings.ladder, settings.moves.n, rng), seeds
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A run, and its equal-weight draws, chain after chain."""
+
+    run: Run
+    draws: Draws
+
+
+def anneal(
+    method: str, target: Target, settings: Settings, rng: np.random.Generator, workers: Workers
+) -> Outcome:
+    plan, seeded = prepare(target, settings, rng, workers)
+    chains, n_rounds = settings.chains, math.ceil(settings.draws / BLOCK)
+    sizes = np.diff(np.arange(n_rounds + 1) * settings.draws // n_rounds).repeat(chains).tolist()
+    streams = zip(sizes, rng.spawn(len(sizes)), strict=True)
+    tasks = [partial(run_block, plan, size, method == "smc", stream) for size, stream in streams]
+    done: list[tuple[driver.Particles, driver.Rungs, Draws]] = []
+    try:
+        workers.extend(done, tasks, "Annealing")
+    except KeyboardInterrupt:
+        if not done:
+            raise
+        chains = min(chains, len(done))
+        del done[len(done) - len(done) % chains :]
+        _log.warning("Interrupted: returning the draws that were finished.")
+    blocks = [block for chain in range(chains) for block in done[chain::chains]]
+    particles, rungs = driver.join([block[:2] for block in blocks])
+    draws = Draws.join([block[2] for block in blocks])
+
+    # Each particle fills the places of several draws, and shares its weight among them.
+    n, n_draws = len(particles.group), len(draws.scales)
+    own = np.arange(n_draws) * n // n_draws
+    log_weight = (particles.log_weight + np.log(n_draws / n / np.bincount(own)))[own]
+    space = target.groupings
+    # Seeds were scored at fixed scales. Their mass is what the draws put on them.
+    level = log_mean(log_weight) + math.log(max(seeded.share_of(draws.groupings), 0.5 / n_draws))
+    members = Ranked(
+        space.to_cuts(seeded.groupings), seeded.scores - log_sum(seeded.scores) + level
+    )
+    run = Run(
+        method,
+        space.to_cuts(particles.states["grouping"])[own].reshape(
+            chains, n_draws // chains, space.n_cuts
+        ),
+        log_weight.reshape(chains, -1, 1),
+        particles.group[own].reshape(chains, -1),
+        [Seeds(members, seeded.certified, seeded.epsilon)],
+        [plan.ladder],
+        [rungs],
+        joint=True,
+    )
+    return Outcome(run, draws)
+
+
+def listed_set(listing: Listing, seeding: Seeding) -> Seeds:
+    """Return the Rashomon set of log p(y, partition), with the scales summed out."""
+    ranked = rank(listing.target.groupings.to_cuts(listing.groupings), listing.log_posteriors())
+    size = seeding.max_size or DEFAULT_MAX_SIZE
+    ranked = rank(ranked.states, ranked.scores, *search_limits(seeding.epsilon, size))
+    return Seeds(*close_set([(ranked, True)], seeding.epsilon, size))
+
+
+def sum_up(
+    target: Target, center: float, settings: Settings, rng: np.random.Generator, workers: Workers
+) -> Outcome:
+    listing, shape = Listing.of(target, workers), (settings.chains, settings.draws)
+    draws, space = listing.draw(math.prod(shape), rng), target.groupings
+    scores, (weight, mean, sd) = listing.log_posteriors(), listing.mixture()
+    kept = scores > listing.log_evidence + _NEGLIGIBLE
+    tables: dict[str, tuple[tuple[str, ...], NDArray]] = {
+        "listed": (("member", "cut"), space.to_cuts(listing.groupings[kept])),
+        "listed_log_posterior": (("member",), scores[kept]),
+        "mixture_weight": (("component",), weight),
+        "mixture_mean": (("component", "cell"), center + mean),
+        "mixture_sd": (("component", "cell"), sd),
+    }
+    run = Run(
+        "exact",
+        space.to_cuts(draws.groupings).reshape(*shape, space.n_cuts),
+        np.full((*shape, 1), listing.log_evidence),
+        np.arange(math.prod(shape)).reshape(shape),
+        [listed_set(listing, settings.seeding)],
+        joint=True,
+        tables=tables,
+    )
+    return Outcome(run, draws)

@@ -1,0 +1,196 @@
+"""A model as a formula built it. While it stays so, the engine samples all its variables at once.
+
+Once a variable, a likelihood or a potential is added, or the model is cloned, the step reads it
+from its graph like any other.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+
+from pymc_partitions.annealing.weights import effective_size, log_mean
+from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.linear import methods
+from pymc_partitions.linear.algebra.threads import one_blas_thread
+from pymc_partitions.linear.basis import StepBasis
+from pymc_partitions.linear.checks import check_fit
+from pymc_partitions.linear.exact import REACH, Listing, exact_effort
+from pymc_partitions.linear.regression import Regression
+from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
+from pymc_partitions.linear.target import Target
+from pymc_partitions.model.records import publish
+from pymc_partitions.partitions.rashomon import AUTO_EPSILON, Seeds
+from pymc_partitions.partitions.runs import Run, StepStats
+from pymc_partitions.partitions.settings import Seeding, Settings, StepSettings
+from pymc_partitions.storage.linear_record import LinearRecord
+
+_CHECKED_DRAWS, _STEP_BLOCK = 40, 500
+
+
+@dataclass(frozen=True, eq=False)
+class Naming:
+    """Which of a model's variables the engine's coefficients are.
+
+    `cells` holds the step prior's standard numbers, or else the pools' values. Each covariate has
+    its columns among all covariates', or the one column that makes it a scalar.
+    """
+
+    partition: str
+    cells: str
+    covariates: Mapping[str, slice | int]
+    groupings: Sequence[str]
+
+    def values(
+        self, regression: Regression, draws: Draws, rng: np.random.Generator
+    ) -> dict[str, NDArray]:
+        """Return the draws of every free variable, by name."""
+        basis, predictor, found = regression.basis, regression.predictor, draws.coefficients
+        cells = found[:, : basis.n_columns]
+        if basis.has_steps:
+            numbers = cells / regression.scales.sds(draws.scales)[0][:, basis.kind]
+            # The number of a column that is not in use follows its prior.
+            cells = np.where(basis.leads(draws.groupings), numbers, rng.normal(size=cells.shape))
+        slopes = found[:, predictor.covariates] / regression.covariate_sd
+        groups = zip(self.groupings, predictor.groups, strict=True)
+        return {
+            self.partition: basis.groupings.to_cuts(draws.groupings),
+            **dict(zip(regression.scales.names, np.exp(draws.scales.T), strict=True)),
+            **{name: slopes[:, own] for name, own in self.covariates.items()},
+            **{name: found[:, own] for name, own in groups},
+            self.cells: cells if basis.has_steps else regression.center + cells,
+        }
+
+
+class BuiltBlock:
+    """Every free variable of a formula's model, and their sampler."""
+
+    has_outcome = True
+
+    def __init__(
+        self, model: pm.Model, regression: Regression, naming: Naming, record: LinearRecord
+    ) -> None:
+        self._model, self._regression, self._naming = model, regression, naming
+        self.name, self.record = record.name, record
+        self.variables, self._observed = list(model.free_RVs), list(model.observed_RVs)
+        for rv in self.variables:
+            rv.tag.built_block = self
+
+    @staticmethod
+    def of(rv: Variable) -> "BuiltBlock | None":
+        """Return the block of a variable, if its model is still as it was built."""
+        block = getattr(rv.tag, "built_block", None)
+        if block is None or rv not in block.variables:
+            return None
+        model = block._model
+        is_same = model.free_RVs == block.variables and model.observed_RVs == block._observed
+        return block if is_same and not model.potentials else None
+
+    @cached_property
+    def _target(self) -> Target:
+        with one_blas_thread():
+            return self._regression.target()
+
+    def _check_fit(self, draws: Draws) -> None:
+        some = slice(None, None, max(1, len(draws.scales) // _CHECKED_DRAWS))
+        checks = check_fit(self._regression, draws.coefficients[some], draws.scales[some])
+        self.record = replace(self.record, checks=checks)
+        publish(self._model, self.record)
+
+    def sampler(self) -> "BuiltBlock":
+        return self
+
+    def check_method(self, method: str) -> None:
+        methods.check_method(method, self._target)
+
+    def exact_costs(self) -> Mapping[str, float]:
+        return {"effort": exact_effort(self._target) / methods.CHEAP_EXACT}
+
+    def run(
+        self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
+    ) -> Run:
+        with one_blas_thread():
+            if method == "exact":
+                found = methods.sum_up(
+                    self._target, self._regression.center, settings, rng, workers
+                )
+            else:
+                found = methods.anneal(method, self._target, settings, rng, workers)
+            self._check_fit(found.draws)
+        return replace(found.run, variables=vars(found.draws))
+
+    def draw(
+        self, run: Run, settings: Settings, rng: np.random.Generator, workers: Workers
+    ) -> dict[str, NDArray]:
+        values = self._naming.values(self._regression, Draws(**run.variables), rng)
+        return {name: x.reshape(*run.group.shape, *x.shape[1:]) for name, x in values.items()}
+
+    def draw_means(
+        self, draws: Mapping[str, NDArray], rng: np.random.Generator, workers: Workers
+    ) -> dict[str, NDArray]:
+        regression, record, family = self._regression, self.record, self._regression.family
+        if not isinstance(regression.basis, StepBasis):
+            cells = draws[self._naming.cells]
+            return {record.means: cells if family is None else family.mean(cells)}
+        return {record.means: record.means_from(draws, regression.basis, workers)}
+
+    def rashomon_set(self, seeding: Seeding, workers: Workers) -> Seeds:
+        try:
+            self.check_method("exact")
+        except ValueError as error:
+            raise ValueError(
+                "With unknown scales, the Rashomon set is known only where `method='exact'` can "
+                "run. Use `pmp.top_partitions` on a result, or its `annealing` group's `seeds`."
+            ) from error
+        with one_blas_thread():
+            reach = REACH + (AUTO_EPSILON if seeding.epsilon is None else seeding.epsilon)
+            return methods.listed_set(Listing.of(self._target, workers, reach), seeding)
+
+    def updater(self, settings: StepSettings) -> "BuiltUpdater":
+        # A fixed stream, since the chains' own come later. It also loads the kernels before a fork.
+        rng, model = np.random.default_rng(0), self._model
+        with one_blas_thread(), Workers() as workers:
+            plan, _ = methods.prepare(self._target, settings, rng, workers)
+            self._check_fit(run_block(plan, 4 * _CHECKED_DRAWS, False, rng)[2])
+        values = partial(self._naming.values, self._regression)
+        names = {rv.name: model.rvs_to_values[rv] for rv in self.variables}
+        return BuiltUpdater(self.variables, plan, values, names, self._regression.scales.names)
+
+
+class BuiltUpdater:
+    """Hands out the draws of one annealed block after another. No other step moves the point."""
+
+    def __init__(
+        self,
+        variables: Sequence[Variable],
+        plan: Plan,
+        values: Any,
+        value_vars: Mapping[str, Variable],
+        logged: Sequence[str],
+    ) -> None:
+        self.variables, self._plan, self._values = variables, plan, values
+        self._value_vars, self._logged = value_vars, logged
+        self.begin_chain()
+
+    def begin_chain(self) -> None:
+        self._next = _STEP_BLOCK
+
+    def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
+        if self._next == _STEP_BLOCK:
+            particles, _, draws = run_block(self._plan, _STEP_BLOCK, False, rng)
+            self._block, self._next = self._values(draws, rng), 0
+            weights = particles.log_weight
+            self._stats = StepStats(log_mean(weights), effective_size(weights), np.nan)
+        for name, value in self._value_vars.items():
+            drawn = self._block[name][self._next]
+            point[value.name] = np.array(
+                np.log(drawn) if name in self._logged else drawn, value.dtype
+            )
+        # Nothing adapts, so tuning needs no draws of its own.
+        self._next += not tune
+        return self._stats

@@ -1,0 +1,230 @@
+"""The step prior on cell means.
+
+The free variables are two scales and a standard Normal number for every column that any partition
+can use. The means are a function of those and the partition, so the model is an ordinary one.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import log
+from pymc.logprob.abstract import _logprob
+from pytensor.compile.builders import OpFromGraph
+from pytensor.tensor import TensorVariable
+
+from pymc_partitions.design import layout_of
+from pymc_partitions.linear import priors
+from pymc_partitions.linear.basis import StepBasis
+from pymc_partitions.model.adaptive import first_mates
+from pymc_partitions.model.arguments import scalar
+from pymc_partitions.model.partition import check_partition
+from pymc_partitions.model.records import add_record
+from pymc_partitions.model.symbolic import DesignRV
+from pymc_partitions.storage.linear_record import LinearRecord, StepNames
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The facts of one step prior: its basis, and its variables' full names."""
+
+    basis: StepBasis
+    partition: str
+    means: str
+    names: StepNames
+
+
+class StepRV(DesignRV[Steps]):
+    """A free variable of the step prior, which the step moves together with the partition."""
+
+
+class StepNumbersRV(StepRV):
+    name = "step_numbers"
+    extended_signature = "[rng],[size]->[rng],(p)"
+    _print_name = ("Normal", "\\operatorname{Normal}")
+
+    @classmethod
+    def draw(cls, facts: Steps, rng: Any, size: Any, *params: Any) -> tuple[Any, TensorVariable]:
+        return tuple(pm.Normal.dist(size=facts.basis.n_columns, rng=rng).owner.outputs)
+
+
+class StepScaleRV(StepRV):
+    name = "step_scale"
+    extended_signature = "[rng],[size],(),()->[rng],()"
+    _print_name = ("LogNormal", "\\operatorname{LogNormal}")
+
+    @classmethod
+    def draw(cls, facts: Steps, rng: Any, size: Any, *params: Any) -> tuple[Any, TensorVariable]:
+        return tuple(pm.LogNormal.dist(*params, rng=rng).owner.outputs)
+
+
+@_logprob.register(StepNumbersRV)
+def _numbers_logp(op: StepNumbersRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    return pm.logp(pm.Normal.dist(), values[0]).sum(axis=-1)
+
+
+@_logprob.register(StepScaleRV)
+def _scale_logp(
+    op: StepScaleRV, values: Any, rng: Any, size: Any, *params: Any, **kwargs: Any
+) -> Any:
+    return pm.logp(pm.LogNormal.dist(*params), values[0])
+
+
+@_support_point.register(StepNumbersRV)
+def _numbers_support_point(op: StepNumbersRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+    return pt.zeros(op.facts.basis.n_columns, dtype=rv.dtype)
+
+
+@_support_point.register(StepScaleRV)
+def _scale_support_point(op: StepScaleRV, rv: Any, rng: Any, size: Any, mu: Any, sigma: Any) -> Any:
+    return pt.exp(mu).astype(rv.dtype)
+
+
+class StepInputs(NamedTuple):
+    """The inputs of a `StepMeansOp`."""
+
+    partition: Any
+    numbers: Any
+    scale: Any
+    ratio: Any
+    mu: Any
+    unit: Any
+
+
+class StepMeansOp(OpFromGraph):
+    """The means as one node, by which the step finds them in any graph."""
+
+    facts: Steps
+
+
+def _coefficients(basis: StepBasis, inputs: StepInputs) -> TensorVariable:
+    space, order = basis.groupings, np.array([len(kind) for kind in basis.kinds])[basis.kind]
+    sd = inputs.scale * inputs.ratio ** np.maximum(order - 1.0, 0)
+    sd = inputs.unit * pt.switch(order > 0, sd, priors.INTERCEPT_SD)
+    if not space.axes:
+        return sd * inputs.numbers
+    back = (space.position - first_mates(space, inputs.partition))[basis.level.ravel()]
+    back = back.reshape(basis.level.shape)
+    is_on = pt.eq((back * (basis.stride == 0)).sum(axis=1), 0)
+    numbers = inputs.numbers
+    if basis.stride.any():
+        numbers = numbers[np.arange(basis.n_columns) - (back * basis.stride).sum(axis=1)]
+    return sd * numbers * is_on
+
+
+def _means(basis: StepBasis, inputs: StepInputs) -> TensorVariable:
+    """Mirror `StepBasis.means`, for all profiles of one shape at once."""
+    values = pt.concatenate([_coefficients(basis, inputs), np.zeros(1)])
+    alike = defaultdict(list)
+    for i, axes in enumerate(basis.groupings.by_profile):
+        alike[tuple((axis.size, axis.is_ordered) for axis in axes)].append(i)
+    parts, cells = [], []
+    for axes_of_all, profiles in alike.items():
+        shape = list(basis.table_shape(profiles[0]))
+        column = np.full((len(profiles), math.prod(shape)), basis.n_columns)
+        for row, i in zip(column, profiles, strict=True):
+            row[basis.places[i]] = np.arange(basis.bounds[i], basis.bounds[i + 1])
+            cells.append(np.arange(basis.layout.n_cells)[basis.layout.profiles[i].cells])
+        table = values[column.ravel()]
+        for m, (size, is_ordered) in enumerate(axes_of_all):
+            outer, run = len(profiles) * math.prod(shape[:m]), math.prod(shape[m + 1 :])
+            table = table.reshape((outer, shape[m], run))
+            if is_ordered:
+                levels = pt.cumsum(table * (np.arange(size) > 0)[:, None], axis=1)
+            else:
+                levels = math.sqrt(0.5) * table[:, 1:]
+            table, shape[m] = levels + (table[:, :1] - levels.mean(axis=1, keepdims=True)), size
+        parts.append(table.ravel())
+    means = parts[0] if len(parts) == 1 else pt.concatenate(parts)[np.argsort(np.hstack(cells))]
+    return pt.specify_shape(inputs.mu + means, basis.layout.n_cells)
+
+
+def add_steps(
+    basis: StepBasis, partition: TensorVariable, mu: Any, unit: Any, means: str, names: StepNames
+) -> TensorVariable:
+    """Add the free variables to the current model, and return the expression of the means."""
+    model = pm.modelcontext(None)
+    full = StepNames(*map(model.name_for, names))
+    facts = Steps(basis, partition.name, model.name_for(means), full)
+    scale, ratio = (
+        model.register_rv(
+            StepScaleRV.build(facts, scalar(prior.mu, "mu"), scalar(prior.sigma, "sigma")),
+            name,
+            default_transform=log,
+        )
+        for name, prior in (
+            (names.scale, priors.STEP_SCALE),
+            (names.ratio, priors.INTERACTION_RATIO),
+        )
+    )
+    numbers = model.register_rv(StepNumbersRV.build(facts), names.numbers)
+    inputs = partition, numbers, scale, ratio, mu, unit
+    inner = StepInputs(*(each.type() for each in inputs))
+    op = StepMeansOp(list(inner), [_means(basis, inner)], inline=True, on_unused_input="ignore")
+    op.facts = facts
+    return op(*inputs)
+
+
+def StepMeans(
+    name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1, *, order: int | None = None
+) -> TensorVariable:
+    """Add per-cell values that are equal within a pool, under the step prior.
+
+    Each cut adds one step to the cells beyond it, and shrunken interactions with the other cuts.
+    Index the values with ``design.cell_index(data)``, use them in any differentiable likelihood,
+    and call plain ``pm.sample()``. They take the place of an intercept.
+
+    The model also gets ``f"{name}_scale"``, a step's sd in units; ``f"{name}_ratio"``, by which
+    each further factor shrinks an interaction; and the standardised steps ``f"{name}_z"``.
+
+    Parameters
+    ----------
+    name : str
+        The name of the values. They follow ``design.cells``.
+    partition : PartitionVariable
+        The partition of the cells, as a rule with ``penalty="adaptive"``.
+    mu : float or tensor, default 0
+        The prior mean of each profile's average. Its sd is two units.
+    sigma : float or tensor, default 1
+        The unit: about the outcome's sd, 2 on the logit scale, or 1 on the log scale.
+    order : int, optional
+        The most factors in an interaction. By default all, or as many as a large design affords.
+
+    Returns
+    -------
+    TensorVariable
+        One value per cell.
+
+    Examples
+    --------
+    >>> import pymc_partitions as pmp
+    >>> data = {"dose": [1, 1, 2, 2], "y": [0.1, 0.3, 1.2, 0.9]}
+    >>> design = pmp.Design(data, "dose")
+    >>> with pm.Model():
+    ...     partition = pmp.PartitionVariable("partition", design, penalty="adaptive")
+    ...     means = pmp.StepMeans("means", partition)
+    ...     y = pm.StudentT("y", 4, mu=means[design.cell_index(data)], observed=data["y"])
+    """
+    model = pm.modelcontext(None)
+    if not isinstance(name, str):
+        raise TypeError("The first argument must be the variable's name, then its partition.")
+    layout = layout_of(check_partition(partition, model))
+    names = StepNames(f"{name}_scale", f"{name}_ratio", f"{name}_z")
+    for taken in (name, *names):
+        if model.name_for(taken) in model.named_vars:
+            raise ValueError(f"The model already has a variable {taken!r}. Rename one of them.")
+    basis = StepBasis(layout, order)
+    means = add_steps(
+        basis, partition, scalar(mu, "mu"), scalar(sigma, "sigma", "positive"), name, names
+    )
+    blank = np.full(layout.n_cells, np.nan)
+    record = LinearRecord(
+        partition.name, layout, model.name_for(name), layout.n, blank, basis.order
+    )
+    add_record(model, record)
+    return pm.Deterministic(name, means, dims=f"{partition.name}_cell")

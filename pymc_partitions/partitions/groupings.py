@@ -1,0 +1,165 @@
+"""A partition seen level by level, which suits ordered and unordered factors alike.
+
+An *axis* is a factor that has several levels in a profile. The levels of all axes lie end to end,
+and a *grouping* gives each level the position of the first level that it is pooled with.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.design import Layout
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One factor in one profile. Two levels count as ordered, as both readings agree."""
+
+    profile: int
+    factor: int
+    levels: slice
+    cuts: slice
+    is_ordered: bool
+
+    @property
+    def size(self) -> int:
+        return self.levels.stop - self.levels.start
+
+    def log_ways(self) -> NDArray:
+        """Return the log number of groupings with 1, 2, ... groups."""
+        return log_binomials(self.size - 1) if self.is_ordered else log_stirlings(self.size)[-1, 1:]
+
+
+class Groupings:
+    """The axes of a layout, and the map between its partitions and groupings."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.axes: list[Axis] = []
+        self.by_profile: list[list[Axis]] = []
+        self.n_levels, self.n_cuts = 0, layout.n_cuts
+        for i, profile in enumerate(layout.profiles):
+            own, first = [], profile.cuts.start
+            for f, (size, cuts) in enumerate(zip(profile.shape, profile.factor_cuts, strict=True)):
+                if size > 1:
+                    levels = slice(self.n_levels, self.n_levels + size)
+                    span = slice(first + cuts.start, first + cuts.stop)
+                    own.append(Axis(i, f, levels, span, size == 2 or not profile.unordered[f]))
+                    self.n_levels += size
+            self.axes += own
+            self.by_profile.append(own)
+        sizes = [axis.size for axis in self.axes]
+        self.position = np.arange(self.n_levels, dtype=np.int32)
+        self.coarsest = np.repeat([a.levels.start for a in self.axes], sizes).astype(np.int32)
+        self.is_ordered = np.repeat([a.is_ordered for a in self.axes], sizes).astype(bool)
+        self.n_splits = self.n_levels - len(self.axes)
+
+    def log_size(self) -> float:
+        """Return the log number of partitions."""
+        return float(sum(np.logaddexp.reduce(axis.log_ways()) for axis in self.axes))
+
+    def from_starts(self, starts: NDArray) -> NDArray:
+        """Return the groupings that pool each level with the last one flagged in `starts`."""
+        return np.maximum.accumulate(np.where(starts, self.position, self.coarsest), axis=-1)
+
+    def count_splits(self, groupings: NDArray) -> NDArray:
+        """Return the number of groups, less one for each axis."""
+        return (groupings == self.position).sum(axis=-1) - len(self.axes)
+
+    def count_pools(self, groupings: NDArray) -> NDArray:
+        """Return the (..., profile) numbers of pools."""
+        starts = groupings == self.position
+        pools = np.ones((*groupings.shape[:-1], len(self.by_profile)), dtype=np.int64)
+        for axis in self.axes:
+            pools[..., axis.profile] *= starts[..., axis.levels].sum(axis=-1)
+        return pools
+
+    def from_cuts(self, cuts: NDArray) -> NDArray:
+        """Turn (..., cut) partitions into (..., level) groupings."""
+        out = np.empty((*cuts.shape[:-1], self.n_levels), dtype=np.int32)
+        for axis in self.axes:
+            own, n = cuts[..., axis.cuts] != 0, axis.size
+            if axis.is_ordered:
+                first = np.zeros((*cuts.shape[:-1], n), dtype=np.int32)
+                first[..., 1:] = np.maximum.accumulate(own * np.arange(1, n), axis=-1)
+            else:
+                differ = np.zeros((*cuts.shape[:-1], n, n), dtype=bool)
+                differ[(..., *np.triu_indices(n, 1))] = own
+                first = differ.argmin(axis=-2)
+            out[..., axis.levels] = axis.levels.start + first
+        return out
+
+    def sides(self) -> tuple[NDArray, NDArray]:
+        """Return the two levels that each cut keeps apart."""
+        pairs = [np.empty((2, 0), dtype=np.int64)]
+        for axis in self.axes:
+            steps = np.arange(axis.size - 1), np.arange(1, axis.size)
+            own = steps if axis.is_ordered else np.triu_indices(axis.size, 1)
+            pairs.append(axis.levels.start + np.array(own))
+        low, high = np.concatenate(pairs, axis=1)
+        return low, high
+
+    def to_cuts(self, groupings: NDArray) -> NDArray:
+        """Turn (..., level) groupings into (..., cut) partitions."""
+        low, high = self.sides()
+        return (groupings.take(low, axis=-1) != groupings.take(high, axis=-1)).astype(np.int8)
+
+    def are_permissible(self, cuts: NDArray) -> NDArray:
+        """Tell which rows are partitions: pairs of unordered levels can contradict each other."""
+        return (self.to_cuts(self.from_cuts(cuts)) == cuts).all(axis=-1)
+
+    def listed(self) -> NDArray:
+        """Return every grouping."""
+        out = np.empty((1, 0), dtype=np.int32)
+        for axis in self.axes:
+            own = axis.levels.start + np.array(list(_axis_groupings(axis)), dtype=np.int32)
+            out = np.hstack([out.repeat(len(own), axis=0), np.tile(own, (len(out), 1))])
+        return out
+
+    def draw_uniform(self, n: int, rng: np.random.Generator) -> NDArray:
+        """Return `n` groupings, all equally probable."""
+        out = self.from_starts(rng.random((n, self.n_levels)) < 0.5)
+        for axis in self.axes:
+            if not axis.is_ordered:
+                # Stam's method: throw the levels into a random number of urns.
+                urns = np.arange(1, 4 * axis.size + 20)
+                log_mass = axis.size * np.log(urns) - np.cumsum(np.log(urns))
+                mass = np.exp(log_mass - log_mass.max())
+                count = rng.choice(urns, size=(n, 1), p=mass / mass.sum())
+                urn = rng.integers(count, size=(n, axis.size))
+                same = urn[:, :, None] == urn[:, None, :]
+                out[:, axis.levels] = axis.levels.start + same.argmax(axis=1)
+        return out
+
+
+def _axis_groupings(axis: Axis) -> Iterator[tuple[int, ...]]:
+    if axis.is_ordered:
+        for starts in product((0, 1), repeat=axis.size - 1):
+            yield 0, *np.maximum.accumulate(np.multiply(starts, range(1, axis.size)))
+        return
+    found: list[tuple[int, ...]] = [()]
+    for level in range(axis.size):
+        found = [(*head, first) for head in found for first in sorted({*head, level})]
+    yield from found
+
+
+@cache
+def log_binomials(n: int) -> NDArray:
+    """Return log C(n, k) for k from 0 to n."""
+    return np.array([math.log(math.comb(n, k)) for k in range(n + 1)])
+
+
+@cache
+def log_stirlings(n: int) -> NDArray:
+    """Return the log number of ways to put i levels into k groups, for i and k up to `n`."""
+    table = np.full((n + 1, n + 1), -np.inf)
+    table[0, 0] = 0.0
+    for i in range(1, n + 1):
+        table[i, 1:] = np.logaddexp(
+            table[i - 1, :-1], np.log(np.arange(1, n + 1)) + table[i - 1, 1:]
+        )
+    return table
