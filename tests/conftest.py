@@ -1,3 +1,11 @@
+import gc
+import os
+
+# Read on import, here and in every process that a test starts. The tests' models are tiny, so
+# optimising their C code, or sharing their algebra among threads, costs more than it saves.
+os.environ["PYTENSOR_FLAGS"] = "gcc__cxxflags=-O0," + os.environ.get("PYTENSOR_FLAGS", "")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 import pytest
 from cases import Case, fit
@@ -12,6 +20,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Compiling makes millions of objects, and each full collection would walk all imports again.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
