@@ -7,6 +7,7 @@ os.environ["PYTENSOR_FLAGS"] = "gcc__cxxflags=-O0," + os.environ.get("PYTENSOR_F
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import matplotlib
+import pytensor
 import pytest
 from cases import Case, fit
 from hypothesis import HealthCheck, settings
@@ -26,6 +27,13 @@ def pytest_collection_finish():
     # Compiling makes millions of objects, and each full collection would walk all imports again.
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture
+def interpreted():
+    """Run graphs in Python, which is quicker than compiling those that are called only once."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -54,8 +54,10 @@ def test_each_folder_states_its_job_and_keeps_to_its_own_private_names(layer):
     own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     own |= {node.id for node in nodes if isinstance(node, ast.Name)}
-    used = {node.attr for node in attributes if re.match("_[a-z]", node.attr)}
-    assert used - own <= {"_asdict", "_fields", "_make", "_replace"}
+    # A subclass may use what it inherits, and Python documents a few such names.
+    foreign = [node for node in attributes if ast.unparse(node.value) not in ("self", "super()")]
+    used = {node.attr for node in foreign if re.match("_[a-z]", node.attr)}
+    assert used - own <= {"_asdict", "_fields", "_getframe", "_make", "_replace"}
     for first, *rest in (name for path in paths for name in imported(path)):
         if first == "pymc_partitions" and rest[0] not in (layer, "_version"):
             assert not any(part.startswith("_") for part in rest)

@@ -63,6 +63,7 @@ def test_the_variances_inform_an_unknown_sigma(small):
     assert idata["posterior"]["sigma"].values.std() == pytest.approx(sd, rel=0.1)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_new_groups_are_predicted_but_not_refitted(small):
     groups, design = group(small.data)
     with pm.Model() as model:

@@ -39,6 +39,7 @@ class TestFamilies:
         np.testing.assert_allclose(found, best[best >= best[0] - 3], atol=1e-9)
 
     @pytest.mark.parametrize("method", ["ais", "smc", "mcmc", "pac_bayes", "pm.sample"])
+    @pytest.mark.usefixtures("interpreted")
     def test_every_method(self, small, family, method):
         model, exact_for, *_ = build(small, family, alpha=2, beta=3)
         assert_agrees(fit(model, method), exact_for(2, 3))

@@ -16,6 +16,7 @@ def test_the_prior_is_normalised(small, penalty):
     np.testing.assert_allclose(logp, small.space.log_prior(penalty), atol=1e-10)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_prior_draws_are_exact_with_profiles_of_different_shapes():
     design = pmp.Design(Case.of((4, 3), 1, seed=0).data, ["a", "b"], control={"a": 0})
     prior = pmp.PartitionVariable.dist(design, 0.3, size=50_000)
@@ -28,6 +29,7 @@ def test_prior_draws_are_exact_with_profiles_of_different_shapes():
     np.testing.assert_allclose(np.exp(logp), expected)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_the_prior_of_a_long_factor_does_not_overflow():
     prior = pmp.PartitionVariable.dist(pmp.Design({"x": np.arange(1500)}, "x"), 0.0)
     assert pm.logp(prior, np.zeros(1499, int)).eval() == pytest.approx(-1499 * np.log(2))
@@ -51,6 +53,7 @@ def test_dims_are_labelled(small):
     assert "PartitionVariable" in model.str_repr()
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_the_models_logp_is_the_joint_density(small):
     # Bayes' rule: p(y, partition) = p(y, partition, means) / p(means | y, partition).
     exact, logp = small.exact(), small.model().compile_logp()

@@ -16,6 +16,7 @@ def test_pymcs_smc(small):
         pm.sample_smc(200, chains=1, cores=1, model=small.model(), progressbar=False, random_seed=0)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_advi(small):
     with pytest.raises(Exception, match="Discrete variables are not supported"):
         pm.fit(10, model=small.model(), progressbar=False)

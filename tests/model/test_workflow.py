@@ -45,6 +45,7 @@ def test_an_unseen_level_is_named(small):
 
 
 @pytest.mark.parametrize("outcome", ["binomial", "poisson"])
+@pytest.mark.usefixtures("interpreted")
 def test_count_predictions_take_new_sizes(small, outcome):
     with pm.Model() as model:
         cell, size = pm.Data("cell", small.space.row_cell), pm.Data("size", np.ones(len(small.y)))
@@ -61,6 +62,7 @@ def test_count_predictions_take_new_sizes(small, outcome):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.usefixtures("interpreted")
 def test_loo_prefers_the_informative_model(route):
     case, results = Case.of((3, 2), 20, seed=3, step=1.5), {}
     for name, penalty in {"pooled as needed": 1, "one pool": 1000}.items():
@@ -74,6 +76,7 @@ def test_loo_prefers_the_informative_model(route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.usefixtures("interpreted")
 def test_a_refit_reads_the_new_rows_and_keeps_the_priors_counts(small, route):
     model, rng = with_data(small), np.random.default_rng(0)
     fit(model, route, draws=100)
@@ -89,6 +92,7 @@ def test_a_refit_reads_the_new_rows_and_keeps_the_priors_counts(small, route):
     np.testing.assert_array_equal(found["n"], np.bincount(cells, minlength=12))
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_data_set_after_the_step_was_built_are_not_summarised_from_stale_sums(small):
     model = with_data(small)
     step = pmp.RashomonAIS(model=model)
@@ -105,6 +109,7 @@ def test_a_refit_with_rows_of_two_lengths_is_refused(small):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.usefixtures("interpreted")
 def test_do_and_observe(small, route):
     with pm.Model() as model:
         partition = pmp.PartitionVariable("partition", small.design, pm.HalfNormal("penalty"))
@@ -114,6 +119,7 @@ def test_do_and_observe(small, route):
 
 
 @pytest.mark.parametrize("fix", [pm.do, pm.observe])
+@pytest.mark.usefixtures("interpreted")
 def test_a_fixed_partition(small, fix):
     model, exact = fix(small.model(), {"partition": small.space.states[37]}), small.exact()
     idata = fit(model, "pm.sample", tune=0)
@@ -131,6 +137,7 @@ def test_the_graph_can_be_drawn(small):
 
 
 @pytest.mark.parametrize("route", [*ROUTES, "exact", "pac_bayes"])
+@pytest.mark.usefixtures("interpreted")
 def test_two_partitions(small, route, tmp_path):
     other = Case.of((4,), 8, seed=0)
     with small.model() as model:
@@ -174,6 +181,7 @@ def test_two_partitions_can_add_up_in_one_outcome():
         fit(model)
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_a_named_model_with_dims_for_its_rows(small):
     with pm.Model("trial", coords={"row": [f"r{i}" for i in range(len(small.y))]}) as model:
         partition = pmp.PartitionVariable("partition", small.design, PENALTY)
