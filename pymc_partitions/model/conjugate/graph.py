@@ -70,7 +70,9 @@ class PooledGraph:
         if self.others and (means is None or not isinstance(means.owner.op, TiedNormalRV)):
             raise ValueError(self._explain_others())
 
-        first = means.owner.inputs[2] if partition is None else partition.owner.inputs[2]
+        self.is_adaptive = partition is not None and len(partition.owner.inputs) == 2
+        # The adaptive prior has no penalty; the updater applies it on top of a flat one.
+        first = pt.constant(0.0) if self.is_adaptive else self.variables[0].owner.inputs[2]
         params = [] if means is None else means.owner.inputs[3:]
         self._parameters: tuple[str, ...] = () if means is None else means.owner.op.parameters
         columns = [pt.as_tensor(column) for term in self._terms.values() for column in term]
@@ -93,8 +95,8 @@ class PooledGraph:
 
     @property
     def is_fixed(self) -> bool:
-        """Whether the posterior is conjugate and depends on data alone."""
-        return not self.others and not self.values.unknowns
+        """Whether the posterior is conjugate, has a penalty, and depends on data alone."""
+        return not (self.others or self.values.unknowns or self.is_adaptive)
 
     def read_data(self) -> None:
         self.values.read_data()
