@@ -19,6 +19,8 @@ from .plots.cells import plot_cuts as plot_cuts
 from .plots.cells import plot_means as plot_means
 from .plots.confidence import plot_confidence as plot_confidence
 from .plots.hasse import plot_hasse as plot_hasse
+from .plots.interaction import plot_interaction as plot_interaction
+from .plots.pools import plot_pools as plot_pools
 from .plots.runs import plot_annealing as plot_annealing
 from .plots.runs import plot_rashomon as plot_rashomon
 from .results.arms import best_arm as best_arm
@@ -27,6 +29,7 @@ from .results.diagnostics import Diagnostics as Diagnostics
 from .results.diagnostics import diagnostics as diagnostics
 from .results.effects import contrast as contrast
 from .results.effects import effects as effects
+from .results.marginal import marginal_means as marginal_means
 from .results.structure import cut_probabilities as cut_probabilities
 from .results.structure import pooling_probabilities as pooling_probabilities
 from .results.structure import representative_partition as representative_partition

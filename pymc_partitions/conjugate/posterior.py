@@ -14,6 +14,7 @@ from pymc_partitions.conjugate.families.base import Family
 from pymc_partitions.conjugate.mixtures import Mixtures
 from pymc_partitions.conjugate.search.rashomon import FULL_BUDGET, joint_set, search_profile
 from pymc_partitions.conjugate.target import Target, score_states
+from pymc_partitions.partitions.lattice import lattice
 from pymc_partitions.partitions.pools import Pools
 from pymc_partitions.partitions.posterior import (
     CellFigures,
@@ -38,6 +39,17 @@ class ConjugatePosterior(Posterior):
     def __init__(self, sample: Sample, family: Family, targets: Sequence[Target]) -> None:
         super().__init__(sample)
         self._family, self._targets = family, targets
+        self._last_pools: tuple[int, Pools] | None = None
+
+    def pools(self, i: int) -> Pools:
+        """Return the boxes that can be pools, with their probabilities."""
+        # One at a time: they can be many.
+        if self._last_pools is None or self._last_pools[0] != i:
+            self._last_pools = i, self._find_pools(i)
+        return self._last_pools[1]
+
+    def _find_pools(self, i: int) -> Pools:
+        return Pools.of(lattice(self.layout.profiles[i]), *self.sample.weighted(i))
 
     def _mixtures(self, i: int, own: NDArray) -> Iterator[Mixtures]:
         return Mixtures.chunks(self._family, self.layout.profiles[i].cells, self.pools(i), own)
@@ -123,6 +135,24 @@ class ExactPosterior(ConjugatePosterior):
 
     def _find_pools(self, i: int) -> Pools:
         return self._sum(i).pools()
+
+    def cut_mass(self) -> NDArray:
+        mass = []
+        for i in range(len(self.layout.profiles)):
+            pools = self.pools(i)
+            low, _ = pools.bounds()
+            for f, levels in enumerate(pools.shape):
+                # Each partition has one pool that starts at a cut, in the others' first levels.
+                on_edge = low.sum(axis=1) == low[:, f]
+                mass.append(np.bincount(low[on_edge, f], pools.weight[on_edge], levels)[1:])
+        return np.minimum(np.concatenate(mass), 1.0)
+
+    def _together(self, i: int, one: NDArray, other: NDArray) -> NDArray:
+        return self.pools(i).together(one, other)
+
+    def _p_empty(self, i: int, own: NDArray, filled: NDArray) -> NDArray:
+        pools = self.pools(i)
+        return pools.only(pools.totals(filled[None])[0] == 0).together(own, own)
 
     def _errors(self, i: int, mean: NDArray) -> NDArray:
         return np.zeros(len(mean))

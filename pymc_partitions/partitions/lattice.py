@@ -35,18 +35,3 @@ def label_cells(shape: NDArray, state: NDArray, pool: NDArray) -> None:
                 pool[to + i] = pool[i] + shift
         n *= shape[f]
         n_pools += shift
-
-
-@kernel
-def have_rows(shape: NDArray, states: NDArray, n: NDArray) -> NDArray:
-    """Tell, for each partition and cell, whether the cell's pool has rows."""
-    out = np.empty((len(states), len(n)), dtype=np.bool_)
-    pool, filled = np.empty(len(n), dtype=np.int64), np.empty(len(n), dtype=np.bool_)
-    for i in range(len(states)):
-        label_cells(shape, states[i], pool)
-        filled[:] = False
-        for cell in range(len(n)):
-            filled[pool[cell]] |= n[cell] > 0
-        for cell in range(len(n)):
-            out[i, cell] = filled[pool[cell]]
-    return out

@@ -13,9 +13,8 @@ from scipy.stats import gaussian_kde
 
 from pymc_partitions.annealing.weights import log_mean
 from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.partitions.keys import merge_equal
-from pymc_partitions.partitions.lattice import lattice
-from pymc_partitions.partitions.pools import Pools
 from pymc_partitions.partitions.rashomon import Seeds
 from pymc_partitions.partitions.runs import batches
 from pymc_partitions.partitions.sample import Sample
@@ -23,6 +22,7 @@ from pymc_partitions.partitions.settings import Seeding
 
 # A variance between chains this many times that between their batches is no accident.
 _STUCK = 5.0
+_CHUNK = 2**22
 
 
 class Posterior:
@@ -37,29 +37,19 @@ class Posterior:
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.layout = sample, sample.layout
-        self._pools: tuple[int, Pools] | None = None
+        # Which cells have data. Rows without trials or exposure are none.
+        self.filled = self.layout.n > 0
 
-    def pools(self, i: int) -> Pools:
-        """Return the boxes that can be pools, with their probabilities."""
-        # One at a time: they can be many.
-        if self._pools is None or self._pools[0] != i:
-            self._pools = i, self._find_pools(i)
-        return self._pools[1]
-
-    def _find_pools(self, i: int) -> Pools:
-        return Pools.of(lattice(self.layout.profiles[i]), *self.sample.weighted(i))
+    def _distinct(self, i: int) -> tuple[NDArray, NDArray]:
+        """Return a profile's distinct partitions and their probabilities."""
+        states, weight = self.sample.weighted(i)
+        heads, mass = merge_equal(states, weight)
+        return states[heads], mass
 
     def cut_mass(self) -> NDArray:
         """Return the probability of each cut."""
-        mass = []
-        for i in range(len(self.layout.profiles)):
-            pools = self.pools(i)
-            low, _ = pools.bounds()
-            for f, levels in enumerate(pools.shape):
-                # Each partition has one pool that starts at a cut, in the others' first levels.
-                on_edge = low.sum(axis=1) == low[:, f]
-                mass.append(np.bincount(low[on_edge, f], pools.weight[on_edge], levels)[1:])
-        return np.minimum(np.concatenate(mass), 1.0)
+        found = map(self._distinct, range(len(self.layout.profiles)))
+        return np.concatenate([mass @ states for states, mass in found]).round(12)
 
     def same_pool(self, one: NDArray, other: NDArray) -> NDArray:
         """Return the probability that each pair of the design's cells shares a pool."""
@@ -68,33 +58,43 @@ class Posterior:
             first, stop = profile.cells.start, profile.cells.stop
             inside = (np.minimum(one, other) >= first) & (np.maximum(one, other) < stop)
             if inside.any():
-                shared[inside] = self.pools(i).together(one[inside] - first, other[inside] - first)
+                shared[inside] = self._together(i, one[inside] - first, other[inside] - first)
         # Summed weights miss 1 by rounding, which would show as a tiny chance of a difference.
         return shared.round(12)
 
+    def _together(self, i: int, one: NDArray, other: NDArray) -> NDArray:
+        states, mass = self._distinct(i)
+        return Grouped.of(self.layout.profiles[i], states).together(mass, one, other)
+
     def p_empty(self, i: int, own: NDArray) -> NDArray:
-        """Return the probability that each cell's pool has no rows."""
-        n = self.layout.n[self.layout.profiles[i].cells]
-        if n.all():
-            return np.zeros(len(own))
-        pools = self.pools(i)
-        return pools.only(pools.totals(n[None])[0] == 0).together(own, own)
+        """Return the probability that each cell's pool has no data."""
+        filled = self.filled[self.layout.profiles[i].cells]
+        return np.zeros(len(own)) if filled[own].all() else self._p_empty(i, own, filled)
+
+    def _p_empty(self, i: int, own: NDArray, filled: NDArray) -> NDArray:
+        (states, mass), total = self._distinct(i), np.zeros(len(filled))
+        step = max(1, _CHUNK // len(filled))
+        for at in range(0, len(mass), step):
+            grouped = Grouped.of(self.layout.profiles[i], states[at : at + step])
+            total += np.einsum("i,ij->j", mass[at : at + step], ~grouped.have_rows(filled))
+        return total[own].round(12)
 
     def most_probable(self, i: int, n: int) -> tuple[NDArray, NDArray]:
         """Return up to `n` partitions of a profile, best first, and their probabilities."""
-        states, weight = self.sample.weighted(i)
-        heads, mass = merge_equal(states, weight)
+        states, mass = self._distinct(i)
         order = np.argsort(-mass, kind="stable")[:n]
-        return states[heads[order]], mass[order]
+        return states[order], mass[order]
 
     def describe_cells(self, i: int, own: NDArray, levels: NDArray) -> "CellFigures":
         """Summarise the cells' means, with their quantiles at `levels`."""
         means, first = self._stored_means(), self.layout.profiles[i].cells.start
         found = []
-        for chunk in np.array_split(own, 1 + len(own) * means[..., 0].size // 2**22):
+        for chunk in np.array_split(own, 1 + len(own) * means[..., 0].size // _CHUNK):
             draws = means[..., first + chunk]
             moments = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
-            quantiles = np.quantile(draws, levels, axis=(0, 1))
+            # NumPy sorts faster than it selects.
+            rows = np.sort(np.array(draws.reshape(-1, len(chunk)).T, order="C"), axis=1)
+            quantiles = np.quantile(rows, levels, axis=1, overwrite_input=True)
             found.append((*moments, quantiles, self.draw_errors(draws)))
         return CellFigures(*(np.concatenate(each, axis=-1) for each in zip(*found, strict=True)))
 

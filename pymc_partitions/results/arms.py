@@ -5,16 +5,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from pymc_partitions.partitions.lattice import have_rows, lattice
+from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.results.selection import (
     Where,
     beside,
     column_names,
     group_numbers,
     select_cells,
+    warn_of_direction,
 )
+from pymc_partitions.results.support import at_untried_level, cell_table
 from pymc_partitions.storage.reading import Result
+
+_CHUNK = 2**22
 
 
 def best_arm(
@@ -25,7 +30,7 @@ def best_arm(
     where: Where = None,
     var_name: str | None = None,
 ) -> pd.DataFrame:
-    """Rate each cell as a choice. Pools without rows cannot win.
+    """Rate each cell as a choice. Pools without data cannot win, nor can a level that has none.
 
     Parameters
     ----------
@@ -46,37 +51,48 @@ def best_arm(
     DataFrame
         The rows of ``design.cells`` with `p_best`, the probability of lying in the best pool;
         `regret`, the expected loss against that pool; and `p_lowest`, the probability of being its
-        lowest cell, which is the lowest dose that is as good as any.
+        lowest cell, which is the lowest dose that is as good as any. It looks only at ordered
+        factors: pooled levels of an unordered one tie.
     """
     if not isinstance(maximize, bool | np.bool_):
         raise TypeError(f"`maximize` must be True or False, got {maximize!r}.")
     result = Result(idata, var_name)
-    layout, states, means = (
-        result.layout,
-        result.posterior.drawn_states,
-        result.posterior.drawn_means,
-    )
+    layout, means = result.layout, result.posterior.drawn_means
     cells = select_cells(layout, where)
     columns = column_names(layout, layout.by if within is None else within, "within")
     contest = group_numbers(layout, columns, cells)
-    can_win = np.concatenate(
-        [
-            have_rows(
-                np.array(lattice(p)), np.array(states[:, p.cuts], order="C"), layout.n[p.cells]
-            )
-            for p in layout.profiles
-        ],
-        axis=1,
-    )
+    ordered = [name for name in layout.factors if name not in layout.unordered]
+    corner, can_win = group_numbers(layout, ordered, cells), _can_win(result)
     p_best, regret, p_lowest = np.zeros((3, len(cells)))
     for rows in np.split(np.argsort(contest, kind="stable"), np.cumsum(np.bincount(contest))[:-1]):
-        values = means[:, cells[rows]] * (1 if maximize else -1)
-        eligible = np.where(can_win[:, cells[rows]], values, -np.inf)
-        best = eligible.max(axis=1, keepdims=True)
-        held = np.isfinite(best[:, 0])
-        p_best[rows] = (eligible == best)[held].sum(axis=0) / len(held)
-        regret[rows] = (best - values)[held].mean(axis=0) if held.any() else np.nan
-        # Cells run from low levels to high, so the first winner is the pool's lowest corner.
-        p_lowest[rows] = np.bincount(eligible[held].argmax(axis=1), minlength=len(rows)) / len(held)
-    answers = {"p_best": p_best, "regret": regret, "p_lowest": p_lowest}
-    return beside(layout.cells.iloc[cells], answers)
+        held, step = 0, max(1, _CHUNK // len(rows))
+        for draws in (slice(at, at + step) for at in range(0, len(means), step)):
+            values = means[draws].take(cells[rows], axis=1) * (1 if maximize else -1)
+            eligible = np.where(can_win[draws].take(cells[rows], axis=1), values, -np.inf)
+            best = eligible.max(axis=1, keepdims=True)
+            is_held = np.isfinite(best)
+            wins = (eligible == best) & is_held
+            # Cells run from low levels to high, so the first winner is in the lowest corner.
+            lowest = corner[rows] == corner[rows][wins.argmax(axis=1), None]
+            p_best[rows] += wins.sum(axis=0)
+            p_lowest[rows] += (wins & lowest).sum(axis=0)
+            regret[rows] += (best - values).sum(axis=0, where=is_held)
+            held += is_held.sum()
+        regret[rows] /= held or np.nan
+    for name in layout.arbitrary_order:
+        varies = group_numbers(layout, [*columns, name], cells).max() > contest.max()
+        if varies and (p_lowest < p_best).any():
+            warn_of_direction(layout, name, "`p_lowest`", "name it in `within`")
+    answers = {"p_best": p_best / len(means), "regret": regret, "p_lowest": p_lowest / len(means)}
+    return beside(cell_table(result).iloc[cells], answers)
+
+
+def _can_win(result: Result) -> NDArray:
+    """Tell, for each draw and cell, whether the data speak for the cell."""
+    states, filled = result.posterior.drawn_states, result.posterior.filled
+    can_win = np.ones((len(states), len(filled)), dtype=bool)
+    for p in result.layout.profiles:
+        if not filled[p.cells].all():
+            can_win[:, p.cells] = Grouped.of(p, states[:, p.cuts]).have_rows(filled[p.cells])
+    can_win[:, at_untried_level(result)] = False
+    return can_win

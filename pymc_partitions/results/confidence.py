@@ -35,7 +35,8 @@ def confidence(
     factors : str or list of str, optional
         By default, all.
     baseline : dict, optional
-        ``{factor: level}`` to compare with. By default the factor's control, or the level below.
+        ``{factor: level}`` to compare with. By default the factor's control, or else the level
+        below; for an unordered factor, every earlier level.
     edges : float or (float, float), optional
         Where small effects become large. By default, two sds of all the effects on either side.
     where : dict, optional
@@ -57,7 +58,7 @@ def confidence(
     column_names(layout, baseline or {}, "baseline")
     baselines = {**layout.control, **(baseline or {})}
     names = column_names(layout, layout.factors if factors is None else factors, "factors")
-    found = [Pairs.of(layout, name, baselines.get(name), where) for name in names]
+    found = [Pairs.of(layout, name, baselines.get(name), where, layout.n) for name in names]
     found = [pairs for pairs in found if len(pairs.cell)]
     if not found:
         raise ValueError(

@@ -1,6 +1,6 @@
 """Differences between cells: a factor's effects, and any contrast."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,26 +10,19 @@ from numpy.typing import ArrayLike, NDArray
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.results.pairs import Pairs
-from pymc_partitions.results.selection import Where, beside, column_names, select_cells, sum_groups
+from pymc_partitions.results.scales import Scale
+from pymc_partitions.results.selection import (
+    Where,
+    beside,
+    column_names,
+    group_shares,
+    select_cells,
+    sum_groups,
+)
+from pymc_partitions.results.support import cell_weights, prior_shares, rests_on
 from pymc_partitions.storage.reading import Result
 
-
-def _describe(draws: NDArray, prob: float, p_zero: NDArray | None = None) -> dict[str, NDArray]:
-    """Summarise (draw, effect) values. A known `p_zero` replaces the draws' estimate."""
-    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    negative, positive = (draws < 0).sum(axis=0), (draws > 0).sum(axis=0)
-    if p_zero is None:
-        p_zero = 1 - (negative + positive) / len(draws)
-    share = np.where(negative + positive > 0, negative / np.maximum(negative + positive, 1), 0.5)
-    return {
-        "mean": draws.mean(axis=0),
-        "sd": draws.std(axis=0),
-        "lower": lower,
-        "upper": upper,
-        "p_negative": (1 - p_zero) * share,
-        "p_zero": p_zero,
-        "p_positive": (1 - p_zero) * (1 - share),
-    }
+_CHUNK = 2**22
 
 
 def effects(
@@ -38,6 +31,8 @@ def effects(
     *,
     baseline: Any = None,
     average: bool | str | Iterable[str] = False,
+    weights: str = "rows",
+    scale: str = "difference",
     where: Where = None,
     prob: float = 0.95,
     var_name: str | None = None,
@@ -51,10 +46,18 @@ def effects(
     factor : str
         The factor; with a `baseline`, also a `by` column.
     baseline : optional
-        The level to compare with; by default, the level below. It may be the factor's control. If
-        no cell has that factor alone switched off, the cell with all of them off stands in.
+        The level to compare with; by default the level below, or for an unordered factor, every
+        pair once. It may be the factor's control. If no cell has that factor alone switched off,
+        the cell with all of them off stands in.
     average : bool, str or list of str, default False
-        The columns to average over, in proportion to their rows. True means all other factors.
+        The columns to average over. True means all other factors.
+    weights : {"rows", "size", "equal"}, default "rows"
+        How their combinations count: by their rows, by their trials or exposure (their rows, if
+        they have neither), or equally.
+    scale : {"difference", "ratio", "odds_ratio"}, default "difference"
+        Ratios and odds ratios are averaged and summarised as logarithms, as in a GLM. So `mean` is
+        the geometric mean, `sd` is `mean` times the logarithm's sd, and `p_zero` is the
+        probability of a ratio of 1.
     where : dict, optional
         The cells, as ``{column: level or list of levels}``. By default, all.
     prob : float, default 0.95
@@ -66,17 +69,20 @@ def effects(
     -------
     DataFrame
         A row per effect: its levels, the level it is set against (`versus`), then `mean`, `sd`,
-        `lower`, `upper`, `p_negative`, `p_zero` (the same pool) and `p_positive`.
+        `lower`, `upper`, `p_negative`, `p_zero` (the same pool) and `p_positive`. Then the rows
+        on each side, `n` and `n_versus`; `empty_share`, the share of its comparisons that have a
+        cell without data; and `rests_on`. That is "data" if the share is under a quarter, else
+        "extrapolation" from other cells, or "prior" if they cannot speak for most of the gap.
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name)
-    layout = result.layout
+    layout, on = result.layout, Scale(result, scale)
     [factor] = column_names(layout, [factor], "factor")
     if isinstance(average, bool):
         average = [name for name in layout.factors if name != factor and average]
     averaged = column_names(layout, average, "average")
     if factor in averaged:
         raise ValueError(f"An effect of {factor!r} cannot be averaged over it. Change `average`.")
-    pairs = Pairs.of(layout, factor, baseline, where)
+    pairs = Pairs.of(layout, factor, baseline, where, cell_weights(result, weights))
     if not len(pairs.cell):
         raise ValueError(
             f"No selected cell has a level of {factor!r} to compare with. Check `where`, or pass a "
@@ -84,13 +90,44 @@ def effects(
         )
     kept = [name for name in layout.columns if name not in averaged]
     group, share, first = pairs.groups(layout, kept)
-    means = result.posterior.drawn_means
-    draws = sum_groups((means[:, pairs.cell] - means[:, pairs.versus]) * share, group)
     p_zero = None if averaged else result.posterior.same_pool(pairs.cell, pairs.versus)
-    cells = layout.cells
-    labels = cells[kept].iloc[pairs.cell[first]].reset_index(drop=True)
-    versus = cells[factor].iloc[pairs.versus[first]].reset_index(drop=True)
-    return beside(labels, {"versus": versus, **_describe(draws, prob, p_zero)})
+    found = [
+        pd.DataFrame(on.describe(draws, prob, None if p_zero is None else p_zero[own]))
+        for own, draws in _differences(on, pairs, group, share)
+    ]
+    cells, sides = layout.cells, np.array([pairs.cell, pairs.versus])
+    empty_share = np.bincount(group, share * (result.size[sides] == 0).any(axis=0))
+    prior_share = np.bincount(group, share * prior_shares(result)[sides].max(axis=0))
+    answers = {
+        "versus": cells[factor].iloc[pairs.versus[first]].reset_index(drop=True),
+        **pd.concat(found, ignore_index=True),
+        "n": _count_rows(layout, pairs.cell, group),
+        "n_versus": _count_rows(layout, pairs.versus, group),
+        "empty_share": empty_share,
+        "rests_on": rests_on(empty_share, prior_share),
+    }
+    return beside(cells[kept].iloc[pairs.cell[first]].reset_index(drop=True), answers)
+
+
+def _differences(
+    on: Scale, pairs: Pairs, group: NDArray, share: NDArray
+) -> Iterator[tuple[slice, NDArray]]:
+    """Yield a few groups at a time, and their (draw, group) average differences."""
+    n_draws, n_groups = len(on.result.posterior.drawn_means), group.max() + 1
+    step = max(1, _CHUNK // n_draws)
+    for at in range(0, n_groups, step):
+        draws = np.zeros((n_draws, min(step, n_groups - at)))
+        own = np.flatnonzero((at <= group) & (group < at + step) & (share > 0))
+        for some in np.array_split(own, 1 + (len(own) - 1) // step):
+            differences = (on.draws(pairs.cell[some]) - on.draws(pairs.versus[some])) * share[some]
+            draws[:, np.unique(group[some]) - at] += sum_groups(differences, group[some])
+        yield slice(at, at + step), draws
+
+
+def _count_rows(layout: Layout, cells: NDArray, group: NDArray) -> NDArray:
+    """Count each group's rows. A control cell may stand in many times, but counts once."""
+    group, cells = np.divmod(np.unique(group * layout.n_cells + cells), layout.n_cells)
+    return np.bincount(group, layout.n[cells]).astype(np.int64)
 
 
 def contrast(
@@ -98,6 +135,8 @@ def contrast(
     cells: Mapping[str, Any] | ArrayLike,
     versus: Mapping[str, Any] | None = None,
     *,
+    weights: str = "equal",
+    scale: str = "difference",
     prob: float = 0.95,
     var_name: str | None = None,
 ) -> pd.Series:
@@ -108,10 +147,17 @@ def contrast(
     idata : InferenceData or DataTree
         A result of ``pm.sample`` or :func:`sample`.
     cells : dict or array
-        ``{column: level or list of levels}`` for the plain average of those cells, or one
+        ``{column: level or list of levels}`` for the average of those cells, or one
         coefficient for each row of ``design.cells``.
     versus : dict, optional
-        The cells whose average is subtracted.
+        The cells whose average is subtracted, or divided by.
+    weights : {"equal", "size", "rows"}, default "equal"
+        How the cells count in each average: equally, by their trials or exposure (their rows, if
+        they have neither), or by their rows.
+    scale : {"difference", "ratio", "odds_ratio"}, default "difference"
+        Ratios and odds ratios are averaged and summarised as logarithms, as in a GLM. So `mean` is
+        the geometric mean, `sd` is `mean` times the logarithm's sd, and `p_zero` is the
+        probability of a ratio of 1.
     prob : float, default 0.95
         The mass of the central interval.
     var_name : str, optional
@@ -120,28 +166,43 @@ def contrast(
     Returns
     -------
     Series
-        `mean`, `sd`, `lower`, `upper`, `p_negative`, `p_zero` and `p_positive`.
+        `mean`, `sd`, `lower`, `upper`, `p_negative`, `p_zero` and `p_positive`. Then `n`, the rows
+        in the cells used, and `empty_share`, the share of the coefficients on cells without data.
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name)
-    coefficients = _coefficients(result.layout, cells, "cells")
+    layout, on, weight = result.layout, Scale(result, scale), cell_weights(result, weights)
+    coefficients = _coefficients(layout, cells, "cells", weight)
     if versus is not None:
-        coefficients = coefficients - _coefficients(result.layout, versus, "versus")
+        coefficients = coefficients - _coefficients(layout, versus, "versus", weight)
     used = np.flatnonzero(coefficients)
     if not len(used):
         raise ValueError("Every coefficient of the contrast is zero. Compare different cells.")
-    means, coefficients = result.posterior.drawn_means[:, used], coefficients[used]
+    means, coefficients = on.draws(used), coefficients[used]
     if abs(coefficients.sum()) < 1e-12 * np.abs(coefficients).sum():
-        means = means - means[:, :1]
+        means -= means[:, :1].copy()
+    elif scale != "difference":
+        raise ValueError(
+            f"`scale={scale!r}` compares cells. Pass `versus`, or coefficients that sum to zero."
+        )
     draws = means @ coefficients
     # Coefficients that cancel within each pool leave only rounding.
-    draws[np.abs(draws) <= 1e-12 * (np.abs(means) @ np.abs(coefficients))] = 0.0
-    return pd.DataFrame(_describe(draws[:, None], prob)).iloc[0].rename("contrast")
+    draws[np.abs(draws) <= 1e-12 * (np.abs(means, out=means) @ np.abs(coefficients))] = 0.0
+    found = pd.DataFrame(on.describe(draws[:, None], prob)).assign(
+        n=layout.n[used].sum(),
+        empty_share=np.average(result.size[used] == 0, weights=np.abs(coefficients)),
+    )
+    return found.iloc[0].rename("contrast")
 
 
-def _coefficients(layout: Layout, cells: Any, argument: str) -> NDArray:
+def _coefficients(layout: Layout, cells: Any, argument: str, weight: NDArray | None) -> NDArray:
     if isinstance(cells, Mapping):
         chosen = select_cells(layout, cells, argument)
-        return np.bincount(chosen, minlength=layout.n_cells) / len(chosen)
+        own = np.ones(len(chosen)) if weight is None else weight[chosen]
+        return np.bincount(chosen, group_shares(own, np.zeros_like(chosen)), layout.n_cells)
+    if weight is not None:
+        raise ValueError(
+            f"`weights` has no effect on the coefficients in `{argument}`. Leave it out."
+        )
     values = np.asarray(cells)
     is_numeric = values.dtype.kind in "biuf" and np.isfinite(values).all()
     if not is_numeric or values.shape != (layout.n_cells,):

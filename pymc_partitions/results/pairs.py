@@ -14,12 +14,39 @@ from pymc_partitions.results.selection import (
     group_shares,
     level_code,
     select_cells,
+    warn_of_direction,
 )
+
+
+class CellFinder:
+    """Finds the cell that differs from another in one factor. `rest` numbers the other columns."""
+
+    def __init__(self, layout: Layout, factor: str) -> None:
+        self._layout, self._n_levels = layout, len(layout.columns[factor])
+        others = [name for name in layout.columns if name != factor]
+        self.rest = group_numbers(layout, others, np.arange(layout.n_cells))
+        self._index = pd.Index(self.rest * self._n_levels + layout.codes[factor])
+        self.control = layout.control_positions.get(factor)
+
+    def at(self, cells: NDArray, code: NDArray | int) -> NDArray:
+        """Return those cells at the level `code`, or -1. The untreated cell may be the control."""
+        found = self._index.get_indexer(self.rest[cells] * self._n_levels + code)
+        if self.control is None:
+            return found
+        return np.where(
+            (found < 0) & (code == self.control), _untreated(self._layout)[cells], found
+        )
+
+    def totals(self, weight: NDArray | None) -> NDArray:
+        """Sum, for each cell, the weight of all that agree with it in the other columns."""
+        if weight is None:
+            return np.ones(len(self.rest))
+        return np.bincount(self.rest, weight)[self.rest]
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Cells that differ in one factor. `weight` counts the rows that agree in the other columns."""
+    """Cells that differ in one factor. `weight` is that of all that agree in the other columns."""
 
     factor: str
     cell: NDArray
@@ -27,31 +54,34 @@ class Pairs:
     weight: NDArray
 
     @classmethod
-    def of(cls, layout: Layout, factor: str, baseline: Any, where: Where) -> "Pairs":
-        everything, codes = np.arange(layout.n_cells), layout.codes[factor]
-        rest = group_numbers(layout, [c for c in layout.columns if c != factor], everything)
-        n_levels = len(layout.columns[factor])
-        is_control = np.zeros(n_levels, dtype=bool)
-        if factor in layout.control:
-            is_control[layout.levels[factor].index(layout.control[factor])] = True
-        if baseline is None:
-            if factor in layout.by:
-                raise ValueError(f"{factor!r} has no order, so it has no steps. Pass a `baseline`.")
-            steps, wanted = np.flatnonzero(~is_control), np.full(n_levels, -1)
-            wanted[steps[1:]] = steps[:-1]
-        else:
+    def of(
+        cls, layout: Layout, factor: str, baseline: Any, where: Where, weight: NDArray | None
+    ) -> "Pairs":
+        """Pair the selected cells. Without a `weight` for each cell, all pairs count equally."""
+        finder, cells = CellFinder(layout, factor), select_cells(layout, where)
+        codes, levels = layout.codes[factor][cells], np.arange(len(layout.columns[factor]))
+        on = levels[levels != finder.control]
+        is_paired = np.zeros((len(levels), len(levels)), dtype=bool)
+        if baseline is not None:
             code = level_code(layout, factor, baseline, "baseline")
-            wanted = np.where(np.arange(n_levels) == code, -1, code)
-        versus = pd.Index(rest * n_levels + codes).get_indexer(rest * n_levels + wanted[codes])
-        if baseline is not None and is_control[code]:
-            versus = np.where(versus < 0, _untreated(layout), versus)
-        cells = select_cells(layout, where)
-        cells = cells[(wanted[codes[cells]] >= 0) & (versus[cells] >= 0)]
-        return cls(factor, cells, versus[cells], np.bincount(rest, layout.n)[rest[cells]])
+            is_paired[:, code] = levels != code
+        elif factor in layout.by:
+            raise ValueError(f"{factor!r} has no order, so it has no steps. Pass a `baseline`.")
+        elif factor in layout.unordered:
+            on = np.intersect1d(on, codes)
+            is_paired[np.ix_(on, on)] = on[:, None] > on
+        else:
+            is_paired[on[1:], on[:-1]] = True
+            warn_of_direction(layout, factor, "the sign of its effect", "pass a `baseline`")
+        rows, wanted = np.nonzero(is_paired[codes])
+        versus = finder.at(cells[rows], wanted)
+        cells = cells[rows[versus >= 0]]
+        return cls(factor, cells, versus[versus >= 0], finder.totals(weight)[cells])
 
     def groups(self, layout: Layout, kept: list[str]) -> tuple[NDArray, NDArray, NDArray]:
         """Return each pair's group and share of it, and each group's first pair."""
-        group = group_numbers(layout, kept, self.cell)
+        group = group_numbers(layout, kept, self.cell) * len(layout.columns[self.factor])
+        group = pd.factorize(group + layout.codes[self.factor][self.versus])[0]
         return group, group_shares(self.weight, group), np.unique(group, True)[1]
 
 
@@ -60,8 +90,8 @@ def _untreated(layout: Layout) -> NDArray:
     everything = np.arange(layout.n_cells)
     rest = group_numbers(layout, [c for c in layout.columns if c not in layout.control], everything)
     off = np.ones(layout.n_cells, dtype=bool)
-    for factor, level in layout.control.items():
-        off &= layout.codes[factor] == layout.levels[factor].index(level)
+    for factor, position in layout.control_positions.items():
+        off &= layout.codes[factor] == position
     found = np.full(rest.max() + 1, -1)
     found[rest[off]] = everything[off]
     return found[rest]

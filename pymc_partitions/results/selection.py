@@ -8,7 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
+from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import level_label, listing, quote
+from pymc_partitions.design.order import list_levels
 from pymc_partitions.design.values import locate, plain
 
 Where = Mapping[str, Any] | None
@@ -35,9 +37,20 @@ def level_code(layout: Layout, column: str, level: Any, argument: str) -> int:
     if code < 0 and level not in labels:
         raise ValueError(
             f"`{argument}` gives {column!r} the level {quote(level)}, which the design lacks. "
-            f"Choose from {listing(levels, 12)}."
+            f"Choose from {list_levels(levels, 12)}."
         )
     return code if code >= 0 else labels.index(level)
+
+
+def warn_of_direction(layout: Layout, factor: str, answer: str, cure: str) -> None:
+    """Say that an answer depends on the order of two levels, if that order is not known."""
+    if factor in layout.arbitrary_order:
+        control = layout.control_positions.get(factor)
+        low, high = (quote(v) for at, v in enumerate(layout.levels[factor]) if at != control)
+        warn(
+            f"The levels of {factor!r} have no known order, so {answer} takes {low} as lower than "
+            f"{high}. Give their order in `levels`, or {cure}."
+        )
 
 
 def select_cells(layout: Layout, where: Where, argument: str = "where") -> NDArray:

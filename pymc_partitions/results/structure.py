@@ -1,20 +1,20 @@
 """Which cells are pooled: cuts, pairs of cells, and whole partitions."""
 
-from itertools import groupby, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import xlogy
 
 from pymc_partitions.annealing.arguments import probability, whole_number
 from pymc_partitions.annealing.weights import resample
 from pymc_partitions.design import Layout, Profile
 from pymc_partitions.design.labels import level_label
-from pymc_partitions.partitions.lattice import label_cells, lattice
-from pymc_partitions.partitions.prior import count_pools
+from pymc_partitions.partitions.grouped import Grouped
+from pymc_partitions.results.scales import figures
 from pymc_partitions.results.selection import Where, beside, group_shares, select_cells, sum_groups
+from pymc_partitions.results.support import size_columns
 from pymc_partitions.storage.reading import Result
 
 MAX_PAIRED_CELLS = 2000
@@ -23,6 +23,8 @@ _CANDIDATES, _JUDGES = 100, 400
 
 def cut_probabilities(idata: Any, *, var_name: str | None = None) -> pd.DataFrame:
     """Give the posterior probability of each cut: that the levels on its two sides differ.
+
+    An unordered factor has a cut for each pair of its levels.
 
     Parameters
     ----------
@@ -76,18 +78,15 @@ def pooling_probabilities(
 
 
 def _segments(layout: Layout, profile: Profile, state: NDArray) -> dict[str, list[str]]:
-    """Name the runs of pooled levels of each factor."""
+    """Name the groups of pooled levels of each factor."""
     named: dict[str, list[str]] = {}
-    cut = 0
-    for factor, positions in zip(layout.factors, profile.levels, strict=True):
-        segment = np.cumsum([0, *state[cut : cut + len(positions) - 1]])
-        cut += len(positions) - 1
+    groups = Grouped.of(profile, state[None]).by_factor()
+    for factor, positions, [numbers] in zip(layout.factors, profile.levels, groups, strict=True):
+        labels = np.array([level_label(layout.levels[factor][at]) for at in positions])
         named[factor] = []
-        for _, run in groupby(zip(segment, positions, strict=True), key=lambda pair: pair[0]):
-            words = [level_label(layout.levels[factor][at]) for _, at in run]
-            named[factor].append(
-                ", ".join(words) if len(words) < 5 else f"{words[0]} to {words[-1]}"
-            )
+        for words in (labels[numbers == group] for group in range(numbers.max() + 1)):
+            is_range = len(words) >= 5 and factor not in layout.unordered
+            named[factor].append(f"{words[0]} to {words[-1]}" if is_range else ", ".join(words))
     return named
 
 
@@ -117,36 +116,24 @@ def top_partitions(idata: Any, n: int = 5, *, var_name: str | None = None) -> pd
         ``"age: 20-30 | 31-50, 51-70 | >70"``. Factors that go unmentioned have no cuts.
     """
     n, result = whole_number(n, "n"), Result(idata, var_name)
-    rows = [
-        (p.label, mass, int(count_pools(lattice(p), state)), describe(result.layout, p, state))
-        for i, p in enumerate(result.layout.profiles)
-        for state, mass in zip(*result.posterior.most_probable(i, n), strict=True)
-    ]
+    rows = []
+    for i, profile in enumerate(result.layout.profiles):
+        states, masses = result.posterior.most_probable(i, n)
+        counts = Grouped.of(profile, states).count_pools()
+        for state, mass, count in zip(states, masses, counts, strict=True):
+            rows.append((profile.label, mass, count, describe(result.layout, profile, state)))
     return pd.DataFrame(rows, columns=["profile", "probability", "n_pools", "partition"])
-
-
-def _entropy(shape: tuple[int, ...], states: NDArray) -> NDArray:
-    """Return the entropy of a random cell's pool, up to a constant. It adds up over factors."""
-    total = np.zeros(len(states))
-    for cuts in np.split(states, np.cumsum(np.array(shape) - 1)[:-1], axis=1):
-        levels = cuts.shape[1] + 1
-        row, end = np.nonzero(np.pad(cuts, ((0, 0), (0, 1)), constant_values=1))
-        length = np.diff(row * levels + end, prepend=-1)
-        total -= np.bincount(row, xlogy(length, length)) / levels
-    return total
 
 
 def central_partition(result: Result, i: int) -> tuple[NDArray, NDArray]:
     """Return the probable partition nearest to the others, and each cell's pool in it."""
-    shape = lattice(result.layout.profiles[i])
-    candidates, _ = result.posterior.most_probable(i, _CANDIDATES)
-    states, weight = result.sample.weighted(i)
-    judges = states[resample(weight, _JUDGES, np.random.default_rng(0))]
-    shared = np.array([_entropy(shape, judges | state).mean() for state in candidates])
-    state = candidates[np.argmin(2 * shared - _entropy(shape, candidates))]
-    pool = np.empty(np.prod(shape), dtype=np.int64)
-    label_cells(np.array(shape), state, pool)
-    return state, pool
+    profile, (best, _) = result.layout.profiles[i], result.posterior.most_probable(i, _CANDIDATES)
+    states, weight = result.posterior.sample.weighted(i)
+    judges = Grouped.of(profile, states[resample(weight, _JUDGES, np.random.default_rng(0))])
+    candidates = Grouped.of(profile, best)
+    shared = np.array([judges.refined(candidates, k).entropy().mean() for k in range(len(best))])
+    chosen = int(np.argmin(2 * shared - candidates.entropy()))
+    return best[chosen], candidates.label_cells(chosen)
 
 
 def pool_draws(result: Result, i: int, pool: NDArray) -> NDArray:
@@ -178,8 +165,9 @@ def representative_partition(
     Returns
     -------
     DataFrame
-        A row per pool: the `by` columns, each factor's levels in words, `n`, `mean`, `sd`, `lower`
-        and `upper`. ``attrs["partition"]`` holds the 0 or 1 of each cut.
+        A row per pool: the `by` columns, each factor's levels in words, `n` (and `trials` or
+        `exposure`), `mean`, `sd`, `lower` and `upper`. ``attrs["partition"]`` holds the 0 or 1 of
+        each cut.
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name)
     layout, tables, cuts = result.layout, [], []
@@ -188,13 +176,12 @@ def representative_partition(
         cuts += state.tolist()
         runs = _segments(layout, profile, state)
         columns = {**{c: [v] for c, v in zip(layout.by, profile.by, strict=True)}, **runs}
-        draws = pool_draws(result, i, pool)
-        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         table = pd.DataFrame(product(*columns.values()), columns=list(columns))
-        n = np.bincount(pool, layout.n[profile.cells]).astype(int)
-        tables.append(
-            table.assign(n=n, mean=draws.mean(0), sd=draws.std(0), lower=lower, upper=upper)
-        )
+        sizes = {
+            name: np.bincount(pool, size[profile.cells]).astype(size.dtype)
+            for name, size in size_columns(result).items()
+        }
+        tables.append(table.assign(**sizes, **figures(pool_draws(result, i, pool), prob)))
     table = pd.concat(tables, ignore_index=True)
     table.attrs["partition"] = tuple(cuts)
     return table

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.results.selection import Where, beside, select_cells
+from pymc_partitions.results.support import cell_table
 from pymc_partitions.storage.reading import Result
 
 _COLUMNS = ("mean", "sd", "lower", "upper", "mcse", "p_empty")
@@ -33,9 +34,9 @@ def summary(idata: Any, prob: float = 0.95, *, var_name: str | None = None) -> p
     Returns
     -------
     DataFrame
-        ``design.cells`` with `mean`, `sd`, `lower`, `upper`, `mcse` (the Monte Carlo error of
-        `mean`) and `p_empty` (the probability that the cell's pool has no rows). Its
-        ``attrs["truncated"]`` tells whether the method left out part of the posterior.
+        ``design.cells``, any `trials` or `exposure`, then `mean`, `sd`, `lower`, `upper`, `mcse`
+        (the Monte Carlo error of `mean`) and `p_empty` (the probability that the cell's pool has
+        no data). ``attrs["truncated"]`` tells whether the method left out part of the posterior.
     """
     prob = probability(prob, "prob")
     result = Result(idata, var_name)
@@ -50,7 +51,7 @@ def summarize(result: Result, prob: float, cells: NDArray) -> pd.DataFrame:
         found = result.posterior.describe_cells(i, own, levels)
         columns = found.mean, found.sd, *found.quantiles, found.mcse
         table[:, layout.profiles[i].cells.start + own] = *columns, result.posterior.p_empty(i, own)
-    frame = layout.cells.assign(**dict(zip(_COLUMNS, table, strict=True)))
+    frame = cell_table(result).assign(**dict(zip(_COLUMNS, table, strict=True)))
     frame.attrs.update(method=result.method, truncated=result.sample.truncated)
     return frame if len(cells) == layout.n_cells else frame.iloc[cells]
 

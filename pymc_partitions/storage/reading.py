@@ -11,9 +11,11 @@ from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.ranking import Ranked
 from pymc_partitions.partitions.runs import JOINT, batches
 from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
+from pymc_partitions.storage.conjugate_record import ConjugateRecord
 from pymc_partitions.storage.containers import read_groups
 from pymc_partitions.storage.engines import read_record, record_names
 from pymc_partitions.storage.formula import FormulaRecord
+from pymc_partitions.storage.linear_record import LinearRecord
 from pymc_partitions.storage.record import Record, choose_partition
 
 
@@ -40,6 +42,25 @@ class Result:
             records = [record if n == self.name else read_record(source, n) for n in names]
             if not self._explains_chain(records):
                 self.posterior = Posterior(self.sample)
+        self.version = int(source[f"{self.name}_design"].values.item())
+        self.sizes = {k: size for k, size in record.sizes().items() if np.isfinite(size).all()}
+        # Each cell's trials or exposure, or else its rows.
+        self.size = next(iter(self.sizes.values()), self.layout.n)
+        self.posterior.filled = self.size > 0
+
+    @property
+    def family(self) -> str | None:
+        """The likelihood, as `fit` names it; None if the means' scale is the user's own."""
+        if self.formula is not None:
+            return self.formula.family
+        if isinstance(self.record, ConjugateRecord) and self.record.family_type.name != "normal":
+            return self.record.family_type.name
+        return None
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether the pools' means are tied by the step prior, and not independent."""
+        return isinstance(self.record, LinearRecord) and self.record.order is not None
 
     def annealing(self, name: str) -> NDArray | None:
         """Return an array of the `annealing` group, if the method wrote it."""

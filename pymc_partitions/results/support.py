@@ -1,0 +1,58 @@
+"""How much data lies behind an answer."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_partitions.annealing.arguments import one_of
+from pymc_partitions.storage.reading import Result
+
+# An average is marked once this share of its weight falls on cells without data.
+_MARKED_SHARE = 0.25
+
+
+def cell_weights(result: Result, weights: str) -> NDArray | None:
+    """Return what each cell counts for in an average, or None if all count equally."""
+    one_of(weights, "weights", ("rows", "size", "equal"))
+    if weights == "equal":
+        return None
+    return result.layout.n if weights == "rows" else result.size
+
+
+def size_columns(result: Result) -> dict[str, NDArray]:
+    """Return each cell's `n`, then its `trials` or `exposure`."""
+    columns = {"n": result.layout.n}
+    # Version 1 results keep the tables that they were saved with.
+    for name, size in result.sizes.items() if result.version > 1 else ():
+        own = f"total_{name}" if name in result.layout.columns else name
+        columns[own] = size.round().astype(np.int64) if name == "trials" else size
+    return columns
+
+
+def cell_table(result: Result) -> pd.DataFrame:
+    """Return `design.cells`, with the trials or exposure."""
+    return result.layout.cells.assign(**size_columns(result))
+
+
+def at_untried_level(result: Result) -> NDArray:
+    """Tell which cells have a level that has no data anywhere."""
+    codes = result.layout.codes.values()
+    return np.any([np.bincount(own, result.size)[own] == 0 for own in codes], axis=0)
+
+
+def prior_shares(result: Result) -> NDArray:
+    """Return the probability that the prior alone speaks for each cell."""
+    if result.has_steps or result.size.all():
+        # Steps reach an empty pool from its levels' other cells.
+        return at_untried_level(result).astype(float)
+    empty = [
+        result.posterior.p_empty(i, np.arange(p.cells.stop - p.cells.start))
+        for i, p in enumerate(result.layout.profiles)
+    ]
+    return np.maximum(np.concatenate(empty), at_untried_level(result))
+
+
+def rests_on(empty_share: NDArray, prior_share: NDArray) -> NDArray:
+    """Name what answers rest on, from the shares of their weight on empty and unreached cells."""
+    marked = np.where(prior_share > empty_share / 2, "prior", "extrapolation")
+    return np.where(empty_share < _MARKED_SHARE, "data", marked)
