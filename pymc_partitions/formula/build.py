@@ -152,6 +152,7 @@ def _add_regression(
     if isinstance(basis, StepBasis) and not basis.is_complete:
         _log.info(f"Interactions above order {basis.order} are left out; `order=` changes that.")
 
+    stretch = basis.stretch.tolist() if isinstance(basis, StepBasis) else []
     record = LinearRecord(
         _PARTITION,
         layout,
@@ -160,7 +161,7 @@ def _add_regression(
         regression.raw_means(),
         order=basis.order if isinstance(basis, StepBasis) else None,
         scales=tuple(regression.scales.names),
-        link=Link(found.family, regression.center, regression.unit, _STEP_NAMES),
+        link=Link(found.family, regression.center, regression.unit, _STEP_NAMES, stretch),
         amounts=regression.amounts(),
     )
     add_record(model, record)

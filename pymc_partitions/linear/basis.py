@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.annealing.arguments import whole_number
 from pymc_partitions.design import Layout
@@ -127,11 +127,16 @@ class Basis:
 
 
 class StepBasis(Basis):
-    """An intercept for each profile, each factor's steps or groups, and their products."""
+    """An intercept for each profile, each factor's steps or groups, and their products.
+
+    `stretch` multiplies each column's prior sd.
+    """
 
     has_steps = True
 
-    def __init__(self, layout: Layout, order: int | None = None) -> None:
+    def __init__(
+        self, layout: Layout, order: int | None = None, stretch: ArrayLike | None = None
+    ) -> None:
         super().__init__(layout)
         self.order = choose_order(self.groupings, order)
         self.is_complete = all(len(axes) <= self.order for axes in self.groupings.by_profile)
@@ -145,12 +150,15 @@ class StepBasis(Basis):
             )
         self.kinds = list(kinds)
         self._tabulate()
-        self.weight, self.lone_weight = np.zeros(self.n_columns), np.ones(self.n_columns)
+        self.orders = np.array([len(kind) for kind in self.kinds])[self.kind]
+        self.stretch = np.ones(self.n_columns) if stretch is None else np.array(stretch)
+        self.weight, self.lone_weight = np.zeros(self.n_columns), self.stretch**-2.0
 
     def relative_sds(self, scale: NDArray, ratio: NDArray) -> NDArray:
         """Return each column's prior sd in units, given (draw, 1) scales."""
-        order = np.array([len(kind) for kind in self.kinds])
-        return np.where(order > 0, scale * ratio ** (order - 1.0), INTERCEPT_SD)[:, self.kind]
+        order = np.arange(self.order + 1)
+        by_order = np.where(order > 0, scale * ratio ** (order - 1.0), INTERCEPT_SD)
+        return by_order[:, self.orders] * self.stretch
 
     def table_shape(self, profile: int) -> tuple[int, ...]:
         """Return the shape of a table with the constant and each step or level along each axis."""

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtrc
 
+from pymc_partitions.design import Layout
 from pymc_partitions.linear.regression import Regression
 
 # A misfit is reported if it is this many standard errors off, and this large.
-_CLEAR, _LARGE = 3.0, 1.2
+_CLEAR, _LARGE, _UNLIKELY = 3.0, 1.2, 0.02
 _ROWS_IN_ALL, _FEWEST_DRAWS = 2_000_000, 3
 
 
@@ -16,12 +18,14 @@ class Checks(NamedTuple):
     """Ratios of observed to expected variance, and their distances from 1 in standard errors.
 
     `dispersion` is that of the rows; `leftover` that of the cells, if interactions were left out.
+    `main_effect_p` tests for a main effect that independent pools have left in the residuals.
     """
 
     dispersion: float | None = None
     dispersion_z: float | None = None
     leftover: float | None = None
     leftover_z: float | None = None
+    main_effect_p: float | None = None
 
     def concerns(self, family: str | None, order: int | None) -> list[str]:
         found = []
@@ -38,6 +42,12 @@ class Checks(NamedTuple):
                 f"{self.leftover:.1f} times as much as noise explains, so their intervals are too "
                 "narrow. Raise `order`, or pool fewer factors or levels."
             )
+        if self.main_effect_p is not None and self.main_effect_p < _UNLIKELY:
+            found.append(
+                "A main effect is left over in the residuals: the paper's prior has pooled levels "
+                f"that differ (p = {self.main_effect_p:.1g}), so its zeros and intervals are too "
+                "certain. Use `pmp.fit` with its default, `prior='steps'`."
+            )
         return found
 
 
@@ -47,11 +57,12 @@ def check_fit(regression: Regression, coefficients: NDArray, scales: NDArray) ->
     is_fixed = observed.family == "poisson" or (
         observed.trials is not None and observed.trials.max() > 1
     )
-    if not is_fixed and regression.basis.is_complete:
+    if not is_fixed and regression.basis.is_complete and regression.basis.has_steps:
         return Checks()
+    layout = regression.basis.layout
     kept, y, n, offset = regression.events
     rows, found = regression.rows.take(kept), []
-    count = max(_ROWS_IN_ALL // (len(y) + regression.basis.layout.n_cells), _FEWEST_DRAWS)
+    count = max(_ROWS_IN_ALL // (len(y) + layout.n_cells), _FEWEST_DRAWS)
     for draw, scale in zip(coefficients[:count, None], scales[:count, None], strict=True):
         eta = regression.predictor.predict(rows, draw)[0] + regression.center + offset
         if family is None or regression.likelihood is None:
@@ -61,16 +72,18 @@ def check_fit(regression: Regression, coefficients: NDArray, scales: NDArray) ->
         variance = np.maximum(variance, 1e-12)
         kurtosis = np.zeros(len(y)) if family is None else family.kurtosis(n, variance)
         total, spread, fourth = (
-            np.bincount(rows.cell, values)
+            np.bincount(rows.cell, values, layout.n_cells)
             for values in (residual, variance, kurtosis * variance**2)
         )
         seen = spread > 0
         by_cell = _excess(total[seen], spread[seen], fourth[seen] / spread[seen] ** 2)
-        found.append((*_excess(residual, variance, kurtosis), *by_cell))
+        main = 1.0 if regression.basis.has_steps else _main_effect_p(layout, total, spread)
+        found.append((*_excess(residual, variance, kurtosis), *by_cell, main))
     medians = np.median(found, axis=0).tolist()
     return Checks(
         *(medians[:2] if is_fixed else (None, None)),
-        *((None, None) if regression.basis.is_complete else medians[2:]),
+        *((None, None) if regression.basis.is_complete else medians[2:4]),
+        None if regression.basis.has_steps else medians[4],
     )
 
 
@@ -80,3 +93,13 @@ def _excess(residual: NDArray, variance: NDArray, kurtosis: NDArray) -> tuple[fl
     ratio = float(weight @ (np.square(residual) / variance) / weight.sum())
     # Wilson and Hilferty's cube root makes a chi-square nearly Normal.
     return ratio, 3 * (np.cbrt(ratio) - 1) * np.sqrt(weight.sum())
+
+
+def _main_effect_p(layout: Layout, total: NDArray, variance: NDArray) -> float:
+    """Test the residuals' sums over each factor's levels; return the least p, times the tests."""
+    least = 1.0
+    for factor in layout.factors:
+        sums, spread = (np.bincount(layout.codes[factor], x) for x in (total, variance))
+        seen = spread > 0
+        least = min(least, chdtrc(seen.sum(), np.sum(np.square(sums[seen]) / spread[seen])))
+    return min(least * len(layout.factors), 1.0)

@@ -12,11 +12,13 @@ from scipy.linalg.lapack import dpstrf
 
 from pymc_partitions.design import Layout
 from pymc_partitions.linear import priors
+from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import Basis, PoolBasis, StepBasis
 from pymc_partitions.linear.correction import Approximation, TrueLikelihood
 from pymc_partitions.linear.families import FAMILIES, Family
 from pymc_partitions.linear.priors import HalfNormal, LogNormal, PartitionPrior, Penalty, Scales, Sd
 from pymc_partitions.linear.products import Predictor, Rows
+from pymc_partitions.linear.stretch import find_stretch
 from pymc_partitions.linear.target import Target
 
 SIGMA, ALPHA, STEP_SCALE, INTERACTION_RATIO = "sigma", "alpha", "step_scale", "interaction_ratio"
@@ -70,6 +72,13 @@ class Regression:
             self.center, self.unit = float(net.mean()), float(net.std())
         else:
             self.center, self.unit = self.family.center(*self.events[1:]), self.family.unit
+        with one_blas_thread():
+            self.target = self._first_target()
+            if isinstance(self.basis, StepBasis):
+                stretch = find_stretch(self.target, self.basis)
+                self.basis = StepBasis(layout, order, stretch)
+                self.predictor = Predictor(self.basis, len(standard), list(groupings.values()))
+                self.target = replace(self.target, predictor=self.predictor)
 
     @cached_property
     def events(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
@@ -127,7 +136,7 @@ class Regression:
             size = next(iter(self.amounts().values()), layout.n)
             return np.bincount(observed.cell, y, layout.n_cells) / size
 
-    def target(self) -> Target:
+    def _first_target(self) -> Target:
         """Return the posterior; for other families, approximated at the finest partition's mode."""
         observed, basis = self.observed, self.basis
         prior = PartitionPrior(basis.layout, basis.groupings, self.penalty)

@@ -37,6 +37,7 @@ class Link(NamedTuple):
     center: float
     unit: float
     names: StepNames
+    stretch: list[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +111,16 @@ class LinearRecord(Record):
         if len(found) < len(wanted):
             return None
         with Workers() as workers:
-            return self.means_from(found, StepBasis(self.layout, self.order), workers)
+            return self.means_from(
+                found, StepBasis(self.layout, self.order, self.link.stretch), workers
+            )
 
     def means_from(
         self, draws: Mapping[str, NDArray], basis: StepBasis, workers: Workers
     ) -> NDArray:
         """Return the (chain, draw, cell) means that go with draws of the step prior's variables."""
         assert self.link is not None
-        family, center, unit, names = self.link
+        family, center, unit, names, _ = self.link
         shape, n = draws[names.scale].shape, draws[names.scale].size
         cuts = draws[self.name].reshape(n, self.layout.n_cuts)
         scale, ratio, numbers = (draws[name].reshape(n, -1) for name in names)

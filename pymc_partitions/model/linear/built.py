@@ -6,7 +6,7 @@ from its graph like any other.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,6 @@ from pymc_partitions.linear.checks import check_fit
 from pymc_partitions.linear.exact import REACH, Listing, exact_effort
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
-from pymc_partitions.linear.target import Target
 from pymc_partitions.model.records import publish
 from pymc_partitions.partitions.rashomon import AUTO_EPSILON, Seeds
 from pymc_partitions.partitions.runs import Run, StepStats
@@ -52,8 +51,10 @@ class Naming:
         """Return the draws of every free variable, by name."""
         basis, predictor, found = regression.basis, regression.predictor, draws.coefficients
         cells = found[:, : basis.n_columns]
-        if basis.has_steps:
-            numbers = cells / regression.scales.sds(draws.scales)[0][:, basis.kind]
+        if isinstance(basis, StepBasis):
+            numbers = cells / (
+                regression.scales.sds(draws.scales)[0][:, basis.kind] * basis.stretch
+            )
             # The number of a column that is not in use follows its prior.
             cells = np.where(basis.leads(draws.groupings), numbers, rng.normal(size=cells.shape))
         slopes = found[:, predictor.covariates] / regression.covariate_sd
@@ -76,7 +77,7 @@ class BuiltBlock:
         self, model: pm.Model, regression: Regression, naming: Naming, record: LinearRecord
     ) -> None:
         self._model, self._regression, self._naming = model, regression, naming
-        self.name, self.record = record.name, record
+        self.name, self.record, self._target = record.name, record, regression.target
         self.variables, self._observed = list(model.free_RVs), list(model.observed_RVs)
         for rv in self.variables:
             rv.tag.built_block = self
@@ -90,11 +91,6 @@ class BuiltBlock:
         model = block._model
         is_same = model.free_RVs == block.variables and model.observed_RVs == block._observed
         return block if is_same and not model.potentials else None
-
-    @cached_property
-    def _target(self) -> Target:
-        with one_blas_thread():
-            return self._regression.target()
 
     def _check_fit(self, draws: Draws) -> None:
         some = slice(None, None, max(1, len(draws.scales) // _CHECKED_DRAWS))

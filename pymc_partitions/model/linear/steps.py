@@ -103,9 +103,9 @@ class StepMeansOp(OpFromGraph):
 
 
 def _coefficients(basis: StepBasis, inputs: StepInputs) -> TensorVariable:
-    space, order = basis.groupings, np.array([len(kind) for kind in basis.kinds])[basis.kind]
+    space, order = basis.groupings, basis.orders
     sd = inputs.scale * inputs.ratio ** np.maximum(order - 1.0, 0)
-    sd = inputs.unit * pt.switch(order > 0, sd, priors.INTERCEPT_SD)
+    sd = inputs.unit * pt.switch(order > 0, sd, priors.INTERCEPT_SD) * basis.stretch
     if not space.axes:
         return sd * inputs.numbers
     back = (space.position - first_mates(space, inputs.partition))[basis.level.ravel()]
@@ -222,9 +222,9 @@ def StepMeans(
     means = add_steps(
         basis, partition, scalar(mu, "mu"), scalar(sigma, "sigma", "positive"), name, names
     )
-    blank = np.full(layout.n_cells, np.nan)
+    blank, scales = np.full(layout.n_cells, np.nan), tuple(map(model.name_for, names[:2]))
     record = LinearRecord(
-        partition.name, layout, model.name_for(name), layout.n, blank, basis.order
+        partition.name, layout, model.name_for(name), layout.n, blank, basis.order, scales
     )
     add_record(model, record)
     return pm.Deterministic(name, means, dims=f"{partition.name}_cell")
