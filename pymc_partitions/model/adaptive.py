@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor import TensorVariable
 
-from pymc_partitions.design import Layout
+from pymc_partitions.design import Layout, layout_of
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.model.symbolic import running_sum, take_last
 from pymc_partitions.partitions.groupings import Groupings, log_stirlings
+from pymc_partitions.partitions.runs import StepStats
 
 
 def _padded(cuts: TensorVariable) -> TensorVariable:
@@ -26,7 +27,7 @@ def _padded(cuts: TensorVariable) -> TensorVariable:
 
 
 def first_mates(space: Groupings, cuts: TensorVariable) -> TensorVariable:
-    """Return the first level that each is pooled with; if it is ordered, the one before or itself."""
+    """Return the first level that each is pooled with; if ordered, the one before or itself."""
     low, high = space.sides()
     earliest = np.where(
         space.is_ordered, np.maximum(space.position - 1, space.coarsest), space.coarsest
@@ -35,7 +36,8 @@ def first_mates(space: Groupings, cuts: TensorVariable) -> TensorVariable:
     partners = np.full((space.n_levels, own.max(initial=0) + 1), space.n_cuts + 1)
     partners[space.position, own] = space.n_cuts
     partners[high, low - earliest[high]] = np.arange(space.n_cuts)
-    return earliest + pt.argmin(take_last(_padded(cuts), partners), axis=-1)
+    # Floats, since the gradient of an integer `argmin` cannot even be built.
+    return earliest + pt.argmin(take_last(_padded(cuts), partners).astype("float32"), axis=-1)
 
 
 def log_density(layout: Layout, cuts: TensorVariable) -> TensorVariable:
@@ -95,3 +97,34 @@ def _draw_groups(
     before = pt.moveaxis(left[::-1], 0, -1)
     after = pt.concatenate([before[..., 1:], n_groups[..., None]], axis=-1)
     return pt.switch(after > before, before, pt.floor(to_join * before).astype("int64"))
+
+
+class PriorUpdater:
+    """Draws an adaptive partition that nothing uses from its prior."""
+
+    def __init__(self, model: pm.Model, partition: TensorVariable) -> None:
+        self.variables, self._name = [partition], model.rvs_to_values[partition].name
+        self._space = Groupings(layout_of(partition.owner.op.facts))
+
+    def begin_chain(self) -> None:
+        """Do nothing, as the draws are independent."""
+
+    def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
+        space = self._space
+        starts = rng.random(space.n_levels) < rng.random()
+        labels = space.from_starts(starts)
+        for axis in space.axes:
+            if not axis.is_ordered:
+                labels[axis.levels] = _labels(axis.size, 1 + starts[axis.levels][1:].sum(), rng)
+        point[self._name] = space.to_cuts(labels).astype(np.int64)
+        return StepStats(0.0, 1.0, np.nan)
+
+
+def _labels(size: int, n_groups: int, rng: np.random.Generator) -> NDArray:
+    """Draw one of the groupings with `n_groups`, from the last level down."""
+    table, labels = log_stirlings(size), np.empty(size, dtype=np.int32)
+    for i in range(size, 0, -1):
+        is_first = -rng.exponential() < table[i - 1, n_groups - 1] - table[i, n_groups]
+        n_groups -= is_first
+        labels[i - 1] = n_groups if is_first else rng.integers(n_groups)
+    return labels

@@ -10,6 +10,7 @@ from pymc_partitions.model.conjugate.block import ConjugateBlock
 from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.conjugate.tied import TiedRV
 from pymc_partitions.model.interface import Block, Sampler, Updater
+from pymc_partitions.model.linear.block import StepBlock
 from pymc_partitions.model.linear.built import BuiltBlock
 from pymc_partitions.model.linear.steps import StepRV
 from pymc_partitions.model.partition import PartitionRV
@@ -29,7 +30,14 @@ def find_blocks(
     """Pair the free partitions with their means; keep the pairs that hold a `wanted` one."""
     if wanted and (built := BuiltBlock.of(wanted[0])) is not None:
         return [built]
-    ours = [rv for rv in model.free_RVs if is_ours(rv)]
+    steps = StepBlock.find(model, compile_kwargs)
+    taken = {rv for block in steps for rv in block.variables}
+    ours = [rv for rv in model.free_RVs if is_ours(rv) and rv not in taken]
+    if idle := [rv.name for rv in ours if isinstance(rv.owner.op, StepRV)]:
+        raise ValueError(
+            f"{', '.join(map(repr, idle))} belong to means that the model no longer has. Drop them "
+            "with `pm.do(..., prune_vars=True)`."
+        )
     pairs = [
         (rv.owner.inputs[2] if rv.owner.inputs[2] in ours else None, rv)
         for rv in ours
@@ -37,11 +45,23 @@ def find_blocks(
     ]
     paired = {rv for pair in pairs for rv in pair}
     pairs += [(rv, None) for rv in ours if rv not in paired]
-    return [
+    blocks: list[Block] = [
         ConjugateBlock(PooledGraph(model, *pair, compile_kwargs))
         for pair in pairs
         if set(pair) & set(wanted)
     ]
+    return blocks + [block for block in steps if set(block.variables) & set(wanted)]
+
+
+def find_claims(model: pm.Model) -> dict[Variable, Variable]:
+    """Map each slope or scale that the step takes from NUTS to a variable of its block."""
+    ours = [rv for rv in model.free_RVs if is_ours(rv)]
+    try:
+        blocks = find_blocks(model, ours) if 0 < len(ours) < len(model.free_RVs) else []
+    except ValueError:
+        # The step will say why, unless the user has given the partition another.
+        return {}
+    return {rv: block.variables[0] for block in blocks for rv in getattr(block, "claimed", ())}
 
 
 def make_updaters(

@@ -1,5 +1,6 @@
 """The step method that `pm.sample` uses for partitions and their means."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -14,7 +15,7 @@ from pymc_partitions.annealing.arguments import tolerance, whole_number
 from pymc_partitions.annealing.ladder import read_ladder
 from pymc_partitions.annealing.start import read_shares
 from pymc_partitions.model.compat import ChainStep
-from pymc_partitions.model.engines import is_ours, make_updaters
+from pymc_partitions.model.engines import find_claims, is_ours, make_updaters
 from pymc_partitions.partitions.runs import StepStats
 from pymc_partitions.partitions.settings import Seeding, StepSettings, read_moves
 
@@ -105,8 +106,10 @@ class RashomonAIS(ChainStep):
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
-        """Claim partitions and pool means."""
-        return Competence.IDEAL if is_ours(var) else Competence.INCOMPATIBLE
+        """Claim partitions, their means, and the coefficients that it can integrate out."""
+        if is_ours(var) or ((model := _model_of(var)) is not None and var in find_claims(model)):
+            return Competence.IDEAL
+        return Competence.INCOMPATIBLE
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
@@ -124,10 +127,27 @@ def _value_vars(vars: Any, model: pm.Model) -> list[Any]:
         if not vars:
             raise ValueError("The model has no partition to sample. Add a `pmp.PartitionVariable`.")
     values = get_value_vars_from_user_vars(vars, model)
-    for value in values:
-        if not is_ours(rv := model.values_to_rvs[value]):
+    rvs = [model.values_to_rvs[value] for value in values]
+    claims = {} if all(map(is_ours, rvs)) else find_claims(model)
+    for rv in rvs:
+        if not is_ours(rv) and rv not in claims:
             raise ValueError(
                 f"RashomonAIS samples partitions and their means, not {rv.name!r}. Leave it out of "
                 "`vars`, and PyMC will give it a step."
             )
-    return values
+    return [model.rvs_to_values[rv] for rv in dict.fromkeys(claims.get(rv, rv) for rv in rvs)]
+
+
+def _model_of(var: Any) -> pm.Model | None:
+    """Find the model that PyMC is choosing steps for, which it does not pass to `competence`.
+
+    Without it NUTS keeps the variable, and the step still moves it too.
+    """
+    frame: Any = sys._getframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("pymc.sampling"):
+            model = frame.f_locals.get("model")
+            if isinstance(model, pm.Model) and var in model.free_RVs:
+                return model
+        frame = frame.f_back
+    return None

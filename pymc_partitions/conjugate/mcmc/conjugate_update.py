@@ -35,6 +35,14 @@ class Transitions:
         ]
         self._most = 1.0 + (settings.n_trajectories if settings else 0)
 
+    def log_prior(self, state: NDArray) -> float:
+        """Return the part of the partition's log prior that the targets leave out."""
+        return 0.0
+
+    def order(self, profiles: list[int], rng: np.random.Generator) -> list[int]:
+        """Order some profiles so that their moves, taken together, are reversible."""
+        return profiles
+
     def move(
         self, i: int, target: Target, state: NDArray, rng: np.random.Generator
     ) -> tuple[float, float, float]:

@@ -73,11 +73,12 @@ class CorrectedUpdate:
         for batch in np.array_split(np.arange(n_profiles), min(n_profiles, _MAX_BATCHES)):
             self._enter(batch.tolist(), restart)
             state = self.state.copy()
-            stats += [transitions.move(i, self._targets[i], state, rng) for i in self._batch]
+            order = transitions.order(self._batch, rng)
+            stats += [transitions.move(i, self._targets[i], state, rng) for i in order]
             if restart or not np.array_equal(state, self.state):
                 self._propose(state, np.inf if restart else 0.0)
             if flip:
-                self._flip()
+                self._flip(transitions)
             self._slice()
         return StepStats.join(stats)._replace(log_posterior=np.nan)
 
@@ -120,7 +121,7 @@ class CorrectedUpdate:
         threshold = self._error - self._rng.exponential() - log_ratio
         self._try(state, self._blend_for(state), self._numbers, threshold)
 
-    def _flip(self) -> None:
+    def _flip(self, transitions: Transitions) -> None:
         """Propose one flip, which reaches partitions that the approximation neglects."""
         i = self._batch[self._rng.integers(len(self._batch))]
         cuts = self._profiles[i].cuts
@@ -130,7 +131,8 @@ class CorrectedUpdate:
             state = self.state.copy()
             state[cut] ^= 1
             old, new = score_states(self._targets[i], np.stack([self.state[cuts], state[cuts]]))
-            self._propose(state, new - old)
+            prior = transitions.log_prior(state) - transitions.log_prior(self.state)
+            self._propose(state, new - old + prior)
 
     def _slice(self) -> None:
         """Redraw the means by elliptical slice sampling, which needs no step size."""

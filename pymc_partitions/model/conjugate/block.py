@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
 
 from pymc_partitions.annealing.ladder import read_ladder
 from pymc_partitions.annealing.workers import Workers
@@ -18,8 +19,10 @@ from pymc_partitions.conjugate.search.rashomon import joint_set
 from pymc_partitions.conjugate.target import make_targets
 from pymc_partitions.design import Design, layout_of
 from pymc_partitions.model.conjugate.graph import PooledGraph
-from pymc_partitions.model.conjugate.updaters import ConjugateUpdater, GeneralUpdater
+from pymc_partitions.model.conjugate.joint import find_claimed, with_companions
+from pymc_partitions.model.conjugate.reporting import Reporter
 from pymc_partitions.model.interface import Updater
+from pymc_partitions.model.linear.rows import publish_rows
 from pymc_partitions.partitions.rashomon import Seeds
 from pymc_partitions.partitions.runs import Run, equal_weight
 from pymc_partitions.partitions.settings import Moves, Seeding, Settings, StepSettings
@@ -34,10 +37,16 @@ class ConjugateBlock:
         self.name, self.variables = graph.name, graph.variables
         self.has_outcome = graph.means is not None
 
+    @property
+    def claimed(self) -> list[Variable]:
+        return find_claimed(self._graph)
+
     def sampler(self) -> "ConjugateSampler":
         graph, problem = self._graph, None
         if graph.partition is None:
             problem = "is fixed"
+        elif graph.is_adaptive:
+            problem = "has `penalty='adaptive'` and independent pool means"
         elif graph.others:
             listed = ", ".join(map(repr, graph.others))
             problem = f"has a likelihood that is not conjugate ({listed})"
@@ -52,9 +61,10 @@ class ConjugateBlock:
 
     def updater(self, settings: StepSettings) -> Updater:
         graph = self._graph
-        updater = (GeneralUpdater if graph.others else ConjugateUpdater)(graph, settings)
+        updater = with_companions(graph, settings)
         if self.has_outcome:
-            graph.publish()
+            Reporter(graph)()
+            publish_rows(graph.model, self.name, graph.means)
         _load_kernels()
         return updater
 

@@ -4,6 +4,7 @@ The samplers read the likelihood from the graph, not from the call that built it
 data, clones of the model, and any further term that the user has added.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from pytensor.tensor.random.basic import BernoulliRV, BinomialRV, NormalRV, Pois
 
 from pymc_partitions.model.graphs import random_parents
 
+EVERY_CELL = "every cell"
 _ZERO, _ONE = (pt.constant(np.array(value)) for value in (0.0, 1.0))
 
 
@@ -52,7 +54,7 @@ def match_normal(rv: Variable, means: Variable) -> Match | None:
     if not isinstance(op := rv.owner.op, NormalRV):
         return None
     mu, sd = op.dist_params(rv.owner)
-    cell, others = _split(mu, ps.Add, means)
+    cell, others = split(mu, ps.Add, means, _count(means))
     return Match(cell, sum(others[1:], others[0]) if others else _ZERO, sd)
 
 
@@ -60,14 +62,40 @@ def match_binomial(rv: Variable, means: Variable) -> Match | None:
     if not isinstance(op := rv.owner.op, BinomialRV | BernoulliRV):
         return None
     *trials, p = op.dist_params(rv.owner)
-    return Match(_cells_of(p, means), scale=trials[0] if trials else _ONE)
+    return Match(cells_of(p, means, _count(means)), scale=trials[0] if trials else _ONE)
 
 
 def match_poisson(rv: Variable, means: Variable) -> Match | None:
     if not isinstance(op := rv.owner.op, PoissonRV):
         return None
-    cell, others = _split(op.dist_params(rv.owner)[0], ps.Mul, means)
+    cell, others = split(op.dist_params(rv.owner)[0], ps.Mul, means, _count(means))
     return Match(cell, scale=pt.mul(_ONE, *others) if others else _ONE)
+
+
+def match_link(rv: Variable, means: Variable, model: pm.Model) -> tuple[Any, Term] | None:
+    """Return the link and the rows of counts whose log odds or log rate are `means` and more."""
+    if rv not in model.observed_RVs or rv.ndim != 1:
+        return None
+    if isinstance(op := rv.owner.op, BinomialRV | BernoulliRV):
+        link, inverse, operands = "logit", ps.Sigmoid, list(op.dist_params(rv.owner))
+    elif isinstance(op, PoissonRV):
+        link, inverse = "log", ps.Exp
+        operands = split(op.dist_params(rv.owner)[0], ps.Mul, means, _count(means))[1]
+    else:
+        return None
+    own = [_unwrap(x) for x in operands if means in random_parents([x], model)]
+    rest = [x for x in operands if means not in random_parents([x], model)]
+    if len(own) != 1 or not _is_elemwise(own[0], inverse):
+        return None
+    cell, others = split(own[0].owner.inputs[0], ps.Add, means, _count(means))
+    if cell is None or random_parents([*others, *rest], model) & {means, means.owner.inputs[2]}:
+        return None
+    offset, scale = sum(others, _ZERO), math.prod(rest, start=_ONE)
+    return link, Term(cell, model.rvs_to_values[rv], offset, scale)
+
+
+def _count(means: Variable) -> int:
+    return means.owner.op.facts.layout.n_cells
 
 
 def _unwrap(expression: Variable) -> Variable:
@@ -84,11 +112,11 @@ def _is_elemwise(expression: Variable, scalar_op: type) -> bool:
     return isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar_op)
 
 
-def _cells_of(expression: Variable, means: Variable) -> Variable | None:
+def cells_of(expression: Variable, means: Variable, n_cells: int) -> Variable | None:
     """Return `cell` if the expression is `means[cell]`."""
     expression = _unwrap(expression)
     if expression is means:
-        return pt.constant(np.arange(means.owner.op.facts.layout.n_cells))
+        return pt.constant(np.arange(n_cells), name=EVERY_CELL)
     node = expression.owner
     if node is None or len(node.inputs) != 2 or _unwrap(node.inputs[0]) is not means:
         return None
@@ -98,8 +126,8 @@ def _cells_of(expression: Variable, means: Variable) -> Variable | None:
     return cell if is_take and cell.ndim == 1 and "int" in cell.dtype else None
 
 
-def _split(
-    expression: Variable, scalar_op: type, means: Variable
+def split(
+    expression: Variable, scalar_op: type, means: Variable, n_cells: int
 ) -> tuple[Variable | None, list[Variable]]:
     """Split a sum or a product into the `cell` of one `means[cell]`, and the other operands."""
     cell, others, pending = None, [], [expression]
@@ -107,6 +135,6 @@ def _split(
         operand = _unwrap(pending.pop())
         if _is_elemwise(operand, scalar_op):
             pending.extend(operand.owner.inputs)
-        elif cell is not None or (cell := _cells_of(operand, means)) is None:
+        elif cell is not None or (cell := cells_of(operand, means, n_cells)) is None:
             others.append(operand)
     return cell, others

@@ -9,6 +9,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.traversal import ancestors
 
+from pymc_partitions.conjugate.mcmc.adaptive_update import AdaptiveTransitions
 from pymc_partitions.conjugate.mcmc.conjugate_update import WINDOWS, Transitions
 from pymc_partitions.conjugate.mcmc.corrected_update import CorrectedUpdate
 from pymc_partitions.conjugate.mcmc.quadratic import Anchor, Likelihood
@@ -29,6 +30,7 @@ class ConjugateUpdater:
             None if rv is None else graph.model.rvs_to_values[rv].name
             for rv in (graph.partition, graph.means)
         )
+        self._kind = AdaptiveTransitions if graph.is_adaptive else Transitions
         graph.values.compile()
         self.begin_chain()
 
@@ -67,7 +69,7 @@ class ConjugateUpdater:
         if not (self._targets and graph.is_fixed):
             self._targets = make_targets(graph.layout, graph.family(inputs), graph.penalty(inputs))
         if adapt:
-            self._transitions = Transitions(graph.layout, self._targets, self._settings, rng)
+            self._transitions = self._kind(graph.layout, self._targets, self._settings, rng)
         return state, *self._transitions.update(self._targets, state, rng)
 
 
@@ -95,6 +97,24 @@ class GeneralUpdater(ConjugateUpdater):
     def begin_chain(self) -> None:
         super().begin_chain()
         self._window: list[NDArray] = []
+
+    def ties_cells(self, point: dict[str, Any]) -> bool:
+        """Tell whether one cell's slope depends on another's mean, as a difference makes it."""
+        prior, rng = self._graph.normal_prior(self._graph.inputs(point)), np.random.default_rng(0)
+        gradient, n = self._likelihood(point).gradient, self._graph.layout.n_cells
+        spread = (
+            prior.empty_precision if not prior.precision.any() else prior.precision.max()
+        ) ** -0.5
+        one, other = prior.mu + spread * rng.normal(size=(2, n))
+        with np.errstate(all="ignore"):
+            slope = gradient(one)[1]
+            # Any two cells differ in some bit of their numbers.
+            for bit in range(n.bit_length()):
+                kept = (np.arange(n) >> bit) % 2 == 0
+                moved = gradient(np.where(kept, one, other))[1]
+                if not np.allclose(moved[kept], slope[kept], rtol=1e-4, atol=0, equal_nan=True):
+                    return True
+        return False
 
     def _likelihood(self, point: dict[str, Any]) -> Likelihood:
         # The approximation must not depend on the current partition.
@@ -132,7 +152,7 @@ class GeneralUpdater(ConjugateUpdater):
             quadratic = self._anchor.fit(likelihood, prior)
             targets = make_targets(graph.layout, quadratic.family(prior), graph.penalty(inputs))
             if adapt:
-                self._transitions = Transitions(graph.layout, targets, self._settings, rng)
+                self._transitions = self._kind(graph.layout, targets, self._settings, rng)
             means = point[str(self._means)]
             update = CorrectedUpdate(
                 graph.layout, targets, quadratic, likelihood, state, means, rng

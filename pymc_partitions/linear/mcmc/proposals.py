@@ -1,0 +1,67 @@
+"""Moves of a partition and its scales that are reversible under the stand-in's posterior."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.linear.mcmc.surrogate import State
+from pymc_partitions.linear.smc.scouting import scout
+from pymc_partitions.linear.smc.seeding import find_seeds, seeded_start
+from pymc_partitions.linear.target import EFFORT_PER_SECOND, Target
+from pymc_partitions.partitions.settings import StepSettings
+
+_BATCH, _SCOUTS = 64, 12
+# Candidates are scored in one call, so they are nearly free up to this effort.
+_FREE_EFFORT, _MOST_CANDIDATES = 1.5e-4 * EFFORT_PER_SECOND, 12
+
+
+class Proposals:
+    """Scouts, begun from the coarsest partition to the finest, fit these once."""
+
+    def __init__(self, target: Target, settings: StepSettings, rng: np.random.Generator) -> None:
+        with Workers(1) as workers:
+            scouting = scout(target, rng, workers, most=_SCOUTS)
+        seeds = find_seeds(scouting, settings.seeding.epsilon, None, None)
+        self._start = seeded_start(scouting, seeds, settings.seeding.shares)
+        self.scouted = scouting.states[-1][rng.integers(scouting.states.shape[1])]
+        self._n = int(np.clip(_FREE_EFFORT / target.effort, 2, _MOST_CANDIDATES))
+        self._n_fresh = settings.n_trajectories * max(1, self._n // 3)
+        self._fresh: list[tuple[NDArray, NDArray, NDArray]] = []
+        self.log_weights = np.zeros(1)
+
+    def jump(self, target: Target, state: State, rng: np.random.Generator) -> State:
+        """Pick, by importance weight, among the current state and fresh draws from the start."""
+        if not self._fresh:
+            drawn = self._start.draw(_BATCH * self._n_fresh, rng)
+            parts = (np.split(each, _BATCH) for each in (*drawn, self._start.log_density(*drawn)))
+            self._fresh = list(zip(*parts, strict=True))
+        current = state.grouping[None], state.scales[None]
+        both = zip((*current, self._start.log_density(*current)), self._fresh.pop(), strict=True)
+        groupings, scales, start = map(np.concatenate, both)
+        self.log_weights = target.fit(groupings, scales).score - start
+        chosen = _pick(self.log_weights, rng)
+        return (
+            state._replace(grouping=groupings[chosen], scales=scales[chosen]) if chosen else state
+        )
+
+    def sweep(
+        self, target: Target, state: State, rng: np.random.Generator, visits: NDArray
+    ) -> State:
+        grouping = target.sweep(state.grouping[None], state.scales[None], visits, rng)[0][0]
+        return state if (grouping == state.grouping).all() else state._replace(grouping=grouping)
+
+    def rescale(self, target: Target, state: State, rng: np.random.Generator) -> State:
+        """Pick among scales scattered about a point near the current ones: all are exchangeable."""
+        k = len(state.scales)
+        if not k:
+            return state
+        length = np.exp(rng.uniform(-0.7, 1.0)) / k**0.5
+        steps = length * rng.standard_normal((self._n + 1, k)) @ self._start.scales.root.T
+        scales = state.scales + (steps - steps[0])
+        groupings = np.tile(state.grouping, (len(scales), 1))
+        chosen = _pick(target.fit(groupings, scales).score, rng)
+        return state._replace(scales=scales[chosen]) if chosen else state
+
+
+def _pick(log_weights: NDArray, rng: np.random.Generator) -> int:
+    return int(np.argmax(log_weights + rng.gumbel(size=len(log_weights))))

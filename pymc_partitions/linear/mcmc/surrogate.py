@@ -1,0 +1,244 @@
+"""A Normal regression that stands in for a model, at the current values of its other variables.
+
+Its coefficients are effects on the predictor, so centred and non-centred slopes look alike. It is
+read at tuned points only, and so does not depend on the state that it helps to move.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import PchipInterpolator
+
+from pymc_partitions.linear.algebra.marginal import integrate
+from pymc_partitions.linear.algebra.tables import Products, Work
+from pymc_partitions.linear.mcmc.probe import Frame, Probe, finite
+from pymc_partitions.linear.mcmc.problem import Density, Position
+from pymc_partitions.linear.mcmc.shape import NUDGE, Shape
+from pymc_partitions.linear.priors import PartitionPrior, Scales
+from pymc_partitions.linear.products import Predictor
+from pymc_partitions.linear.target import Target
+
+# Distances from the anchor, at which a scale's density is read, and at which it is tabulated.
+_KNOTS, _GRID = (0.05 * np.sinh(np.linspace(-6.5, 6.5, n)) for n in (65, 2049))
+_FLOOR = -1e6
+# Up to this many columns, a move integrates out all profiles that the likelihood ties together.
+_WHOLE = 160
+
+
+def make_predictor(frame: Frame, shape: Shape) -> Predictor:
+    """Return the engine's columns. Unlike rows, a likelihood may tie one profile to another."""
+    basis, curvature, n = frame.problem.basis, shape.curvature, frame.n_columns
+    large = [len(curvature.diagonal)] if len(curvature.diagonal) else []
+    predictor = Predictor(basis, len(curvature.dense) - n, large)
+    columns, root = predictor.columns, np.sqrt(np.abs(curvature.dense.diagonal()[:n]))
+    apart = columns.block[:n, None] != columns.block[:n]
+    if (apart & (np.abs(curvature.dense[:n, :n]) > 1e-7 * root * root[:, None])).any():
+        columns = columns._replace(n_blocked=0)
+        if predictor.n_dense <= _WHOLE:
+            columns = columns._replace(
+                bounds=np.zeros_like(columns.bounds),
+                is_core=np.ones_like(columns.is_core),
+                is_small=np.ones_like(columns.is_small),
+                is_whole=True,
+            )
+        predictor.columns = columns
+    return predictor
+
+
+class _Scales(Scales):
+    """The step prior's scales, then the companions' as distances from the anchor."""
+
+    def __init__(self, own: Scales, log_sds: NDArray, powers: NDArray, tables: NDArray) -> None:
+        self._own, self._tables, k = own, tables, len(own.names)
+        self.names = [*own.names, *map(str, range(len(tables)))]
+        self.typical = np.append(own.typical, np.zeros(len(tables)))
+        self._constant, self._powers = log_sds.copy(), np.zeros((len(self.names), len(log_sds)))
+        self._powers[k:] = powers.T
+        kinds = slice(len(own._constant) - 1)
+        self._constant[kinds] += own._constant[kinds]
+        self._powers[:k, kinds] = own._powers[:, kinds]
+        self.sets_sd, self.sets_noise = self._powers.any(axis=1), self._powers[:, -1] != 0
+
+    def log_density(self, logs: NDArray) -> NDArray:
+        k = len(self._own.names)
+        return self._own.log_density(logs[:, :k]) + self.tabulated(logs[:, k:])
+
+    def tabulated(self, distances: NDArray) -> NDArray:
+        total = np.zeros(len(distances))
+        for table, x in zip(self._tables, distances.T, strict=True):
+            # Past the table it falls, so that every value stays possible.
+            total += np.interp(x, _GRID, table) - np.maximum(np.abs(x) - _GRID[-1], 0)
+        return total
+
+
+class State(NamedTuple):
+    """A position in the stand-in's terms. Standard Normal `noise` sets the coefficients."""
+
+    grouping: NDArray
+    scales: NDArray
+    noise: NDArray
+
+
+class Surrogate:
+    """The stand-in's `target`, and the map between its states and the model's positions."""
+
+    def __init__(
+        self,
+        frame: Frame,
+        shape: Shape,
+        predictor: Predictor,
+        density: Density,
+        prior: PartitionPrior,
+        earlier: "Surrogate | None" = None,
+    ) -> None:
+        self._frame, self._shape, self._problem = frame, shape, frame.problem
+        anchor, powers, n = shape.anchor, shape.powers, frame.n_columns
+        probe, self._k = Probe(frame, density, anchor.logs), len(frame.problem.cell_scales.names)
+        self._unit = probe.unit
+        self._mean, precision = probe.slope_priors(anchor)
+        large = slice(predictor.n_dense - n, None)
+        if predictor.large is not None:
+            precision[large] = precision[large].mean()
+        self._precision = precision
+
+        curvature, bend = shape.curvature, anchor.width @ shape.curvature.times(anchor.width)
+        if earlier is not None and bend > 0:
+            ratio = anchor.width @ probe.secant(anchor.center, anchor.width)[0] / bend
+            curvature = curvature.scaled(ratio if ratio > 0 else 1.0)
+        self._curvature, reading = curvature, probe.read(anchor.center)
+        self._center = anchor.center - np.append(np.zeros(n), self._mean)
+        self._gradient = finite(probe.gradient(reading)) + shape.lean
+        self._n_rows, self._squares = self._noise_terms(probe, reading.likelihood)
+        self._tables = self._tabulate(probe) if earlier is None else earlier._tables
+
+        # Each dense slope is a term, and the large variable is one.
+        terms = slice(predictor.n_dense - n + (predictor.large is not None))
+        n_kinds = len(self._problem.basis.kinds)
+        log_sds = np.log([*[self._unit] * n_kinds, *precision[terms] ** -0.5, 1.0])
+        by_slope = (powers.loading + powers.prior)[terms]
+        table = np.vstack([np.tile(powers.unit, (n_kinds, 1)), by_slope, powers.noise])
+        self._scales = _Scales(self._problem.cell_scales, log_sds, table, self._tables)
+        response = self._gradient + curvature.times(self._center)
+        dense = predictor.n_dense
+        gram = np.zeros((dense + 1, dense + 1))
+        gram[:-1, :-1] = curvature.dense
+        gram[-1, :-1] = gram[:-1, -1] = response[:dense]
+        by_group = np.vstack([curvature.crossed, response[dense:]])
+        products = Products(gram, by_group, curvature.diagonal, int(predictor.term[-1]))
+        squares = self._squares + self._center @ (self._gradient + response)
+        squares = squares if powers.noise.any() else 0.0
+        self.target = Target(predictor, prior, self._scales, products, self._n_rows, squares)
+        self._work = Work.for_(products)
+
+    def _noise_terms(self, probe: Probe, likelihood: float) -> tuple[float, float]:
+        """Fit -n log s - squares / (2 s^2) to the likelihood at the anchor, for a noise s."""
+        noise, curvature = self._shape.powers.noise, self._curvature
+        if not noise.any():
+            return 0.0, 0.0
+        k = int(np.abs(noise).argmax())
+        sides = self._read_at(probe, k, -NUDGE), self._read_at(probe, k, NUDGE)
+        below, above = finite(np.array(sides)[:, 0] - likelihood)
+        step = NUDGE * noise[k]
+        squares = -(below + above) / (math.cosh(2 * step) - 1)
+        if not self._problem.is_quadratic or squares <= 0:
+            # No fit may use up all the squares, or the noise would collapse.
+            ridge = 1e-9 * self._shape.anchor.width**-2
+            gain = self._gradient @ curvature.solve(ridge, self._gradient)
+            squares = max(squares, 1.5 * gain + 1)
+        return (squares * math.sinh(2 * step) + below - above) / (2 * step), squares
+
+    def _read_at(self, probe: Probe, k: int, distance: float) -> tuple[float, float]:
+        """Return the likelihood and the prior where one scale differs but no effect does."""
+        point, n = self._shape.anchor.center.copy(), self._frame.n_columns
+        shrink = np.exp(-distance * self._shape.powers.loading[:, k])
+        point[n:] = self._mean + self._center[n:] * shrink
+        return probe.moved(k, distance).read(point)[:2]
+
+    def _tabulate(self, probe: Probe) -> NDArray:
+        """Tabulate, along each scale, all that the regression leaves out: its prior, at least."""
+        n_scales = len(probe.logs)
+        tables = np.empty((n_scales, len(_GRID)))
+        for k, along in enumerate(np.eye(n_scales)):
+            true = np.array([sum(self._read_at(probe, k, x)) for x in _KNOTS])
+            own = np.array([self._regression(self._center, x * along) for x in _KNOTS])
+            # Where the density is vast, the difference is all rounding.
+            is_legible = np.isfinite(true) & (np.abs(own) < 1e12 + 10 * abs(own[len(own) // 2]))
+            left = np.where(is_legible, true - own, np.nan)
+            left = np.maximum(np.nan_to_num(left - left[len(left) // 2], nan=_FLOOR), _FLOOR)
+            tables[k] = PchipInterpolator(_KNOTS, left)(_GRID)
+        return tables
+
+    def _regression(self, coefficients: NDArray, distances: NDArray) -> float:
+        """Return the stand-in's likelihood and slopes' priors, on the model's scale."""
+        powers, offset = self._shape.powers, coefficients - self._center
+        log_noise, log_sds = powers.noise @ distances, powers.prior @ distances
+        fit = offset @ (2 * self._gradient - self._curvature.times(offset)) - self._squares
+        slopes = coefficients[self._frame.n_columns :]
+        slopes = slopes * np.exp(-log_sds - powers.loading @ distances)
+        likelihood = 0.5 * fit * np.exp(-2 * log_noise) - self._n_rows * log_noise
+        return likelihood - 0.5 * self._precision @ slopes**2 - log_sds.sum()
+
+    def log_density(self, position: Position) -> float:
+        """Return what stands in for a reading's likelihood and prior."""
+        distances = position.logs - self._shape.anchor.logs
+        own = self._regression(self._coefficients(position), distances)
+        return own + self._scales.tabulated(distances[None])[0]
+
+    def _factors(self, scales: NDArray) -> tuple[float, NDArray]:
+        distances, powers = scales[self._k :], self._shape.powers
+        return self._unit * np.exp(powers.unit @ distances), np.exp(powers.loading @ distances)
+
+    def _scales_of(self, position: Position) -> NDArray:
+        return np.append(position.own, position.logs - self._shape.anchor.logs)
+
+    def _coefficients(self, position: Position) -> NDArray:
+        problem, (unit, loading) = self._problem, self._factors(self._scales_of(position))
+        columns = position.cells
+        if problem.basis.has_steps:
+            columns = (position.numbers * problem.sds(position.own))[None]
+            columns = problem.basis.select(position.grouping[None], columns)[0]
+        return np.append(unit * columns, loading * (position.slopes - self._mean))
+
+    def point(self, position: Position) -> NDArray:
+        """Return a position in a probe's coordinates."""
+        return np.append(self._coefficients(position)[: self._frame.n_columns], position.slopes)
+
+    def coefficients(self, state: State, noise: NDArray) -> NDArray | None:
+        """Return the coefficients for each row of `noise`; None where the algebra fails."""
+        fit = self.target.fit(state.grouping[None], state.scales[None], noise[None])
+        return fit.coefficients[0] if fit.score[0] > -np.inf else None
+
+    def position(self, state: State, coefficients: NDArray) -> Position:
+        problem, n, own = self._problem, self._frame.n_columns, state.scales[: self._k]
+        unit, loading = self._factors(state.scales)
+        columns = coefficients[:n] / unit
+        # The number of a column that is not in use follows its prior, as the noise does.
+        leads = problem.basis.leads(state.grouping)
+        numbers = np.where(leads, columns / problem.sds(own), state.noise[:n])
+        slopes = self._mean + coefficients[n:] / loading
+        logs = state.scales[self._k :] + self._shape.anchor.logs
+        return Position(state.grouping, own, numbers, problem.cells(columns), slopes, logs)
+
+    def state(self, position: Position) -> State:
+        """Invert `position`, with the Cholesky factor that the engine leaves in its buffers."""
+        target, work, scales = self.target, self._work, self._scales_of(position)
+        coefficients, dense = self._coefficients(position), target.predictor.n_dense
+        sds, sigma = target.scales.sds(scales[None])
+        ridges = np.square(np.clip(sigma[:, None] / sds, 1e-100, 1e100))
+        nothing, sums = np.empty((1, 0, len(coefficients))), np.empty((2, 1))
+        inputs = position.grouping[None].copy(), ridges, nothing, work
+        integrate(target.predictor.columns, target.products, *inputs, *sums, nothing)
+        n = self._problem.basis.leads(position.grouping).sum() + dense - self._frame.n_columns
+        factor, lead = work.factor[: (n + 1) ** 2].reshape(n + 1, n + 1), work.lead[:n]
+        slot = np.arange(n)
+        is_set = (slot <= slot[:, None]) & (slot >= work.row_start[:n, None])
+        noise = np.append(position.numbers, position.slopes)
+        whitened = coefficients[lead] @ np.where(is_set, factor[:n, :n], 0.0) - factor[n, :n]
+        noise[lead] = whitened / sigma
+        if dense < len(noise):
+            by_group, spread = target.products.by_group, target.group_spread(scales[None])[0]
+            pull = by_group[-1] - coefficients[:dense] @ by_group[:-1]
+            noise[dense:] = coefficients[dense:] / spread - spread * pull / sigma**2
+        return State(position.grouping, scales, noise)

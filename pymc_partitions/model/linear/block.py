@@ -1,0 +1,118 @@
+"""`StepMeans` in a model that is read from its graph."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_partitions.linear import priors
+from pymc_partitions.linear.mcmc.problem import Position
+from pymc_partitions.linear.priors import Scales, Sd
+from pymc_partitions.model.arguments import check_range
+from pymc_partitions.model.graphs import Point, evaluate, is_data
+from pymc_partitions.model.linear.companions import Cells, Companions
+from pymc_partitions.model.linear.rows import publish_rows
+from pymc_partitions.model.linear.steps import StepInputs, StepMeansOp, StepRV
+from pymc_partitions.model.linear.updaters import JointUpdater
+from pymc_partitions.partitions.settings import StepSettings
+
+
+class StepBlock:
+    """A partition, and the step prior's numbers and scales."""
+
+    has_outcome = True
+
+    def __init__(self, model: pm.Model, means: Variable, compile_kwargs: Mapping[str, Any] | None):
+        self._model, self._compile_kwargs = model, compile_kwargs
+        self._facts, inputs = means.owner.op.facts, StepInputs(*means.owner.inputs)
+        self.name = self._facts.partition
+        own = inputs.partition, inputs.scale, inputs.ratio, inputs.numbers
+        self.variables = [rv for rv in own if rv in model.free_RVs]
+        facts, parts = self._facts, (inputs.mu, inputs.unit, inputs.partition)
+        self._cells = Cells(facts.means, facts.basis, means, *parts, self.variables)
+
+    @classmethod
+    def find(cls, model: pm.Model, compile_kwargs: Mapping[str, Any] | None) -> list["StepBlock"]:
+        if not any(isinstance(rv.owner.op, StepRV) for rv in model.free_RVs):
+            return []
+        graph = ancestors([*model.basic_RVs, *model.potentials, *model.deterministics])
+        found = {
+            x.owner.op.facts.means: x
+            for x in graph
+            if x.owner and isinstance(x.owner.op, StepMeansOp)
+        }
+        return [cls(model, found[name], compile_kwargs) for name in sorted(found)]
+
+    @cached_property
+    def _companions(self) -> Companions:
+        return Companions.find(self._model, self._cells)
+
+    @property
+    def claimed(self) -> list[Variable]:
+        return self._companions.claimed
+
+    def sampler(self) -> NoReturn:
+        raise ValueError(
+            f"{self._facts.means!r} has the step prior, in a model that was written or changed by "
+            "hand. Use `pm.sample()`, which handles such models, or `pmp.fit`."
+        )
+
+    def updater(self, settings: StepSettings) -> "StepUpdater":
+        model, inputs = self._model, StepInputs(*self._cells.means.owner.inputs)
+        if inputs.numbers not in self.variables:
+            raise ValueError(
+                f"{self._facts.names.numbers!r} is fixed, but its meaning changes with the "
+                "partition. Leave it free, or fix the means and drop it with `prune_vars=True`."
+            )
+        for name, value in (("mu", inputs.mu), ("sigma", inputs.unit)):
+            if is_data(value):
+                check_range(evaluate(value), name, "finite" if name == "mu" else "positive")
+        publish_rows(model, self.name, self._cells.means)
+        start = model.initial_point(random_seed=0)
+        return StepUpdater(
+            model, self._cells, self._companions, settings, start, self._compile_kwargs
+        )
+
+
+class StepUpdater(JointUpdater):
+    """Moves the step prior's variables."""
+
+    def __init__(self, model: pm.Model, cells: Cells, *args: Any) -> None:
+        inputs = StepInputs(*cells.means.owner.inputs)
+        self._scales = {"scale": inputs.scale, "ratio": inputs.ratio}
+        self._fixed = {k: x for k, x in self._scales.items() if x not in cells.variables}
+        self._fixed = {k: model.rvs_to_values.get(x, x) for k, x in self._fixed.items()}
+        if unknown := [k for k, x in self._fixed.items() if not is_data(x)]:
+            raise ValueError(
+                f"The {unknown[0]} of {cells.name!r} was replaced by a random expression. Fix it "
+                "at a number, or give `sigma` a prior."
+            )
+        super().__init__(model, cells, *args)
+        self._scale_names = self._names[self._is_free : -1]
+
+    def _cell_scales(self) -> Scales:
+        fixed = {name: float(evaluate(pt.as_tensor(x))) for name, x in self._fixed.items()}
+        for name, value in fixed.items():
+            check_range(np.asarray(value), f"{self._cells.name}_{name}", "positive")
+        known: dict[str, Any] = {"scale": priors.STEP_SCALE, "ratio": priors.INTERACTION_RATIO}
+        terms = [
+            Sd(sd.constant * np.prod([fixed.get(k, 1.0) ** p for k, p in sd.powers]), sd.powers)
+            for sd in priors.step_sds(self._cells.basis.kinds, 1.0, *known)
+        ]
+        return Scales({k: prior for k, prior in known.items() if k not in fixed}, terms, Sd(1.0))
+
+    def _read(self, point: Point, grouping: NDArray, rng: np.random.Generator) -> Position:
+        problem, numbers = self._problem, np.asarray(point[self._names[-1]], dtype=float)
+        own = np.array([point[name] for name in self._scale_names], dtype=float)
+        columns = problem.basis.select(grouping[None], (numbers * problem.sds(own))[None])[0]
+        return Position(grouping, own, numbers, problem.cells(columns), *self._density.read(point))
+
+    def _values(self, position: Position) -> dict[str, NDArray]:
+        scales = dict(zip(self._scale_names, position.own, strict=True))
+        return super()._values(position) | scales | {self._names[-1]: position.numbers}

@@ -1,0 +1,122 @@
+"""The model's logp as a function of the cells and their companions, with its gradients."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError, grad
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_partitions.linear.mcmc.problem import Reading
+from pymc_partitions.model.graphs import Point, is_random
+from pymc_partitions.model.linear.companions import Bounds, Cells, Companions
+from pymc_partitions.model.linear.steps import StepMeansOp
+
+
+class ModelDensity:
+    """Also the map between a point and the companions' `slopes` and `logs`."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        cells: Cells,
+        companions: Companions,
+        start: Point,
+        compile_kwargs: Mapping[str, Any] | None,
+    ) -> None:
+        values = model.rvs_to_values
+        # The largest comes last, where the engine can eliminate it.
+        by_size = sorted(companions.slopes, key=lambda rv: start[values[rv].name].size)
+        self.sizes = [start[values[rv].name].size for rv in by_size]
+        self._slopes = [
+            (values[rv].name, companions.bounds[rv], slice(stop - size, stop))
+            for rv, size, stop in zip(by_size, self.sizes, np.cumsum(self.sizes), strict=True)
+        ]
+        self._scales = [(values[rv].name, companions.bounds[rv]) for rv in companions.scales]
+
+        sizes = cells.basis.layout.n_cells, sum(self.sizes), len(self._scales)
+        inputs = standard, slopes, logs = [pt.tensor(dtype="float64", shape=(n,)) for n in sizes]
+        natural = {
+            rv: slopes[own].reshape(start[name].shape)
+            for rv, (name, _, own) in zip(by_size, self._slopes, strict=True)
+        }
+        jacobian, replaced = pt.zeros((), dtype="float64"), {}
+        for k, rv in enumerate(companions.scales):
+            is_log = companions.bounds[rv] == Bounds()
+            natural[rv] = logs[k] if is_log else pt.exp(logs[k])
+            jacobian += 0 if is_log else logs[k]
+        for rv, x in natural.items():
+            bounds, value = companions.bounds[rv], values[rv]
+            replaced[value] = value.type.filter_variable(bounds.to_value(x, pt).astype(value.dtype))
+            jacobian += bounds.log_jacobian(x, pt).sum()
+
+        terms = model.logp(companions.terms, sum=False) if companions.terms else []
+        is_prior = [term in natural for term in companions.terms]
+        sums = [
+            pt.add(0.0, 0.0, *(t.sum() for t, own in zip(terms, is_prior, strict=True) if own == k))
+            for k in (False, True)
+        ]
+        mu, unit = model.replace_rvs_by_values([cells.mu, cells.unit])
+        means = mu + unit * standard
+        found = [values[cells.means]] if cells.means in values else _step_means(sums, cells.name)
+        sums = clone_replace(
+            sums, {x: x.type.filter_variable(means.astype(x.dtype)) for x in found}
+        )
+        likelihood, prior, unit, means = clone_replace([*sums, unit, means], replaced)
+        likelihood, prior = rewrite_pregrad([likelihood, prior + jacobian])
+        if is_random(likelihood):
+            raise ValueError(
+                f"The likelihood of {cells.name!r} holds randomness that is not a variable of the "
+                "model, such as a `pm.Minibatch` or a `.dist()`. Use all rows, and named variables."
+            )
+        try:
+            gradients = grad(likelihood, [standard, slopes], disconnected_inputs="ignore")
+            gradients.append(grad(prior, slopes, disconnected_inputs="ignore"))
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise ValueError(
+                f"The likelihood has no gradient in {cells.name!r}, which RashomonAIS needs to "
+                "propose pools. Write it with differentiable operations."
+            ) from error
+        outputs = [likelihood, prior, unit, means, *gradients]
+        used = set(ancestors(outputs))
+        rest = [value for value in model.value_vars if value in used]
+        self.inputs = {value.name: value.dtype for value in rest}
+        options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
+        self._function = compile_graph([*inputs, *rest], outputs, **options)
+        self._function.trust_input = True
+
+    def __call__(self, point: Point, cells: NDArray, slopes: NDArray, logs: NDArray) -> Reading:
+        rest = (np.asarray(point[name], dtype) for name, dtype in self.inputs.items())
+        likelihood, prior, unit, *arrays = self._function(cells, slopes, logs, *rest)
+        return Reading(float(likelihood), float(prior), float(unit), *arrays)
+
+    def read(self, point: Point) -> tuple[NDArray, NDArray]:
+        slopes = [bounds.from_value(point[name]).ravel() for name, bounds, _ in self._slopes]
+        logs = [
+            point[name] if bounds == Bounds() else np.log(bounds.from_value(point[name]))
+            for name, bounds in self._scales
+        ]
+        return np.concatenate([np.empty(0), *slopes]), np.array(logs, dtype=float)
+
+    def write(self, point: dict[str, Any], slopes: NDArray, logs: NDArray) -> None:
+        found = {name: bounds.to_value(slopes[own]) for name, bounds, own in self._slopes}
+        for (name, bounds), x in zip(self._scales, logs, strict=True):
+            found[name] = x if bounds == Bounds() else bounds.to_value(np.exp(x))
+        for name, value in found.items():
+            old = np.asarray(point[name])
+            point[name] = np.array(value, dtype=old.dtype).reshape(old.shape)
+
+
+def _step_means(outputs: Sequence[Variable], name: str) -> list[Variable]:
+    return [
+        x
+        for x in ancestors(outputs)
+        if x.owner and isinstance(x.owner.op, StepMeansOp) and x.owner.op.facts.means == name
+    ]
