@@ -40,6 +40,31 @@ def check_range(values: NDArray, name: str, allowed: Range) -> None:
         raise ValueError(f"`{name}` must be {wanted}, but {found} {example}. Correct it.")
 
 
+def check_whole(values: NDArray, name: str) -> None:
+    check_range(values, name, "0 or more")
+    fractions = np.atleast_1d(values)[np.atleast_1d(values != np.floor(values))]
+    if len(fractions):
+        raise ValueError(
+            f"`{name}` must hold whole numbers, but {len(fractions):,} of its values are not, such "
+            f"as {fractions[0]:g}. Pass counts, not rates or means."
+        )
+
+
+def check_trials(y: NDArray, trials: NDArray) -> None:
+    if np.any(y > trials):
+        raise ValueError(
+            f"`observed` is above `n` in {np.sum(y > trials):,} rows. Pass the number of "
+            "trials as `n`, or code a binary outcome as 0 and 1."
+        )
+
+
+def check_exposure(y: NDArray, exposure: NDArray) -> None:
+    if np.any((exposure == 0) & (y > 0)) or (y.size and not exposure.any()):
+        raise ValueError(
+            "`exposure` is 0 in every row, or in rows that have events. Make it positive there."
+        )
+
+
 @dataclass(frozen=True)
 class Column:
     """One number, or one per row. `values` holds them as they are now, unless they are random."""

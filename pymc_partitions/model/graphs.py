@@ -13,6 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.scalar import Cast
 from pytensor.tensor.elemwise import DimShuffle
 
 Point = Mapping[str, NDArray]
@@ -49,6 +50,17 @@ def evaluate(expression: Variable) -> NDArray:
         # A scalar parameter, broadcast against the rows.
         return evaluate(node.inputs[0]).reshape((1,) * expression.ndim)
     return np.asarray(pytensor.function([], expression, mode=Mode("py", None))())
+
+
+def before_rounding(expression: Variable, values: NDArray) -> NDArray:
+    """Return the `values` of an expression of data, or those that it casts to whole numbers."""
+    source = expression
+    while (node := source.owner) is not None and (
+        isinstance(node.op, DimShuffle) or isinstance(getattr(node.op, "scalar_op", None), Cast)
+    ):
+        source = node.inputs[0]
+    is_rounded = "float" in source.dtype and "float" not in expression.dtype
+    return evaluate(source) if is_rounded and is_data(source) else values
 
 
 class Compiled:

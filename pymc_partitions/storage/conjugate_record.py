@@ -1,13 +1,14 @@
 """The record of the conjugate engine: a family's sums per cell, and its prior."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.conjugate.checks.findings import Findings
 from pymc_partitions.conjugate.families.base import Family
 from pymc_partitions.conjugate.families.switch import FAMILIES
 from pymc_partitions.conjugate.posterior import ConjugatePosterior, ExactPosterior
@@ -19,11 +20,16 @@ from pymc_partitions.storage.record import Record
 
 @dataclass(frozen=True, eq=False)
 class ConjugateRecord(Record):
-    """`family` and `penalty` are there only if they are fixed, and so determine the posterior."""
+    """`family` and `penalty` are there only if they are fixed, and so determine the posterior.
+
+    Without a family, `sums` holds those of its statistics that are known all the same.
+    """
 
     family_type: type[Family]
     family: Family | None = None
     penalty: float | None = None
+    sums: Mapping[str, NDArray] = field(default_factory=dict)
+    findings: Findings = field(default_factory=Findings)
 
     def __post_init__(self) -> None:
         if (self.family is None) != (self.penalty is None):
@@ -41,14 +47,24 @@ class ConjugateRecord(Record):
     def statistics(self) -> dict[str, NDArray | None]:
         names = "log_constant", *self.family_type.statistic_names
         if self.family is None:
-            return dict.fromkeys(names)
+            return {name: self.sums.get(name) for name in names}
         return dict(zip(names, (self.family.log_constant, *self.family.statistics), strict=True))
 
     def parameters(self) -> dict[str, float | None]:
         scalars = {
             key: getattr(self.family, key, None) for key in _parameter_names(self.family_type)
         }
-        return {"penalty": self.penalty, **scalars}
+        return {"penalty": self.penalty, **scalars, **self.findings._asdict()}
+
+    def sizes(self) -> dict[str, NDArray]:
+        if self.family_type.size is None:
+            return {}
+        name, parts = self.family_type.size
+        known = [row for key, row in self.statistics().items() if key in parts and row is not None]
+        return {name: np.sum(known, axis=0)} if len(known) == len(parts) else {}
+
+    def concerns(self) -> list[str]:
+        return self.findings.concerns(self.layout)
 
     @classmethod
     def restore(
@@ -68,9 +84,11 @@ class ConjugateRecord(Record):
             sums = np.stack([statistics[key] for key in family_type.statistic_names])
             scalars = {key: parameters[key] for key in _parameter_names(family_type)}
             family = family_type(sums, statistics["log_constant"], **scalars)
-        return cls(
-            base.name, base.layout, base.means, base.n, base.raw_mean, family_type, family, penalty
-        )
+        known = {key: row for key, row in statistics.items() if not np.isnan(row).any()}
+        # Results of format version 1 were not checked.
+        findings = Findings(*map(parameters.get, Findings._fields))
+        common = base.name, base.layout, base.means, base.n, base.raw_mean
+        return cls(*common, family_type, family, penalty, known, findings)
 
     def posterior(self, sample: Sample) -> Posterior:
         if self.family is None:
@@ -80,4 +98,4 @@ class ConjugateRecord(Record):
 
 
 def _parameter_names(family_type: type[Family]) -> list[str]:
-    return [field.name for field in fields(family_type)[len(fields(Family)) :]]
+    return [each.name for each in fields(family_type)[len(fields(Family)) :]]

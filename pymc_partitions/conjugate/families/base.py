@@ -45,10 +45,18 @@ class Family(ABC):
 
     name: ClassVar[str]
     statistic_names: ClassVar[tuple[str, ...]]
+    # The name of a cell's size and the statistics that add up to it, if the family has one.
+    size: ClassVar[tuple[str, tuple[str, ...]] | None] = None
+    # What makes `magnitude` large, and the cure.
+    too_sharp: ClassVar[str]
 
     @abstractmethod
     def kernel_form(self) -> KernelForm:
         """Return what the family's kernels need."""
+
+    @abstractmethod
+    def magnitude(self, cells: slice) -> float:
+        """Return how large the terms are that cancel between two scores of a profile."""
 
     @staticmethod
     @abstractmethod

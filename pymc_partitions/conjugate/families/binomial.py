@@ -22,11 +22,19 @@ class Binomial(Family):
 
     name = "binomial"
     statistic_names = ("successes", "failures")
+    size = "trials", ("successes", "failures")
+    too_sharp = (
+        "there are too many trials. With so many, the rates are Normal: pass them to "
+        "`pmp.GPriorNormal`, with their inverse variances as `weights` and `sigma=1`"
+    )
 
     def kernel_form(self) -> KernelForm:
         log_norm = float(special.betaln(self.alpha, self.beta))
         constants = Constants(alpha=self.alpha, beta=self.beta, log_normalizer=log_norm)
         return KernelForm(BINOMIAL, constants, self.statistics, self.log_constant)
+
+    def magnitude(self, cells: slice) -> float:
+        return math.lgamma(self.alpha + self.beta + self.statistics[:, cells].sum())
 
     @staticmethod
     def cdf(x: NDArray, a: NDArray, b: NDArray) -> NDArray:

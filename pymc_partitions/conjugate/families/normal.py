@@ -32,6 +32,10 @@ class Normal(Family):
 
     name = "normal"
     statistic_names = ("precision", "total", "prior_precision")
+    too_sharp = (
+        "some cell means lie too many `sigma` apart. Check `sigma` and the outcome's units; else "
+        "move the large steps into `offset`, or fit their two sides apart"
+    )
 
     def kernel_form(self) -> KernelForm:
         precision, total, prior = self.statistics
@@ -46,6 +50,12 @@ class Normal(Family):
         log_constant = self.log_constant + 0.5 * shift * (2 * total - shift * precision) / (1 + g)
         constants = constants._replace(floor=_empty_below(precision), g=g)
         return KernelForm(G_PRIOR, constants, self.statistics[:2], log_constant)
+
+    def magnitude(self, cells: slice) -> float:
+        precision, total, _ = self.statistics[:, cells]
+        distance = total[precision > 0] / precision[precision > 0]
+        # The summed precision is rounded too, which tells most on the farthest cell.
+        return 0.5 * float(np.square(distance).max(initial=0.0) * precision.sum())
 
     @staticmethod
     def cdf(x: NDArray, a: NDArray, b: NDArray) -> NDArray:

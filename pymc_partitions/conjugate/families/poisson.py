@@ -22,11 +22,24 @@ class Poisson(Family):
 
     name = "poisson"
     statistic_names = ("events", "exposure")
+    size = "exposure", ("exposure",)
+    too_sharp = (
+        "there are too many events, or the cells' `exposure` or rates span too many orders of "
+        "magnitude. Pass the log rates to `pmp.GPriorNormal`, with the events as `weights` and "
+        "`sigma=1`"
+    )
 
     def kernel_form(self) -> KernelForm:
         log_norm = math.lgamma(self.alpha) - self.alpha * math.log(self.beta)
         constants = Constants(alpha=self.alpha, beta=self.beta, log_normalizer=log_norm)
         return KernelForm(POISSON, constants, self.statistics, self.log_constant)
+
+    def magnitude(self, cells: slice) -> float:
+        events, exposure = self.statistics[:, cells]
+        a, b = self.alpha + events.sum(), self.beta + exposure.sum()
+        # The summed exposure is rounded too, which tells most on the highest rate.
+        rate = np.max((self.alpha + events) / (self.beta + exposure))
+        return float(max(math.lgamma(a), a * abs(math.log(b)), rate * exposure.sum()))
 
     @staticmethod
     def cdf(x: NDArray, a: NDArray, b: NDArray) -> NDArray:

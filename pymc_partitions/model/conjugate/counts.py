@@ -8,7 +8,15 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 from scipy.special import gammaln
 
-from pymc_partitions.model.arguments import Column, check_range, column, known, scalar
+from pymc_partitions.model.arguments import (
+    Column,
+    check_exposure,
+    check_trials,
+    check_whole,
+    column,
+    known,
+    scalar,
+)
 from pymc_partitions.model.conjugate.outcome import Outcome
 from pymc_partitions.model.conjugate.tied import TiedBetaRV, TiedGammaRV
 
@@ -65,16 +73,12 @@ def PooledBinomial(
     outcome = Outcome(name, partition, means, cell, dims)
     observed, y = outcome.read_observed(observed)
     size = column(n, "n", outcome.rows, "0 or more")
-    _check_whole(known(size, "n"), "n")
+    check_whole(known(size, "n"), "n")
     trials = _per_row(size, outcome)
     odds, log_ways = None, 0.0
     if y is not None:
-        _check_whole(y, "observed")
-        if np.any(y > trials):
-            raise ValueError(
-                f"`observed` is above `n` in {np.sum(y > trials):,} rows. Pass the number of "
-                "trials as `n`, or code a binary outcome as 0 and 1."
-            )
+        check_whole(y, "observed")
+        check_trials(y, trials)
         odds = (y.sum() + 0.5) / (np.sum(trials - y) + 0.5)
         if outcome.rows.counts is not None and np.array_equal(trials, outcome.rows.counts):
             # The rows behind these groups were single trials, in a known order.
@@ -140,28 +144,15 @@ def PooledPoisson(
     size = column(exposure, "exposure", outcome.rows, "0 or more")
     rate = None
     if y is not None:
-        _check_whole(y, "observed")
+        check_whole(y, "observed")
     if y is not None and size.values is not None:
         total = _per_row(size, outcome)
-        if np.any(y[total == 0]) or not total.any():
-            raise ValueError(
-                "`exposure` is 0 in every row, or in rows that have events. Make it positive there."
-            )
+        check_exposure(y, total)
         rate = (y.sum() + 0.5) / total.sum()
     params = _centered_prior(1.0 if alpha is None and beta is None else alpha, beta, rate)
     values = outcome.add_means(TiedGammaRV, *params, groups=outcome.groups(y))
     mu = values[outcome.cell] * _per_row_expression(size, outcome)
     return outcome.add_rows(pm.Poisson, mu, observed=observed)
-
-
-def _check_whole(values: NDArray, name: str) -> None:
-    check_range(values, name, "0 or more")
-    fractions = np.atleast_1d(values)[np.atleast_1d(values != np.floor(values))]
-    if len(fractions):
-        raise ValueError(
-            f"`{name}` must hold whole numbers, but {len(fractions):,} of its values are not, such "
-            f"as {fractions[0]:g}. Pass counts, not rates or means."
-        )
 
 
 def _per_row(size: Column, outcome: Outcome) -> NDArray:

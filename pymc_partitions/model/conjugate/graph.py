@@ -1,6 +1,6 @@
 """A partition and its means, as a model holds them now: from the graph to arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,13 +14,13 @@ from pymc_partitions.conjugate.families.base import Family
 from pymc_partitions.conjugate.families.normal import NormalPrior
 from pymc_partitions.design import Layout, layout_of
 from pymc_partitions.model.arguments import check_range
+from pymc_partitions.model.conjugate.fit_check import check_fit
+from pymc_partitions.model.conjugate.observations import count_rows, join_terms
 from pymc_partitions.model.conjugate.terms import Term, match_term
 from pymc_partitions.model.conjugate.tied import TiedNormalRV
-from pymc_partitions.model.graphs import Point, Values, random_parents
+from pymc_partitions.model.graphs import Point, Values, before_rounding, random_parents
 from pymc_partitions.model.records import publish
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
-
-_NO_ROWS = Term(np.empty(0, dtype=np.int64), *np.empty((3, 0)))
 
 
 class Inputs(NamedTuple):
@@ -58,13 +58,13 @@ class PooledGraph:
         self.name: str = partition.name if means is None else facts.partition
         self.layout: Layout = layout_of(facts) if means is None else facts.layout
 
-        self._terms: dict[str, Term] = {}
+        self.terms: dict[str, Term] = {}
         self.others: list[str] = []
         for term in (*model.basic_RVs, *model.potentials):
             inputs = [term] if term in model.potentials else term.owner.inputs
             if term is not means and random_parents(inputs, model).intersection(self.variables):
                 if means is not None and (rows := match_term(term, means, model)) is not None:
-                    self._terms[term.name] = rows
+                    self.terms[term.name] = rows
                 else:
                     self.others.append(term.name)
         if self.others and (means is None or not isinstance(means.owner.op, TiedNormalRV)):
@@ -75,7 +75,7 @@ class PooledGraph:
         first = pt.constant(0.0) if self.is_adaptive else self.variables[0].owner.inputs[2]
         params = [] if means is None else means.owner.inputs[3:]
         self._parameters: tuple[str, ...] = () if means is None else means.owner.op.parameters
-        columns = [pt.as_tensor(column) for term in self._terms.values() for column in term]
+        columns = [pt.as_tensor(column) for term in self.terms.values() for column in term]
         self.values = Values([first, *params, *columns], model, compile_kwargs)
         self._check_data()
 
@@ -106,11 +106,12 @@ class PooledGraph:
         """Return the values at a point or, without one, those that are data."""
         first, *rest = self.values.fixed if point is None else self.values.at(point)
         n, width = len(self._parameters), len(Term._fields)
+        terms = [Term(*rest[i : i + width]) for i in range(n, len(rest), width)]
         return Inputs(
             penalty=None if self.partition is None else first,
             state=first if self.partition is None else None,
             parameters=dict(zip(self._parameters, rest[:n], strict=True)),
-            terms=[Term(*rest[i : i + width]) for i in range(n, len(rest), width)],
+            terms=[_from_the_start(term, self.layout.n_cells) for term in terms],
         )
 
     def _check_data(self) -> None:
@@ -128,8 +129,9 @@ class PooledGraph:
         for name, value in parameters.items():
             if value is not None:
                 check_range(value, name, "finite" if name == "mu" else "positive")
-        for name, rows in zip(self._terms, terms, strict=True):
+        for name, rows in zip(self.terms, terms, strict=True):
             _check_rows(name, rows, self.layout.n_cells)
+            self._check_values(name, rows)
             groups = op.facts.groups
             if groups is not None and name == groups.observed:
                 if np.array_equal(rows.y, groups.y) and np.array_equal(rows.cell, groups.cell):
@@ -139,6 +141,22 @@ class PooledGraph:
                     "the old groups. Build a new design and model to fit other aggregated data."
                 )
 
+    def _check_values(self, name: str, rows: Term) -> None:
+        term = self.terms[name]
+        # PyMC rounds counts down, which would hide a fraction.
+        y, scale = (
+            values if values is None else before_rounding(pt.as_tensor(expression), values)
+            for expression, values in ((term.y, rows.y), (term.scale, rows.scale))
+        )
+        try:
+            if rows.offset is not None:
+                check_range(rows.offset, "offset", "finite")
+            self.means.owner.op.check_rows(y, scale)
+        except ValueError as error:
+            raise ValueError(
+                f"The data of {name!r} are missing or impossible under the likelihood. {error}"
+            ) from None
+
     def penalty(self, inputs: Inputs) -> float:
         return 0.0 if self.partition is None else float(inputs.penalty)
 
@@ -147,7 +165,7 @@ class PooledGraph:
 
     def family(self, inputs: Inputs) -> Family:
         """Return the data and the pool prior."""
-        rows, params = _join(inputs.terms), _floats(inputs.parameters)
+        rows, params = join_terms(inputs.terms), _floats(inputs.parameters)
         if self.means is None:
             # Without rows every pool scores zero, which leaves the partition's prior.
             prior = NormalPrior(0.0, np.zeros(self.layout.n_cells), 1.0)
@@ -157,7 +175,7 @@ class PooledGraph:
             family: Family = op.reduce(rows, params)
         if not np.isfinite(family.log_constant).all():
             raise ValueError(
-                f"The data of {', '.join(map(repr, self._terms))} are missing or impossible under "
+                f"The data of {', '.join(map(repr, self.terms))} are missing or impossible under "
                 "the likelihood. Check the values given to `set_data` or `pm.observe`."
             )
         if (groups := op.facts.groups) is not None:
@@ -171,11 +189,14 @@ class PooledGraph:
         op, n_cells = self.means.owner.op, self.layout.n_cells
         n, raw_mean = self.layout.n, np.full(n_cells, np.nan)
         inputs = self.inputs()
-        terms = inputs.terms
+        terms, sums = inputs.terms, {}
+        if self.others and not op.facts.is_aggregated:
+            used = [self.model.named_vars[name] for name in (*self.terms, *self.others)]
+            n = n if (counted := count_rows(used, self.means, self.model)) is None else counted
         if terms and all(term.cell is not None for term in terms):
             # An offset or a scale that is unknown is left out of the raw means.
             known = [Term(t.cell, t.y, _or(t.offset, 0.0), _or(t.scale, 1.0)) for t in terms]
-            rows = _join(known)
+            rows = join_terms(known)
             if not (op.facts.is_aggregated or self.others):
                 n = np.bincount(rows.cell, minlength=n_cells)
             with np.errstate(all="ignore"):
@@ -184,20 +205,37 @@ class PooledGraph:
                     for part in op.raw_parts(rows)
                 )
                 raw_mean = total / weight
-        record = ConjugateRecord(self.name, self.layout, self.means.name, n, raw_mean, op.family)
+            if all(term.scale is not None for term in terms):
+                sums = op.size_sums(total, weight)
+        record = ConjugateRecord(
+            self.name, self.layout, self.means.name, n, raw_mean, op.family, sums=sums
+        )
         if not self.is_fixed:
             return record
         return replace(record, family=self.family(inputs), penalty=self.penalty(inputs))
 
+    def checked_record(self) -> ConjugateRecord:
+        """Describe the current data, and how well the model fits them."""
+        record = self.record()
+        return replace(record, findings=check_fit(self, record))
+
     def publish(self) -> ConjugateRecord:
         """Bring the model's copy of the record up to date, and return the record."""
-        record = self.record()
+        record = self.checked_record()
         publish(self.model, record)
         return record
 
 
 def _floats(parameters: Mapping[str, Any]) -> dict[str, float]:
     return {name: float(value) for name, value in parameters.items()}
+
+
+def _from_the_start(rows: Term, n_cells: int) -> Term:
+    """Turn indices that count from the end into ordinary ones."""
+    if rows.cell is None or rows.cell.min(initial=0) >= 0:
+        return rows
+    cell = rows.cell.astype(np.int64)
+    return rows._replace(cell=np.where(cell < 0, cell + n_cells, cell))
 
 
 def _or(value: NDArray | None, default: float) -> NDArray:
@@ -215,14 +253,6 @@ def _check_rows(name: str, rows: Term, n_cells: int) -> None:
             )
     if rows.cell is not None and not np.all((rows.cell >= 0) & (rows.cell < n_cells)):
         raise ValueError(
-            f"The `cell` of {name!r} must lie between 0 and {n_cells - 1}. Take it from "
-            "`design.cell_index(rows)`."
+            f"The `cell` of {name!r} must lie between 0 and {n_cells - 1}, or count from the end. "
+            "Take it from `design.cell_index(rows)`."
         )
-
-
-def _join(terms: Sequence[Term]) -> Term:
-    """Put the rows of several terms end to end."""
-    if len(terms) == 1 and terms[0].cell.shape == terms[0].y.shape:
-        return terms[0]
-    whole = [np.broadcast_arrays(*term) for term in (_NO_ROWS, *terms)]
-    return Term(*(np.concatenate(column) for column in zip(*whole, strict=True)))

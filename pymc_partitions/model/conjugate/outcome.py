@@ -15,7 +15,7 @@ from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.conjugate.tied import Groups, TiedRV, Ties
 from pymc_partitions.model.graphs import evaluate, is_random
 from pymc_partitions.model.partition import check_partition
-from pymc_partitions.model.records import add_record
+from pymc_partitions.model.records import add_record, publish
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 
 
@@ -45,7 +45,7 @@ class Outcome:
             raise TypeError(f"`means` is the name for the cell means, got {type(means).__name__}.")
         if means == name:
             raise ValueError(f"`means` must differ from the outcome's name, {name!r}. Rename one.")
-        design = check_partition(partition, model)
+        design = check_partition(partition, model.root)
         layout = layout_of(design)
         if unordered := [name for name in layout.unordered if len(layout.levels[name]) > 2]:
             raise ValueError(
@@ -54,7 +54,7 @@ class Outcome:
             )
         self.name, self.means_name = name, (means or f"{name}_mean") if has_rows else name
         for taken in (name, self.means_name):
-            if model.name_for(taken) in model.named_vars:
+            if model.name_for(taken) in model.root.named_vars:
                 raise ValueError(f"The model already has a variable {taken!r}. Rename one of them.")
         self._partition = partition
         self.layout, self.rows = layout, rows_of(design)
@@ -109,7 +109,7 @@ class Outcome:
         record = ConjugateRecord(
             partition.name, layout, model.name_for(self.means_name), layout.n, blank, op.family
         )
-        add_record(model, record)
+        add_record(model.root, record)
         ties = Ties(partition.name, layout, self.rows.counts is not None, groups, weights)
         self._means = model.register_rv(
             op.build(ties, partition, *params), self.means_name, dims=(f"{partition.name}_cell",)
@@ -122,6 +122,8 @@ class Outcome:
             self.name, *params, observed=observed, shape=self.cell.shape, dims=self._dims
         )
         if observed is not None:
-            free = self._partition if self._partition in self.model.free_RVs else None
-            PooledGraph(self.model, free, self._means).publish()
+            # A nested model lists only its own variables, but may use its parent's.
+            root = self.model.root
+            free = self._partition if self._partition in root.free_RVs else None
+            publish(root, PooledGraph(root, free, self._means).record())
         return rows

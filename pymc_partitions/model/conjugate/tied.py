@@ -20,12 +20,15 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
+from pymc_partitions.conjugate.checks.regression import Link
 from pymc_partitions.conjugate.families import binomial, normal, poisson
 from pymc_partitions.conjugate.families.base import Family
 from pymc_partitions.conjugate.families.binomial import Binomial
 from pymc_partitions.conjugate.families.normal import Normal, NormalPrior
 from pymc_partitions.conjugate.families.poisson import Poisson
 from pymc_partitions.design import Layout
+from pymc_partitions.model.arguments import check_exposure, check_range, check_trials, check_whole
+from pymc_partitions.model.compat import optimized_start
 from pymc_partitions.model.conjugate.terms import (
     Match,
     Term,
@@ -33,14 +36,15 @@ from pymc_partitions.model.conjugate.terms import (
     match_normal,
     match_poisson,
 )
+from pymc_partitions.model.graphs import evaluate, is_data
 from pymc_partitions.model.symbolic import DesignRV
 
-_assert_tied = CheckAndRaise(
-    ValueError,
+_UNTIED = (
     "Cell means differ within a pool. They can only move together with their partition, so "
     "pm.sample_smc, variational inference, find_MAP and other step methods cannot fit them. Use "
-    "plain pm.sample(), or pmp.sample(method='smc') for SMC.",
+    "plain pm.sample(), or pmp.sample(method='smc') for SMC."
 )
+_assert_tied = CheckAndRaise(ValueError, _UNTIED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,7 @@ class TiedRV(DesignRV[Ties]):
     family: ClassVar[type[Family]]
     parameters: ClassVar[tuple[str, ...]]
     distribution: ClassVar[Any]
+    link: ClassVar[Link]  # on which main effects add up
 
     @abstractmethod
     def match(self, rv: Variable, means: Variable) -> Match | None:
@@ -96,6 +101,14 @@ class TiedRV(DesignRV[Ties]):
     @abstractmethod
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
         """Return the mean of a pool's prior."""
+
+    @abstractmethod
+    def check_rows(self, y: NDArray, scale: NDArray | None) -> None:
+        """Refuse values that the likelihood cannot have. `scale` is None if it is unknown."""
+
+    def size_sums(self, total: NDArray, weight: NDArray) -> dict[str, NDArray]:
+        """Return the statistics behind the family's `size`, from the cells' sums of `raw_parts`."""
+        return {}
 
     def row_sd(self, params: Mapping[str, float]) -> float:
         """Return the `sigma` for `Groups.log_within`, which only the g-prior's rows have."""
@@ -119,6 +132,7 @@ class TiedNormalRV(TiedRV):
     name = "pool_means"
     _print_name = ("PoolMeans", "\\operatorname{PoolMeans}")
     family, parameters, distribution = Normal, ("mu", "sigma"), pm.Normal
+    link = "identity"
 
     def normal_prior(self, params: Mapping[str, float]) -> NormalPrior:
         return NormalPrior(params["mu"], np.zeros(self.facts.layout.n_cells), params["sigma"] ** -2)
@@ -137,6 +151,11 @@ class TiedNormalRV(TiedRV):
 
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
         return params["mu"]
+
+    def check_rows(self, y: NDArray, scale: NDArray | None) -> None:
+        check_range(y, "observed", "finite")
+        if scale is not None and not np.all(np.isfinite(scale) & (scale > 0)):
+            raise ValueError("`sigma` and `weights` must be finite and positive. Correct them.")
 
 
 class GPriorRV(TiedNormalRV):
@@ -165,6 +184,7 @@ class TiedBetaRV(TiedRV):
     name = "pooled_beta"
     _print_name = ("PooledBeta", "\\operatorname{PooledBeta}")
     family, parameters, distribution = Binomial, ("alpha", "beta"), pm.Beta
+    link = "logit"
 
     def match(self, rv: Variable, means: Variable) -> Match | None:
         return match_binomial(rv, means)
@@ -179,11 +199,21 @@ class TiedBetaRV(TiedRV):
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
         return params["alpha"] / (params["alpha"] + params["beta"])
 
+    def check_rows(self, y: NDArray, scale: NDArray | None) -> None:
+        check_whole(y, "observed")
+        if scale is not None:
+            check_whole(scale, "n")
+            check_trials(y, scale)
+
+    def size_sums(self, total: NDArray, weight: NDArray) -> dict[str, NDArray]:
+        return {"successes": total, "failures": weight - total}
+
 
 class TiedGammaRV(TiedRV):
     name = "pooled_gamma"
     _print_name = ("PooledGamma", "\\operatorname{PooledGamma}")
     family, parameters, distribution = Poisson, ("alpha", "beta"), pm.Gamma
+    link = "log"
 
     def match(self, rv: Variable, means: Variable) -> Match | None:
         return match_poisson(rv, means)
@@ -197,6 +227,15 @@ class TiedGammaRV(TiedRV):
 
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
         return params["alpha"] / params["beta"]
+
+    def check_rows(self, y: NDArray, scale: NDArray | None) -> None:
+        check_whole(y, "observed")
+        if scale is not None:
+            check_range(scale, "exposure", "0 or more")
+            check_exposure(y, scale)
+
+    def size_sums(self, total: NDArray, weight: NDArray) -> dict[str, NDArray]:
+        return {"exposure": weight}
 
 
 def _lead_cells(layout: Layout, partition: TensorVariable) -> TensorVariable:
@@ -228,6 +267,10 @@ def _tied_logp(
     op: TiedRV, values: Any, rng: Any, size: Any, partition: Any, *params: Any, **kwargs: Any
 ) -> TensorVariable:
     (value,) = values
+    if (start := optimized_start(value)) is not None:
+        state = evaluate(partition) if is_data(partition) else start.get(op.facts.partition, 0)
+        if not np.all(state):
+            raise ValueError(_UNTIED)
     lead = _lead_cells(op.facts.layout, partition)
     each = pm.logp(op.pool_prior(op.facts, lead, *params), value)
     logp = pt.switch(pt.eq(lead, np.arange(op.facts.layout.n_cells)), each, 0.0).sum()
