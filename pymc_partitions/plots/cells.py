@@ -1,6 +1,7 @@
 """One row per cell or cut."""
 
 from collections.abc import Iterable
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,23 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
-from pymc_partitions.design.labels import level_label
 from pymc_partitions.plots import canvas
+from pymc_partitions.plots.wording import Outcome, cell_name, chance, elide, label, level_of
 from pymc_partitions.results.selection import Where, column_names, group_numbers, select_cells
 from pymc_partitions.results.summary import summarize
 from pymc_partitions.storage.reading import Result
 
+_MAX_ROWS, _LABEL_WIDTH = 160, 75
 
-def _rows_axes(ax: Axes | None, n: int) -> Axes:
-    [ax] = canvas.get_axes(ax, (1, 1), (7.5, min(1.6 + canvas.ROW_INCHES * n, 11)))
+
+def _rows_axes(ax: Axes | None, labels: list[str]) -> Axes:
+    n, left = len(labels), 0.5 + canvas.label_inches(labels, _LABEL_WIDTH)
+    row = max(canvas.ROW_INCHES, 0.4 if n <= 24 and max(map(len, labels)) > _LABEL_WIDTH else 0)
+    height = max(1.5 + row * n, 2.4) if n <= _MAX_ROWS else 11
+    [ax] = canvas.get_axes(ax, (1, 1), (5.5 + left, height), margins=(left, 0.3))
+    ax.tick_params(axis="x", labelsize=canvas.LABEL_SIZE, top=n > 40, labeltop=n > 40)
+    ax.grid(axis="x", color="0.88")
+    ax.set_axisbelow(True)
     ax.set_ylim(n - 0.5, -0.5)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -42,13 +51,15 @@ def plot_means(
 ) -> Axes:
     """Plot the cells' posterior means and intervals over their raw means.
 
+    Cells without rows are hollow.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of ``pm.sample`` or :func:`sample`.
+        A result of :func:`fit`, :func:`sample` or ``pm.sample``.
     where : dict, optional
-        The cells, as ``{column: level or list of levels}``. If there are too many to label, the
-        labels name blocks of them.
+        The cells, as ``{column: level or list of levels}``. Beyond 160, the labels name blocks
+        of them.
     prob : float, default 0.95
         The mass of the central interval.
     ax : matplotlib.axes.Axes, optional
@@ -63,31 +74,39 @@ def plot_means(
     prob, result = probability(prob, "prob"), Result(idata, var_name)
     cells = select_cells(result.layout, where)
     table, raw = summarize(result, prob, cells), result.record.raw_mean[cells]
-    ax, rows = _rows_axes(ax, len(cells)), np.arange(len(cells))
+    layout, outcome, own = result.layout, Outcome.of(result), ax is None
+    varying = [column for column in layout.columns if np.ptp(layout.codes[column][cells])]
+    ax, rows = _rows_axes(ax, _cell_labels(layout, varying, cells)), np.arange(len(cells))
     size = float(np.clip(5 * canvas.room_for_labels(ax, "y") / len(cells), 1.5, 4.5))
+    colour, seen, mean = canvas.PALETTE[0], outcome.size[cells] > 0, table["mean"].to_numpy()
+    entries = [
+        (canvas.mark("o", colour, ms=4.5), "posterior mean"),
+        (canvas.mark(colour=colour), f"{100 * prob:g}% interval"),
+    ]
     if not np.isnan(raw).all():
-        ax.plot(raw, rows, "x", color=canvas.GREY, markersize=size, mew=0.7, label="raw mean")
-    colour, label = canvas.PALETTE[0], f"posterior mean, {100 * prob:g}% interval"
-    ax.hlines(rows, table["lower"], table["upper"], color=colour, linewidth=size / 3)
-    ax.plot(table["mean"].to_numpy(), rows, "o", color=colour, markersize=size, label=label)
-    ax.set_xlabel(canvas.as_text(result.record.means))
-    ax.legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=canvas.LABEL_SIZE
-    )
-    fixed = _label_cells(ax, result.layout, cells)
-    canvas.set_title(ax, result, fixed)
-    # The title goes above the legend.
-    ax.set_title(ax.get_title("left"), fontsize=10, loc="left", pad=22)
+        ax.plot(raw, rows, "x", color="0.25", markersize=size, mew=0.8, zorder=4, label="raw mean")
+        entries.append((canvas.mark("x", "0.25", ms=4.5), "raw mean"))
+    shades = np.where(seen, colour, "0.65").tolist()
+    ax.hlines(rows, table["lower"], table["upper"], colors=shades, linewidth=size / 3)
+    ax.plot(mean, rows, "o", color=colour, markersize=size, label="posterior mean")
+    if not seen.all():
+        ax.scatter(mean[~seen], rows[~seen], (size + 1) ** 2, "white", ec=canvas.GREY, zorder=3)
+        entries.append((canvas.mark("o", ms=5.5, mfc="white"), "cell without data"))
+    ax.set_xlabel(canvas.wrapped(outcome.title, 70))
+    canvas.add_legend([ax], entries, own=own)
+    _label_cells(ax, layout, varying, cells)
+    fixed = [column for column in layout.columns if column not in varying]
+    canvas.set_title(ax, result, cell_name(layout, fixed, cells[0]))
     return ax
 
 
-def _label_cells(ax: Axes, layout: Layout, cells: NDArray) -> str:
-    """Label the rows by as many columns as fit, and return the levels that all rows share."""
+def _cell_labels(layout: Layout, columns: list[str], cells: NDArray) -> list[str]:
+    width = max(_LABEL_WIDTH // max(len(columns), 1) - 2, 12)
+    return [", ".join(elide(level_of(layout, c, cell), width) for c in columns) for cell in cells]
 
-    def level(column: str, cell: int) -> str:
-        return level_label(layout.columns[column][layout.codes[column][cell]])
 
-    varying = [column for column in layout.columns if np.ptp(layout.codes[column][cells])]
+def _label_cells(ax: Axes, layout: Layout, varying: list[str], cells: NDArray) -> None:
+    """Label the rows by as many columns as fit, and say how the others run."""
     named = list(varying)
 
     def runs(columns: list[str]) -> NDArray:
@@ -97,11 +116,13 @@ def _label_cells(ax: Axes, layout: Layout, cells: NDArray) -> str:
         named.pop()
     _shade(ax, runs(named[:-1] if named == varying else named))
     bounds = np.flatnonzero(np.diff(runs(named), prepend=-1, append=-1))
-    labels = [", ".join(level(column, cell) for column in named) for cell in cells[bounds[:-1]]]
-    canvas.label_ticks(ax, "y", (bounds[:-1] + bounds[1:] - 1) / 2, labels)
-    inner = ", ".join(varying[len(named) :])
-    ax.set_ylabel(canvas.as_text(", ".join(named) + (f" (within each: {inner})" if inner else "")))
-    return ", ".join(f"{c}={level(c, cells[0])}" for c in layout.columns if c not in varying)
+    labels = _cell_labels(layout, named, cells[bounds[:-1]])
+    canvas.label_ticks(ax, "y", (bounds[:-1] + bounds[1:] - 1) / 2, labels, _LABEL_WIDTH)
+    text = ", ".join(named)
+    if inner := varying[len(named) :]:
+        first, last = (cell_name(layout, inner, cell) for cell in cells[[0, -1]])
+        text += f" (down each block: {first} to {last}; select with `where` to label every cell)"
+    ax.set_ylabel(canvas.wrapped(text, max(16, int(1.6 * canvas.room_for_labels(ax, "y")))))
 
 
 def plot_cuts(
@@ -112,12 +133,14 @@ def plot_cuts(
     ax: Axes | None = None,
     var_name: str | None = None,
 ) -> Axes:
-    """Plot the probability of each cut.
+    """Plot the probability of each cut: that the levels on its two sides differ.
+
+    An unordered factor has a cut for each pair of its levels.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of ``pm.sample`` or :func:`sample`.
+        A result of :func:`fit`, :func:`sample` or ``pm.sample``.
     factors : str or list of str, optional
         By default, all.
     where : dict, optional
@@ -135,21 +158,35 @@ def plot_cuts(
     layout = result.layout
     names = column_names(layout, layout.factors if factors is None else factors, "factors")
     chosen = np.isin(np.arange(layout.n_cells), select_cells(layout, where))
-    shown: list[NDArray] = []
-    group = []
-    for profile in layout.profiles:
+    shown: list[bool] = []
+    group, sides = [], []
+    for i, profile in enumerate(layout.profiles):
         inside = chosen[profile.cells].reshape(profile.shape)
+        place = f"{elide(label(profile.label), 40)}, " * (len(layout.profiles) > 1)
         for axis, factor in enumerate(layout.factors):
             used = np.moveaxis(inside, axis, 0).reshape(profile.shape[axis], -1).max(axis=1)
-            shown.append(used[:-1] & used[1:] & (factor in names))
-            group += [len(shown)] * (len(used) - 1)
-    cuts = np.flatnonzero(np.concatenate(shown))
+            words = [elide(label(layout.levels[factor][at]), 45) for at in profile.levels[axis]]
+            levels = range(len(used))
+            for low, high in (
+                combinations(levels, 2) if profile.unordered[axis] else pairwise(levels)
+            ):
+                shown.append(used[low] and used[high] and factor in names)
+                group.append(i * len(layout.factors) + axis)
+                sides.append(f"{place}{factor}: {words[low]} | {words[high]}")
+    cuts = np.flatnonzero(shown)
     if not len(cuts):
         raise ValueError("No cut runs between the selected cells. Check `factors` and `where`.")
-    ax, rows = _rows_axes(ax, len(cuts)), np.arange(len(cuts))
+    labels, mass = [sides[cut] for cut in cuts], result.posterior.cut_mass()[cuts]
+    ax, rows = _rows_axes(ax, labels), np.arange(len(cuts))
     _shade(ax, np.array(group)[cuts])
-    ax.barh(rows, result.posterior.cut_mass()[cuts], height=0.7, color=canvas.PALETTE[0])
-    ax.set(xlim=(0, 1), xlabel="probability that the levels differ")
-    canvas.label_ticks(ax, "y", rows, [layout.cut_labels[cut] for cut in cuts])
+    bars = ax.barh(rows, mass, height=0.7, color=canvas.PALETTE[0])
+    title = f"probability that the levels differ (outcome: {Outcome.of(result).name})"
+    ax.set(xlim=(0, 1), xlabel=canvas.wrapped(title, 70))
+    canvas.label_ticks(ax, "y", rows, labels, _LABEL_WIDTH)
+    if len(cuts) <= canvas.room_for_labels(ax, "y"):
+        # Without its number, a bar of no length looks like a missing one.
+        ax.bar_label(bars, [chance(p) for p in mass], padding=3, fontsize=7)
+    else:
+        ax.set_ylabel("some cuts; select with `factors` or `where` to label them all")
     canvas.set_title(ax, result)
     return ax

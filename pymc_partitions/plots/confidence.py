@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_partitions.design.labels import level_label
 from pymc_partitions.plots import canvas
+from pymc_partitions.plots.pools import add_colour_bar
+from pymc_partitions.plots.wording import Outcome, elide, label
 from pymc_partitions.results.confidence import REGIONS, confidence
 from pymc_partitions.results.selection import Where
 from pymc_partitions.storage.reading import Result
@@ -33,7 +34,7 @@ def plot_confidence(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of ``pm.sample`` or :func:`sample`.
+        A result of :func:`fit`, :func:`sample` or ``pm.sample``.
     factors, baseline, edges, where : optional
         As in :func:`confidence`.
     minus : InferenceData or DataTree, optional
@@ -52,7 +53,7 @@ def plot_confidence(
     table = confidence(idata, factors, edges=edges, **options)
     low, high = table.attrs["edges"]
     style: dict[str, Any] = {"cmap": "Blues", "vmin": 0, "vmax": 1}
-    label = "posterior probability"
+    meaning = "posterior probability"
     if minus is not None:
         other = Result(minus, var_name)
         if other.layout.cell_labels != result.layout.cell_labels:
@@ -62,13 +63,15 @@ def plot_confidence(
         # Monte Carlo noise alone should stay pale.
         limit = max(np.abs(table[list(REGIONS)].to_numpy()).max(), 0.05)
         style = {"cmap": "PuOr_r", "vmin": -limit, "vmax": limit}
-        label = f"probability: {result.method} minus {other.method}"
+        meaning = f"probability: {result.method} minus {other.method}"
 
     by = list(result.layout.by)
     panels = list(table.groupby(by, sort=False)) if by else [((), table)]
     width = max(len(panel) for _, panel in panels)
-    inches = min(3 + 0.6 * width, 13), 1.6 + 1.9 * len(panels)
-    axes = canvas.get_axes(ax, (len(panels), 1), inches)
+    alike = len({tuple(_columns(panel)) for _, panel in panels}) == 1
+    below = canvas.label_inches(_columns(table)) * (1 if alike else len(panels))
+    inches = min(3.5 + max(0.6 * width, 2.5), 14), 0.3 + below + 2.1 * len(panels)
+    axes = canvas.get_axes(ax, (len(panels), 1), inches, margins=(1.7, 1.2))
     rows = [
         f"below {low:.2g}",
         f"{low:.2g} to 0",
@@ -78,18 +81,19 @@ def plot_confidence(
     ]
     for panel_ax, (key, panel) in zip(axes, panels, strict=True):
         image = _heatmap(panel_ax, panel, rows, style)
-        title = ", ".join(f"{name}={level_label(v)}" for name, v in zip(by, key, strict=True))
+        panel_ax.set_ylabel(canvas.wrapped(f"change in {Outcome.of(result).title}", 24), size=9)
+        title = ", ".join(f"{name}={label(v)}" for name, v in zip(by, key, strict=True))
         canvas.set_title(panel_ax, result, title)
-    if ax is None and len({tuple(_columns(panel)) for _, panel in panels}) == 1:
+    if ax is None and alike:
         for upper in axes[:-1]:
             upper.tick_params(labelbottom=False)
-    axes[0].figure.colorbar(image, ax=axes, label=label, aspect=15 * len(axes))
+    add_colour_bar(axes, image, meaning)
     return canvas.one_or_all(axes)
 
 
 def _columns(panel: pd.DataFrame) -> list[str]:
     named = zip(panel["factor"], panel["level"], panel["versus"], strict=True)
-    return [f"{factor}: {level_label(to)} vs {level_label(base)}" for factor, to, base in named]
+    return [f"{f}: {elide(label(to), 26)} vs {elide(label(base), 26)}" for f, to, base in named]
 
 
 def _heatmap(ax: Axes, panel: pd.DataFrame, rows: list[str], style: dict[str, Any]) -> Any:
@@ -100,7 +104,6 @@ def _heatmap(ax: Axes, panel: pd.DataFrame, rows: list[str], style: dict[str, An
         ax.axvline(boundary + 0.5, color="black", linewidth=0.8)
     canvas.label_ticks(ax, "x", np.arange(len(panel)), _columns(panel))
     canvas.label_ticks(ax, "y", np.arange(len(rows)), rows)
-    ax.set_ylabel("effect")
     if 3 * len(panel) <= canvas.room_for_labels(ax, "x"):
         for (row, column), value in np.ndenumerate(values):
             if abs(value) >= 0.005:

@@ -9,6 +9,8 @@ from cases import Case, fit, reload
 import pymc_partitions as pmp
 
 PLOTS = [getattr(pmp, name) for name in pmp.__all__ if name.startswith("plot_")]
+# The crowded designs have few rows, so the paper's prior pools away some of their steps.
+pytestmark = pytest.mark.filterwarnings("ignore:The model pools levels that differ")
 
 
 @pytest.fixture(autouse=True)
@@ -79,12 +81,14 @@ def test_plots_show_the_answers_on_the_given_axes(small, fits):
     np.testing.assert_allclose(axes[3].images[0].get_array(), (tables[0] - tables[1]).T)
 
 
-def test_the_hasse_diagram_numbers_the_representative_pools(fits):
+def test_the_hasse_diagram_shows_the_representative_pools(fits):
     axes, pools = pmp.plot_hasse(fits("exact")), pmp.representative_partition(fits("exact"))
     for site, ax in enumerate(axes):
-        assert {int(text.get_text()) for text in ax.texts} == set(
+        assert {int(text.get_text().split("#")[1]) for text in ax.texts} == set(
             pools.index[pools["site"] == site]
         )
+        for mean, number in (text.get_text().split("#") for text in ax.texts):
+            assert float(mean) == pytest.approx(pools["mean"][int(number)], abs=0.006)
 
 
 def test_the_rashomon_curves(small, fits):
@@ -101,17 +105,35 @@ def test_html_in_labels_is_escaped_in_reprs(crowded):
     assert "<b>" not in pmp.summary(crowded)._repr_html_()
 
 
-def test_limits_say_how_to_select(small):
+def test_limits_say_how_to_select():
     idata = fit(Case.of((2,), 3, seed=0, groups=12).model(), "exact")
     with pytest.raises(ValueError, match=r"12 panels.*`where`"):
         pmp.plot_hasse(idata)
     assert len(pmp.plot_hasse(idata, where={"site": [3, 4]})) == 2
     with pytest.raises(ValueError, match="must hold 2 Matplotlib axes"):
         pmp.plot_rashomon(idata, ax=plt.gca())
+    with pytest.raises(ValueError, match=r"`x` and `color` are both 'a'"):
+        pmp.plot_interaction(idata, "a", "a")
+    with pytest.raises(ValueError, match="`y` names 'z'"):
+        pmp.plot_pools(idata, y="z")
+    large = fit(Case.of((2, 2), 2, seed=0, groups=25).model(), "exact", draws=50)
+    with pytest.raises(ValueError, match=r"25 panels.*`where=\{'site': '0'\}`"):
+        pmp.plot_pools(large)
+    assert pmp.plot_pools(large, where={"site": "0"}).images
+    with pytest.raises(ValueError, match=r"25 levels.*Make it `x`"):
+        pmp.plot_interaction(large, color="site")
+    assert pmp.plot_interaction(large)[0].get_xlabel() == "site"
+
+
+def test_a_chain_with_unknown_scales_gets_rashomon_curves_from_its_draws(small):
     with pm.Model() as model:
         partition = pmp.PartitionVariable("partition", small.design)
         pmp.GPriorNormal("y", partition, small.y, sigma=pm.HalfNormal("sigma"))
-    unknown = fit(model, "pm.sample", draws=50, tune=50, chains=1)
+    unknown = fit(model, "pm.sample", draws=200, tune=50, chains=1)
     assert len(pmp.plot_means(unknown).lines) == 2
-    with pytest.raises(ValueError, match="fixed hyperparameters"):
-        pmp.plot_rashomon(unknown)
+    counts = np.unique(unknown["posterior"]["partition"][0], axis=0, return_counts=True)[1]
+    size, mass = (ax.lines[0] for ax in pmp.plot_rashomon(unknown, 20))
+    assert size.get_ydata()[-1] == (counts >= 5).sum()
+    assert mass.get_ydata()[-1] == pytest.approx(counts[counts >= 5].sum() / 200)
+    with pytest.raises(ValueError, match="No partition was drawn 5 times"):
+        pmp.plot_rashomon(unknown.isel(draw=slice(4)))

@@ -1,0 +1,111 @@
+"""The outcome, levels and numbers in words, for figures and reports."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pymc_partitions.design import Layout
+from pymc_partitions.design.labels import level_label
+from pymc_partitions.storage.reading import Result
+
+_SCALES = {
+    "bernoulli": "odds_ratio",
+    "binomial": "odds_ratio",
+    "poisson": "ratio",
+    "negativebinomial": "ratio",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the cell means are means of. `size` is the data behind each cell, counted in `unit`."""
+
+    name: str
+    family: str | None
+    title: str
+    size: NDArray
+    unit: str
+
+    @classmethod
+    def of(cls, result: Result) -> "Outcome":
+        record, formula = result.record, result.formula
+        size, family = result.size, result.family
+        unit = "rows" if np.allclose(size, result.layout.n) else next(iter(result.sizes))
+        if formula is not None:
+            name, event = formula.response, formula.event
+        else:
+            name, event = record.means.rpartition("_")[0], None
+            # Under a likelihood of the user's own, only the means' name says what they are.
+            is_observed = name in result.groups.get("observed_data", ())
+            if not is_observed or "family" not in record.header():
+                return cls(record.means, family, record.means, size, unit)
+        if event:
+            is_test = event == "True" and re.search("[<>=]", name)
+            subject = re.sub(r"^(\w+)\[.*\]$", r"\1", name)
+            title = f"probability that {subject}" + ("" if is_test else f" is {event}")
+        elif _SCALES.get(str(family)) == "odds_ratio":
+            successes = re.fullmatch(r"\w+\(([^,()]+),.*\)", name)
+            title = f"proportion of {successes[1] if successes else name}"
+        else:
+            title = f"{name} per unit of exposure" if unit == "exposure" else f"mean of {name}"
+        return cls(name, family, title, size, unit)
+
+    @property
+    def scale(self) -> str:
+        """The usual way to compare two means of this family."""
+        return _SCALES.get(str(self.family), "difference")
+
+
+def label(level: Any) -> str:
+    """Write a level on one line, without control characters."""
+    return "".join(c if c.isprintable() else " " for c in level_label(level))
+
+
+def elide(text: str, width: int) -> str:
+    """Shorten a text in its middle, since levels often differ only at one end."""
+    if len(text) <= width:
+        return text
+    tail = max(width - 3, 0) // 3
+    return f"{text[: max(width - 3 - tail, 1)]}...{text[len(text) - tail :]}"
+
+
+def level_counts(layout: Layout, cells: NDArray) -> dict[str, int]:
+    """Count the levels of the columns that vary among `cells`, factors first."""
+    counts = {c: len(np.unique(layout.codes[c][cells])) for c in (*layout.factors, *layout.by)}
+    return {column: count for column, count in counts.items() if count > 1}
+
+
+def is_ordered(layout: Layout, column: str) -> bool:
+    return column in layout.factors and column not in (*layout.unordered, *layout.arbitrary_order)
+
+
+def level_of(layout: Layout, column: str, cell: int) -> str:
+    return label(layout.columns[column][layout.codes[column][cell]])
+
+
+def cell_name(layout: Layout, columns: Iterable[str], cell: int, width: int = 40) -> str:
+    return ", ".join(f"{c}={elide(level_of(layout, c, cell), width)}" for c in columns)
+
+
+def chance(p: float) -> str:
+    """Write a probability without claiming certainty."""
+    return ">0.99" if p > 0.99 else "<0.01" if p < 0.01 else f"{p:.2f}"
+
+
+def numbers(values: ArrayLike, spread: float = 0.0) -> list[str]:
+    """Write numbers alike, finely enough to show a thirtieth of `spread`, or of their range."""
+    flat = np.ravel(values).astype(float)
+    finite = flat[np.isfinite(flat)]
+    largest = np.abs(finite).max(initial=0.0)
+    spread = spread or (np.ptp(finite) if len(finite) else 0.0)
+    spread = (spread if spread > 1e-9 * largest else largest) or 1.0
+    decimals = -math.floor(math.log10(spread / 30))
+    if largest >= 1e9 or 0 < largest < 1e-4:
+        shown = max(decimals + math.floor(math.log10(largest)), 0)
+        return [f"{value:.{shown}e}" for value in flat]
+    return [f"{value:z,.{max(decimals, 0)}f}" for value in flat]
