@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import arviz as az
+import numpy as np
 import xarray as xr
 
 USES_TREES = int(az.__version__.split(".")[0]) >= 1
@@ -11,7 +12,21 @@ USES_TREES = int(az.__version__.split(".")[0]) >= 1
 
 def assemble(groups: Mapping[str, xr.Dataset]) -> Any:
     """Return the container that the installed PyMC returns."""
-    return xr.DataTree.from_dict(groups) if USES_TREES else az.InferenceData(**groups)
+    if USES_TREES:
+        return xr.DataTree.from_dict(groups)
+    posterior = groups["posterior"]
+    joinable = {k: _joinable(groups[k], posterior) for k in ("annealing", "record") if k in groups}
+    return az.InferenceData(**{**groups, **joinable})
+
+
+def _joinable(group: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:
+    """Suit `az.concat`, which takes only data variables with a chain and a draw, and needs one."""
+    # netCDF cannot mark a name with a space as a coordinate.
+    if not group.data_vars or any(" " in str(name) for name in group.data_vars):
+        return group
+    coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
+    drawn = xr.DataArray(np.ones([len(at) for at in coords.values()], dtype=np.int8), coords)
+    return group.set_coords(list(group.data_vars)).assign(drawn=drawn)
 
 
 def read_groups(idata: Any) -> dict[str, xr.Dataset]:

@@ -4,9 +4,9 @@ import json
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
+from pymc_partitions.storage.labelled import by_run, cut_down, joined, same_in_all
 from pymc_partitions.storage.layout import decode_layout
 from pymc_partitions.storage.linear_record import ENGINE, LinearRecord
 from pymc_partitions.storage.record import FORMAT_VERSION, Record
@@ -17,39 +17,51 @@ RECORD_TYPES: dict[str, type[Record]] = {"conjugate": ConjugateRecord, ENGINE: L
 
 def record_names(dataset: Any) -> list[str]:
     """Return the names of the partitions whose records are in an xarray dataset."""
-    names = [key.removesuffix("_design") for key in dataset.data_vars if key.endswith("_design")]
-    return [name for name in names if dataset[f"{name}_design"].dims == (f"{name}_json",)]
+    names = [key.removesuffix("_design") for key in dataset.variables if key.endswith("_design")]
+    return [name for name in names if f"{name}_json" in dataset.coords]
 
 
 def read_record(dataset: Any, name: str) -> Record:
     """Rebuild a record from the xarray dataset that holds its arrays."""
-    version = int(dataset[f"{name}_design"].item())
+    version = read_version(dataset, name)
     if version > FORMAT_VERSION:
         raise ValueError(
             f"The result has format version {version}, but this release of pymc_partitions "
             f"reads up to {FORMAT_VERSION}. Upgrade it."
         )
-    header = json.loads(str(dataset[f"{name}_json"].item()))
+    header = json.loads(str(dataset[f"{name}_json"].values.item()))
     engine = header.get("engine", "conjugate")
     if engine not in RECORD_TYPES:
         raise ValueError(
             f"The result comes from the engine {engine!r}, which this release of pymc_partitions "
             "does not have. Upgrade it."
         )
-    statistics = _by_label(dataset[f"{name}_statistics"])
-    scalars = _by_label(dataset[f"{name}_parameters"])
-    parameters = {key: None if np.isnan(value) else float(value) for key, value in scalars.items()}
+    layout, cell = decode_layout(header["layout"], None), f"{name}_cell"
+    statistic, parameter = f"{name}_statistic", f"{name}_parameter"
+    labels = {cell: layout.cell_labels}
+    for dim, key in ((statistic, "statistics"), (parameter, "parameters")):
+        # Version 1 does not list them.
+        labels[dim] = header.get(key) or np.ravel(dataset.coords.get(dim, [])).tolist()
+    rows = same_in_all(by_run(dataset[f"{name}_statistics"], (statistic, cell), labels), "data")
+    # The checks of the fit vary from run to run.
+    scalars = by_run(dataset[f"{name}_parameters"], (parameter,), labels)[0]
+    statistics = dict(zip(labels[statistic], rows, strict=True))
+    parameters = {
+        key: None if np.isnan(value) else float(value)
+        for key, value in zip(labels[parameter], scalars, strict=True)
+    }
     try:
-        layout = decode_layout(header["layout"], statistics["n"])
-    except ValueError as error:
-        raise ValueError(
-            f"The result was cut down along {name}_cell, so it no longer matches its design. "
-            "Pass the whole result, and select cells from the answer."
-        ) from error
-    base = Record(name, layout, header["means"], layout.n, statistics["raw_mean"])
-    return RECORD_TYPES[engine].restore(base, header, statistics, parameters)
+        layout.n[:] = statistics["n"]
+        base = Record(name, layout, header["means"], layout.n, statistics["raw_mean"])
+        return RECORD_TYPES[engine].restore(base, header, statistics, parameters)
+    except KeyError as error:
+        raise cut_down(f"{statistic} or {parameter}", f"it lacks {error}") from error
 
 
-def _by_label(array: Any) -> dict[str, NDArray]:
-    labels = map(str, array[array.dims[0]].values)
-    return dict(zip(labels, np.array(array.values, order="C"), strict=True))
+def read_version(dataset: Any, name: str) -> int:
+    """Return the format version of a record."""
+    if any(key.endswith("_json") and label.size > 1 for key, label in dataset.coords.items()):
+        raise joined("designs or formulas")
+    if not dataset[f"{name}_design"].size:
+        raise cut_down(f"{name}_json, chain or draw", "nothing is left")
+    return int(dataset[f"{name}_design"].values.max())

@@ -31,7 +31,7 @@ def encode_layout(layout: Layout) -> dict[str, Any]:
     return {"format": _FORMAT, "factors": factors, "by": by, "profiles": layout.keys}
 
 
-def decode_layout(saved: dict[str, Any], n: ArrayLike) -> Layout:
+def decode_layout(saved: dict[str, Any], n: ArrayLike | None) -> Layout:
     """Rebuild a layout from the output of `encode_layout` and its cell counts `n`."""
     if saved["format"] > _FORMAT:
         raise ValueError(

@@ -1,22 +1,39 @@
 """One view of a partition's result, whichever engine, method or route produced it."""
 
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.ranking import Ranked
-from pymc_partitions.partitions.runs import JOINT, batches
+from pymc_partitions.partitions.runs import JOINT, batches, weighted_parts
 from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 from pymc_partitions.storage.containers import read_groups
-from pymc_partitions.storage.engines import read_record, record_names
+from pymc_partitions.storage.engines import read_record, read_version, record_names
 from pymc_partitions.storage.formula import FormulaRecord
+from pymc_partitions.storage.labelled import (
+    SAMPLE_DIMS,
+    by_draw,
+    by_run,
+    cut_down,
+    joined,
+    numbering,
+    same_in_all,
+)
 from pymc_partitions.storage.linear_record import LinearRecord
 from pymc_partitions.storage.record import Record, choose_partition
+
+# The dims of the `annealing` group's arrays, where their order matters.
+_TABLE_DIMS = ("profile", "seed", "member", "component", "rung", "cut", "cell")
+# Of joined runs' findings, the worst counts.
+_WORST = {"certified": np.min, "unseeded_gap": np.max, "unseeded_log_evidence": np.max}
+_CHECKED_DRAWS = 50
 
 
 class Result:
@@ -33,7 +50,8 @@ class Result:
         names = record_names(source)
         self.name = choose_partition(names, var_name, "result")
         self.record = record = read_record(source, self.name)
-        self.layout, self.formula = record.layout, FormulaRecord.read(groups)
+        self.version = read_version(source, self.name)
+        self.layout, self.formula = record.layout, _read_formula(groups)
         self._prefix = f"{self.name}_" if len(names) > 1 else ""
         self.sample = self._particles(record) if "record" in groups else self._chains(record)
         self.method = self.sample.method
@@ -42,7 +60,8 @@ class Result:
             records = [record if n == self.name else read_record(source, n) for n in names]
             if not self._explains_chain(records):
                 self.posterior = Posterior(self.sample)
-        self.version = int(source[f"{self.name}_design"].values.item())
+        if not self.posterior.uses_record:
+            self._check_own_dims()
         self.sizes = {k: size for k, size in record.sizes().items() if np.isfinite(size).all()}
         # Each cell's trials or exposure, or else its rows.
         self.size = next(iter(self.sizes.values()), self.layout.n)
@@ -62,10 +81,40 @@ class Result:
         """Whether the pools' means are tied by the step prior, and not independent."""
         return isinstance(self.record, LinearRecord) and self.record.order is not None
 
+    def draws(self, name: str, labels: Sequence[str] | None = None) -> NDArray:
+        """Return a formula's (draw,) scalar, or its (draw, label) coefficients."""
+        if name not in self.groups["posterior"]:
+            raise ValueError(f"The result has no draws of {name!r}. Pass the whole posterior.")
+        array = self.groups["posterior"][name]
+        if labels is None:
+            return by_draw(array, 2, {}).ravel()
+        dim = f"{name}_dim"
+        if dim not in array.dims:
+            raise cut_down(dim, f"{name!r} has lost that dim")
+        return by_draw(array, 3, {dim: labels}).reshape(-1, len(labels))
+
     def annealing(self, name: str) -> NDArray | None:
-        """Return an array of the `annealing` group, if the method wrote it."""
-        array = self.groups.get("annealing", xr.Dataset()).get(self._prefix + name)
-        return None if array is None else array.values
+        """Return an array of the `annealing` group, if the method wrote it; of joined runs, one."""
+        runs = self._runs(name)
+        if runs is None:
+            return None
+        return _WORST[name](runs, axis=0) if name in _WORST else runs[0]
+
+    def _runs(self, name: str) -> NDArray | None:
+        group = self.groups.get("annealing", xr.Dataset())
+        if self._prefix + name not in group.variables:
+            return None
+        array, prefix = group[self._prefix + name], self._prefix
+        named = {"cut": f"{self.name}_cut", "cell": f"{prefix}{self.name}_cell"}
+        known = [named.get(dim, prefix + dim) for dim in _TABLE_DIMS]
+        if lost := [dim for dim in known if dim in group.coords and not group[dim].ndim]:
+            raise cut_down(lost[0], "one label was selected")
+        dims = [dim for dim in known if dim in array.dims]
+        dims += [str(dim) for dim in array.dims if dim not in known and "size" in array[dim].attrs]
+        labels = {**numbering(array, dims), **self._profiles(), **self._labels(self.record, dims)}
+        if named["cell"] in dims:
+            labels[named["cell"]] = self.layout.cell_labels
+        return by_run(array, dims, labels)
 
     def _table(self, name: str) -> NDArray:
         if (table := self.annealing(name)) is None:
@@ -76,32 +125,123 @@ class Result:
         """Return the seeds of weighted part `k`, with their log posteriors."""
         seeds, scores = self._table("seeds"), self._table("seed_log_posterior")
         real = ~np.isnan(scores[k])
-        return Ranked(np.array(seeds[real, self.sample.parts[k].cuts], order="C"), scores[k, real])
+        states = np.array(seeds[real, self.sample.parts[k].cuts], dtype=np.int8, order="C")
+        return Ranked(states, scores[k, real])
+
+    def _profiles(self) -> dict[str, list[str]]:
+        """Return the dim of the weighted parts, with its labels."""
+        dim = f"{self._prefix}profile"
+        found = np.ravel(self.groups["particles"].coords.get(dim, []))
+        if JOINT in found and len(found) > 1:
+            raise joined("methods")
+        return {dim: [part.label for part in weighted_parts(self.layout, JOINT in found)]}
+
+    @staticmethod
+    def _labels(record: Record, dims: Sequence[Any]) -> dict[str, list[str]]:
+        """Return the labels of a partition's cuts or cells, if they are among `dims`."""
+        cut, cell = f"{record.name}_cut", f"{record.name}_cell"
+        labels = {cut: record.layout.cut_labels} if cut in dims else {}
+        return labels | ({cell: record.layout.cell_labels} if cell in dims else {})
+
+    def _read(self, record: Record, array: xr.DataArray, ndim: int) -> NDArray:
+        cut, cell = f"{record.name}_cut", f"{record.name}_cell"
+        is_cuts = array.name in (record.name, f"{self._prefix}partition")
+        dim, size = (cut, record.layout.n_cuts) if is_cuts else (cell, record.layout.n_cells)
+        if is_cuts or array.name == record.means:
+            if dim in array.coords and not array[dim].ndim:
+                array = array.expand_dims(dim)
+            values = by_draw(array, ndim, self._labels(record, array.dims))
+            if values.shape[-1] != size:
+                raise cut_down(str(array.dims[-1]), f"{array.name!r} no longer fits its design")
+        else:
+            values = by_draw(array, ndim, {})
+        if is_cuts and values.dtype.kind == "f" and (values % 1).any():
+            raise ValueError(f"{array.name!r} is not all 0 or 1. Pass the draws, not their means.")
+        return values
+
+    def _reader(self, record: Record) -> Callable[[str, int], NDArray | None]:
+        posterior = self.groups["posterior"]
+
+        def read(name: str, ndim: int) -> NDArray | None:
+            return self._read(record, posterior[name], ndim) if name in posterior else None
+
+        return read
 
     def _particles(self, record: Record) -> Sample:
         if "particles" not in self.groups:
             raise ValueError("`idata` has lost its `particles` group. Pass the whole result.")
-        attrs, particles = self.groups["record"].attrs, self.groups["particles"]
-
-        def read(name: str, ndim: int) -> NDArray:
-            return _by_chain(particles[self._prefix + name], ndim)
-
+        attrs, particles, prefix = (
+            self.groups["record"].attrs,
+            self.groups["particles"],
+            self._prefix,
+        )
+        if "method" not in attrs:
+            raise ValueError(
+                "The result's `record` group has lost its attributes. Keep them, for example with "
+                "`keep_attrs=True` or `combine_attrs='override'`."
+            )
+        sources = pd.unique(np.ravel(particles.get(f"{prefix}source", [])))
+        if pd.notna(sources).sum() > 1 or "combined_method" in attrs:
+            raise joined("data, priors or methods")
+        method, truncated, profiles = (
+            str(attrs["method"]),
+            bool(attrs["truncated"]),
+            self._profiles(),
+        )
+        if truncated and (members := self._members(method)) is not None:
+            states, log_weight = members.states[None], members.scores[None, :, None]
+            group = np.arange(len(members))
+        else:
+            particles = self._listed_particles(particles) if truncated else particles
+            weights = particles[f"{prefix}log_weight"]
+            weights = weights.expand_dims(
+                [d for d in profiles if d in weights.coords and not weights[d].ndim]
+            )
+            states = self._read(record, particles[f"{prefix}partition"], 3)
+            log_weight = by_draw(weights, 3, profiles)
+            # Joined runs repeat their groups' numbers.
+            numbers = by_draw(particles[f"{prefix}group"], 2, {})
+            group = np.cumsum(np.diff(numbers, prepend=-1) != 0) - 1
         return Sample(
             record.name,
             record.means,
             record.layout,
-            str(attrs["method"]),
-            read("partition", 3).astype(np.int8, copy=False),
-            read("log_weight", 3),
-            np.unique(read("group", 2).ravel(), return_inverse=True)[1],
-            joint=particles[f"{self._prefix}profile"].values.tolist() == [JOINT],
-            truncated=bool(attrs["truncated"]),
-            read_draws=partial(_read_draws, self.groups["posterior"]),
+            method,
+            states.astype(np.int8, copy=False),
+            log_weight,
+            group,
+            joint=[JOINT] in profiles.values(),
+            truncated=truncated,
+            read_draws=self._reader(record),
             read_table=self._table,
         )
 
+    def _members(self, method: str) -> Ranked | None:
+        """Return a truncated set from where no selection of draws reaches it, if it is there."""
+        states, scores = self._runs("listed"), self._runs("listed_log_posterior")
+        if states is None and (self.version > 1 or method == "rashomon"):
+            self._table("seeds")
+            states, scores = self._runs("seeds"), self._runs("seed_log_posterior")
+        if states is None or scores is None:
+            return None
+        scores = same_in_all(scores, "truncated sets").ravel()
+        return Ranked(np.array(states[0], dtype=np.int8, order="C"), scores)
+
+    def _listed_particles(self, particles: xr.Dataset) -> xr.Dataset:
+        """Check that the members of a version 1 set are all there, once each."""
+        draw, n_seeds = f"{self._prefix}draw", self._table("seeds").shape[0]
+        labels = np.sort(np.ravel(particles.coords.get(draw, [])))
+        if len(labels) < n_seeds or not np.array_equal(
+            labels, np.arange(particles[f"{self._prefix}group"].size)
+        ):
+            raise ValueError(
+                "The `particles` of a truncated result list its members, which are not draws, and "
+                "some were dropped or repeated. Pass the whole result."
+            )
+        return particles.rename({draw: "draw"}) if self._prefix else particles
+
     def _chains(self, record: Record) -> Sample:
-        states = self._markov_states(record.name)
+        states = self._markov_states(record)
         return Sample(
             record.name,
             record.means,
@@ -112,19 +252,26 @@ class Result:
             batches(*states.shape[:2]).ravel(),
             joint=True,
             truncated=False,
-            read_draws=partial(_read_draws, self.groups["posterior"]),
+            read_draws=self._reader(record),
             read_table=self._table,
         )
 
-    def _markov_states(self, name: str) -> NDArray:
-        posterior = self.groups["posterior"]
+    def _markov_states(self, record: Record) -> NDArray:
+        posterior, name = self.groups["posterior"], record.name
         if name in posterior:
-            return _by_chain(posterior[name], 3).astype(np.int8)
+            return self._read(record, posterior[name], 3).astype(np.int8)
         for group in ("constant_data", "observed_data"):
             if name in self.groups.get(group, ()):
-                state = self.groups[group][name].values.astype(np.int8)
-                shape = posterior.sizes.get("chain", 1), posterior.sizes.get("draw", 1), 1
-                return np.tile(state, shape)
+                array = self.groups[group][name]
+                dims = [str(dim) for dim in array.dims if dim not in SAMPLE_DIMS]
+                labels = {**numbering(array, dims), **self._labels(record, dims)}
+                state = same_in_all(by_run(array, dims, labels), "partitions")
+                if state.size != record.layout.n_cuts:
+                    raise cut_down(f"{name}_cut", f"{name!r} no longer fits its design")
+                means = self._reader(record)(record.means, 3)
+                shape = [posterior.sizes.get(dim, 1) for dim in SAMPLE_DIMS]
+                shape = shape if means is None else list(means.shape[:2])
+                return np.tile(state.astype(np.int8), (*shape, 1))
         raise ValueError(
             f"The result has no draws of {name!r}. Keep it in `pm.sample`'s `var_names`."
         )
@@ -135,27 +282,46 @@ class Result:
         posterior = self.groups["posterior"]
         if stats is None:
             return False
+        own = [dim for dim in stats.dims if dim not in (*SAMPLE_DIMS, *posterior.dims)]
         try:
-            stats = stats.sel({k: posterior[k] for k in ("chain", "draw") if k in stats.dims})
+            for dim in set(stats.dims) - set(own):
+                if not stats.indexes[dim].equals(posterior.indexes[dim]):
+                    stats = stats.sel({dim: posterior[dim]})
+            found = by_draw(stats.sum(own, skipna=False), 2, {})
             samples = [self._chains(record) for record in records]
-        except (KeyError, ValueError):
+        except (KeyError, ValueError, pd.errors.InvalidIndexError):
             return False
-        stats = stats.sum([dim for dim in stats.dims if dim not in ("chain", "draw")], skipna=False)
-        expected = np.zeros(len(self.sample.states))
+        if found.shape != self.sample.states.shape[:2]:
+            return False
+        # Joined runs may differ along the draws.
+        ends, expected = [0, -1], np.zeros(2 * len(found))
         for record, sample in zip(records, samples, strict=True):
-            if (own := record.posterior(sample).log_posteriors(sample.states[:, -1])) is None:
+            states = sample.states[:, ends].reshape(len(expected), record.layout.n_cuts)
+            if (scores := record.posterior(sample).log_posteriors(states)) is None:
                 return False
-            expected += own
-        return np.allclose(_by_chain(stats, 2)[:, -1], expected, rtol=1e-11, atol=1e-8)
+            expected += scores
+        return np.allclose(found[:, ends].ravel(), expected, rtol=1e-11, atol=1e-8)
+
+    def _check_own_dims(self) -> None:
+        """If the user labelled the cuts, tell their order from the means that they tie."""
+        array, cut = self.groups["posterior"].get(self.name), f"{self.name}_cut"
+        if array is None or cut in array.coords or (means := self.posterior.sample.means) is None:
+            return
+        some = slice(None, None, max(1, means[..., 0].size // _CHECKED_DRAWS))
+        states, means = self.posterior.drawn_states[some], self.posterior.drawn_means[some]
+        for profile in self.layout.profiles:
+            grouped = Grouped.of(profile, states[:, profile.cuts])
+            for row, own in enumerate(means[:, profile.cells]):
+                _, first, pool = np.unique(grouped.label_cells(row), True, True)
+                if not np.allclose(own, own[first[pool]], rtol=1e-5):
+                    raise ValueError(
+                        f"The draws of {self.name!r} do not match the pools of the means, as after "
+                        f"reordering {array.dims[-1]}. Pass the result in its own order."
+                    )
 
 
-def _read_draws(posterior: xr.Dataset, name: str, ndim: int) -> NDArray | None:
-    return _by_chain(posterior[name], ndim) if name in posterior else None
-
-
-def _by_chain(array: xr.DataArray, ndim: int) -> NDArray:
-    """Return values with chain and draw first, also after one of either was selected."""
-    if array.ndim < ndim:
-        missing = [dim for dim in ("chain", "draw") if dim not in array.dims]
-        array = array.expand_dims(missing[: ndim - array.ndim])
-    return array.transpose("chain", ...).values
+def _read_formula(groups: dict[str, xr.Dataset]) -> FormulaRecord | None:
+    data = groups.get("constant_data", xr.Dataset())
+    if any(str(key).endswith("_json") and label.size > 1 for key, label in data.coords.items()):
+        raise joined("designs or formulas")
+    return FormulaRecord.read(groups)

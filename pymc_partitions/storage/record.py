@@ -67,12 +67,14 @@ class Record:
         return Posterior(sample)
 
     def coords(self) -> dict[str, list[str]]:
+        statistics, parameters = ["n", "raw_mean", *self.statistics()], list(self.parameters())
         header = {"means": self.means, **self.header(), "layout": encode_layout(self.layout)}
+        header |= {"statistics": statistics, "parameters": parameters}
         return {
             f"{self.name}_json": [json.dumps(header, separators=(",", ":"))],
             f"{self.name}_cell": self.layout.cell_labels,
-            f"{self.name}_statistic": ["n", "raw_mean", *self.statistics()],
-            f"{self.name}_parameter": list(self.parameters()),
+            f"{self.name}_statistic": statistics,
+            f"{self.name}_parameter": parameters,
         }
 
     def arrays(self) -> Arrays:
