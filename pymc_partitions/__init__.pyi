@@ -7,6 +7,7 @@ from .annealing.spaces import ModelSpace as ModelSpace
 from .design import Design as Design
 from .formula.build import build_model as build_model
 from .formula.fitting import fit as fit
+from .formula.predict import predict as predict
 from .model.conjugate.counts import PooledBinomial as PooledBinomial
 from .model.conjugate.counts import PooledPoisson as PooledPoisson
 from .model.conjugate.gaussian import GPriorNormal as GPriorNormal
