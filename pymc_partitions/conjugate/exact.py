@@ -26,9 +26,11 @@ MAX_WORK = 5e10
 # Settings and pools less probable than this cannot reach a summary's last digits.
 _NEGLIGIBLE = 1e-18
 # `auto` is exact up to this much work, which takes a fraction of a second.
-_CHEAP_WORK = 2e8
+_CHEAP_WORK = 3e8
 # An exact summary visits each pair of a cell and a box that holds it.
 _CHEAP_PAIRS = 2e7
+# Past that many possible pairs, it leaves out the pools less probable than this.
+_FAINT = 1e-12
 
 
 def exact_work(shape: NDArray) -> float:
@@ -43,10 +45,21 @@ def exact_work(shape: NDArray) -> float:
 
 def exact_costs(targets: Sequence[Target]) -> dict[str, float]:
     """Return the shares of `auto`'s budgets that the exact posterior would take."""
-    return {
-        "work": sum(exact_work(target.shape) for target in targets) / _CHEAP_WORK,
-        "pairs": sum(np.prod(comb(target.shape + 2, 3)) for target in targets) / _CHEAP_PAIRS,
-    }
+    work = sum(exact_work(target.shape) for target in targets) / _CHEAP_WORK
+    pairs = sum(_possible_pairs(target.shape) for target in targets)
+    # Among many factors, where annealing can miss a mode, the data rule out nearly all boxes.
+    if work <= 1 and pairs > _CHEAP_PAIRS and any(len(target.shape) > 2 for target in targets):
+        pairs = sum(map(_probable_pairs, targets))
+    return {"work": work, "pairs": pairs / _CHEAP_PAIRS}
+
+
+def _possible_pairs(shape: NDArray) -> float:
+    return float(np.prod(comb(shape + 2, 3)))
+
+
+def _probable_pairs(target: Target) -> float:
+    low, high = ExactSum(target).pools().bounds()
+    return float((high - low + 1).prod(axis=1).sum())
 
 
 def check_exact(targets: Sequence[Target]) -> None:
@@ -105,7 +118,8 @@ class ExactSum:
         flows = np.zeros(len(self._tables))
         for part in zip(self._slices(self._settings), self._slices(self._probability), strict=True):
             self._walk(*part, flows)
-        boxes = np.flatnonzero(flows[: axes.size] > _NEGLIGIBLE)
+        least = _NEGLIGIBLE if _possible_pairs(shape) <= _CHEAP_PAIRS else _FAINT
+        boxes = np.flatnonzero(flows[: axes.size] > least)
         strides = shape.prod() // np.cumprod(shape)
         first, last = np.zeros((2, len(boxes)), dtype=np.int64)
         for d, factor in enumerate(axes.order):

@@ -65,7 +65,8 @@ def run_method(method: str, job: Job) -> Run:
 def _prepare(
     target: Target, settings: Settings, rng: np.random.Generator
 ) -> tuple[PartitionBridge, NDArray, Seeds, Pilot]:
-    bridge, seeds, scout = seeded_bridge(target, settings.seeding, settings.moves, rng)
+    draws = settings.chains * settings.draws
+    bridge, seeds, scout = seeded_bridge(target, settings.seeding, settings.moves, rng, draws)
     return bridge, settings.ladder.build(bridge, rng), seeds.shifted(target.log_constant), scout
 
 

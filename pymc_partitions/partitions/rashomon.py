@@ -48,14 +48,17 @@ class Seeds:
     """Partitions to start from; `certified` if they are the whole Rashomon set for `epsilon`.
 
     Seeds that the user gave have no `epsilon`. Outside an engine, scores are log p(y, partition).
+    No other partition scores more than `bound`.
     """
 
     members: Ranked
     certified: bool
     epsilon: float | None
+    bound: float = np.inf
 
     def shifted(self, constant: float) -> "Seeds":
-        return replace(self, members=Ranked(self.members.states, self.members.scores + constant))
+        members = Ranked(self.members.states, self.members.scores + constant)
+        return replace(self, members=members, bound=self.bound + constant)
 
 
 def search_limits(epsilon: float | None, max_size: int) -> tuple[float, int]:
@@ -71,6 +74,8 @@ def close_set(
     """Join profiles' searches. Return the members, whether they are certified, and the epsilon."""
     distance, size = search_limits(epsilon, max_size)
     members = combine([ranked for ranked, _ in found], distance, size)
+    # The search's allowance for rounding grows with the scores, and must not widen the set.
+    members = members.head(np.count_nonzero(members.scores >= members.scores[0] - distance - 0.02))
     certified = all(finished for _, finished in found)
     if len(members) < size:
         return members, certified, distance

@@ -25,6 +25,7 @@ _MAX_CHAIN_SPREAD, _MAX_UNSEEDED_GAP = 0.2, 0.15
 _MAX_EVIDENCE_ERROR = 0.7
 _SUSPECT_CELLS, _SCREENED_CELLS = 16, 2000
 _MAX_NAMED = 3
+_YES_NO = {True: "yes", False: "no", None: ""}
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,6 +52,12 @@ class Diagnostics:
         Whether the method leaves out part of the posterior.
     warnings : list of str
         Reasons to distrust the result, each with what to change.
+    certified : bool or None
+        Whether the seeds are proved to be the whole Rashomon set, in every profile. None if the
+        result has no seeds.
+    unseen_bound : float
+        No partition outside the seeds has a log posterior more than this above the best seed's,
+        in any profile. Below zero, it proves that the best partition is a seed.
     """
 
     method: str
@@ -64,6 +71,8 @@ class Diagnostics:
     r_hat: float = np.nan
     truncated: bool = False
     warnings: list[str] = field(default_factory=list)
+    certified: bool | None = None
+    unseen_bound: float = np.nan
 
     def __repr__(self) -> str:
         error = f" +- {self.log_evidence_se:.3f}" if self.log_evidence_se > 0 else ""
@@ -77,6 +86,8 @@ class Diagnostics:
             ),
             ("Pareto k", self.pareto_k, f"{self.pareto_k:.2f}"),
             ("mass of the seeds", self.seed_mass, f"{self.seed_mass:.3g}"),
+            ("seeds certified", np.nan if self.certified is None else 0, _YES_NO[self.certified]),
+            ("best unseen partition", self.unseen_bound, _describe_bound(self.unseen_bound)),
             ("R-hat", self.r_hat, f"{self.r_hat:.3f}"),
         ]
         lines = [f"Diagnostics ({self.method}{', truncated' if self.truncated else ''})"]
@@ -84,6 +95,12 @@ class Diagnostics:
         for warning in self.warnings:
             lines += textwrap.wrap(warning, 88, initial_indent="  ! ", subsequent_indent="    ")
         return "\n".join(lines if self.warnings else [*lines, "  No warnings."])
+
+
+def _describe_bound(bound: float) -> str:
+    if bound < 0:
+        return f"at least {-bound:.3g} below the best seed"
+    return f"at most {bound:.3g} above the best seed"
 
 
 def diagnostics(idata: Any, *, var_name: str | None = None) -> Diagnostics:
@@ -115,12 +132,31 @@ def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
         found = (
             _followed(result) if result.posterior.follows_annealing else _annealed(result, cores)
         )
-    return replace(found, warnings=[*result.record.concerns(), *found.warnings])
+    found = replace(found, warnings=[*result.record.concerns(), *found.warnings])
+    return _with_proof(found, result)
+
+
+def _with_proof(found: Diagnostics, result: Result) -> Diagnostics:
+    """Add what the search proved of the partitions that it did not list."""
+    certified, epsilon, scores, bound = map(
+        result.annealing, ("certified", "epsilon", "seed_log_posterior", "unseen_bound")
+    )
+    if certified is None or epsilon is None or scores is None:
+        return found
+    # Results of format version 1 have no bound but their epsilon.
+    gap = np.inf if bound is None else bound - np.nanmax(scores, axis=-1)
+    worst = float(np.minimum(gap, np.where(certified, -epsilon, np.inf)).max())
+    return replace(
+        found,
+        certified=bool(certified.all()),
+        unseen_bound=worst if np.isfinite(worst) else np.nan,
+    )
 
 
 def _followed(result: Result) -> Diagnostics:
     """Judge the draws as chains. The weights, which all profiles share, give the evidence."""
-    found, health = _markov(result), _weigh(result, 0)
+    # Each chain is many short ones, whose shared ancestors can raise R-hat a little by chance.
+    found, health = _markov(result, 0.02), _weigh(result, 0)
     log_weight = result.sample.log_weight.ravel()
     own = log_weight[np.unique(result.sample.group, return_index=True)[1]]
     if health.log_evidence_se > _MAX_EVIDENCE_ERROR:
@@ -239,7 +275,7 @@ def _by_part(result: Result, concerns: Sequence[list[str]]) -> list[str]:
     return lines
 
 
-def _markov(result: Result) -> Diagnostics:
+def _markov(result: Result, max_excess: float = 0.01) -> Diagnostics:
     """Look at the number of pools, the log posterior and the cell means; a cut may never change."""
     sample, space = result.posterior.sample, Groupings(result.layout)
     chains, draws, n_cuts = sample.states.shape
@@ -266,7 +302,7 @@ def _markov(result: Result) -> Diagnostics:
         size = np.fmin(found.ess, chains * draws)
         warnings.append(f"The chains are worth only {size:.0f} independent draws. {cure}")
     # The worst of many R-hats passes 1.01 by chance in short chains.
-    if found.r_hat > 1 + max(0.01, 10 / draws):
+    if found.r_hat > 1 + max(max_excess, 10 / draws):
         warnings.append(f"The chains disagree (R-hat is {found.r_hat:.3f}). {cure}")
     concerns = [_unseeded_concerns(result, k, np.nan) for k in range(len(sample.parts))]
     warnings += _by_part(result, concerns)

@@ -75,9 +75,7 @@ def test_overdispersed_counts():
     with pm.Model():
         events = rng.poisson(rng.gamma(5, size=len(DATA)))
         pmp.PooledPoisson("y", pmp.PartitionVariable("p", DESIGN), events)
-        with pytest.warns(
-            pmp.SamplingWarning, match=r"overdispersed.* (1.9|2.[01]) times"
-        ):
+        with pytest.warns(pmp.SamplingWarning, match=r"overdispersed.* (1.9|2.[01]) times"):
             pmp.sample(progressbar=False)
 
 

@@ -24,6 +24,14 @@ _FIRST_BYTES = 2**23
 _MAX_RISES, _MAX_GUESSES = 3, 12
 
 
+class Found(NamedTuple):
+    """The best partitions found, whether that is proved, and the most that another can score."""
+
+    members: Ranked
+    finished: bool
+    bound: float = np.inf
+
+
 class _Search(NamedTuple):
     """A search that can pause. Position `node[d] + j` is a boundary at level j of axis d."""
 
@@ -63,8 +71,8 @@ def _begin(target: Target, axes: BoxAxes) -> _Search:
 
 def bounded_search(
     target: Target, epsilon: float, size: int, known: Ranked, budget: float
-) -> tuple[Ranked, bool]:
-    """Return up to `size` best partitions within `epsilon`, and whether the search finished.
+) -> Found:
+    """Search for up to `size` best partitions within `epsilon`.
 
     `known` partitions only give the search a head start.
     """
@@ -76,9 +84,10 @@ def bounded_search(
     while True:
         earlier, found = found, walker.walk(guess, patient=guesses >= _MAX_GUESSES)
         if walker.is_done and (len(found) == size or guess <= low):
-            return found, True
+            last = found.scores[-1] if len(found) == size else walker.best - epsilon
+            return Found(found, True, float(last))
         if walker.budget <= 0:
-            return union(earlier, found, epsilon, size), False
+            return Found(union(earlier, found, epsilon, size), False, walker.ceiling)
         if walker.is_done:
             high = guess
         elif len(found) == size:
@@ -100,6 +109,11 @@ class _Walker:
     @property
     def is_done(self) -> bool:
         return bool(self._search.at[0] < 0)
+
+    @property
+    def ceiling(self) -> float:
+        """The bound at the root, once a walk has begun."""
+        return float(self._search.below[self._search.levels[0]])
 
     def walk(self, floor: float, *, patient: bool) -> Ranked:
         """Start again from the root. Unless `patient`, give up if the floor rises slowly."""

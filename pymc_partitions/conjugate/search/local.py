@@ -26,9 +26,15 @@ def climb(target: Target, n_starts: int) -> Ranked:
     rng = np.random.default_rng(0)
     density = np.linspace(0, 1, n_starts)[:, None]
     states = (rng.random((n_starts, count_cuts(target))) < density).astype(np.int8)
+    return ascend(target, states, (1.0, 1.0, 1e6, 1e6), rng)
+
+
+def ascend(
+    target: Target, states: NDArray, betas: Sequence[float], rng: np.random.Generator
+) -> Ranked:
+    """Sweep the factors at each beta. Far beyond 1, a move picks the factor's best cuts."""
     bridge = PartitionBridge(target, Start.uniform(target))
-    # Far beyond beta = 1, a whole-factor move picks the factor's best cuts.
-    for beta in (1.0, 1.0, 1e6, 1e6):
+    for beta in betas:
         bridge.move(states, beta, rng)
     return score_and_rank(target, states)
 

@@ -20,11 +20,12 @@ from pymc_partitions.partitions.settings import Moves, Seeding
 
 
 def seeded_bridge(
-    target: Target, seeding: Seeding, moves: Moves, rng: np.random.Generator
+    target: Target, seeding: Seeding, moves: Moves, rng: np.random.Generator, draws: int = 0
 ) -> tuple[PartitionBridge, Seeds, Pilot]:
-    """Return the bridge, its seeds, and the scout's run."""
+    """Return the bridge, its seeds, and the scout's run. More `draws` buy a longer search."""
     scout = run_scout(target, rng)
-    seeds = find_seeds(target, seeding, np.concatenate([scout.states, climb(target, 4).states]))
+    hints = np.concatenate([scout.states, climb(target, 4).states])
+    seeds = find_seeds(target, seeding, hints, draws)
     members = seeds.members
     seed_mass = float(np.exp(min(log_sum(members.scores) - scout.log_evidence, 0.0)))
     shares = seeding.shares or fitted_shares(seed_mass)
