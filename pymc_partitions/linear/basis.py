@@ -16,7 +16,7 @@ from pymc_partitions.linear.priors import INTERCEPT_SD
 from pymc_partitions.partitions.groupings import Axis, Groupings
 
 MAX_COLUMNS = 4000
-# A profile keeps every order of interaction within the first count, and order two within the second.
+# A profile keeps any order of interaction within the first count, and order two within the second.
 _EASY_COLUMNS, _PAIR_COLUMNS = 300, 700
 _ENTRIES_AT_ONCE = 2**22
 
@@ -49,8 +49,8 @@ def check_columns(count: int) -> None:
     if count > MAX_COLUMNS:
         raise ValueError(
             f"The model needs {count:,} coefficients, over the limit of {MAX_COLUMNS:,}. Lower "
-            "`order`, merge levels, or fit the `by` groups one at a time. Only the largest grouping "
-            "of `(1|group)` is free of this limit."
+            "`order`, merge levels, or fit the `by` groups one at a time. Only the largest "
+            "grouping of `(1|group)` is free of this limit."
         )
 
 

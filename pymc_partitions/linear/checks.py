@@ -4,13 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc
 
-from pymc_partitions.design import Layout
 from pymc_partitions.linear.regression import Regression
 
 # A misfit is reported if it is this many standard errors off, and this large.
-_CLEAR, _LARGE, _UNLIKELY = 3.0, 1.2, 0.02
+_CLEAR, _LARGE, _UNLIKELY = 3.0, 1.2, 0.01
 _ROWS_IN_ALL, _FEWEST_DRAWS = 2_000_000, 3
 
 
@@ -45,7 +43,7 @@ class Checks(NamedTuple):
         if self.main_effect_p is not None and self.main_effect_p < _UNLIKELY:
             found.append(
                 "A main effect is left over in the residuals: the paper's prior has pooled levels "
-                f"that differ (p = {self.main_effect_p:.1g}), so its zeros and intervals are too "
+                f"that differ (p = {max(self.main_effect_p, 1e-300):.1g}), so its zeros and intervals are too "
                 "certain. Use `pmp.fit` with its default, `prior='steps'`."
             )
         return found
@@ -57,7 +55,7 @@ def check_fit(regression: Regression, coefficients: NDArray, scales: NDArray) ->
     is_fixed = observed.family == "poisson" or (
         observed.trials is not None and observed.trials.max() > 1
     )
-    if not is_fixed and regression.basis.is_complete and regression.basis.has_steps:
+    if not is_fixed and regression.basis.is_complete:
         return Checks()
     layout = regression.basis.layout
     kept, y, n, offset = regression.events
@@ -77,13 +75,11 @@ def check_fit(regression: Regression, coefficients: NDArray, scales: NDArray) ->
         )
         seen = spread > 0
         by_cell = _excess(total[seen], spread[seen], fourth[seen] / spread[seen] ** 2)
-        main = 1.0 if regression.basis.has_steps else _main_effect_p(layout, total, spread)
-        found.append((*_excess(residual, variance, kurtosis), *by_cell, main))
+        found.append((*_excess(residual, variance, kurtosis), *by_cell))
     medians = np.median(found, axis=0).tolist()
     return Checks(
         *(medians[:2] if is_fixed else (None, None)),
-        *((None, None) if regression.basis.is_complete else medians[2:4]),
-        None if regression.basis.has_steps else medians[4],
+        *((None, None) if regression.basis.is_complete else medians[2:]),
     )
 
 
@@ -93,13 +89,3 @@ def _excess(residual: NDArray, variance: NDArray, kurtosis: NDArray) -> tuple[fl
     ratio = float(weight @ (np.square(residual) / variance) / weight.sum())
     # Wilson and Hilferty's cube root makes a chi-square nearly Normal.
     return ratio, 3 * (np.cbrt(ratio) - 1) * np.sqrt(weight.sum())
-
-
-def _main_effect_p(layout: Layout, total: NDArray, variance: NDArray) -> float:
-    """Test the residuals' sums over each factor's levels; return the least p, times the tests."""
-    least = 1.0
-    for factor in layout.factors:
-        sums, spread = (np.bincount(layout.codes[factor], x) for x in (total, variance))
-        seen = spread > 0
-        least = min(least, chdtrc(seen.sum(), np.sum(np.square(sums[seen]) / spread[seen])))
-    return min(least * len(layout.factors), 1.0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from pymc_partitions.linear.products import Predictor, Rows
 _ENTRIES_AT_ONCE = 2**15
 # Beyond this the negative binomial is a Poisson, and its log likelihood loses its digits.
 _MAX_LOG_ALPHA = 16.0
+_MOST_WALLS = 500
 
 
 class TrueLikelihood:
@@ -44,6 +46,18 @@ class TrueLikelihood:
         self._outcomes = y[first], n[first], np.bincount(kind)
         self._runs = np.unique(self.rows.groups[predictor.large], True) if large else None
 
+    @cached_property
+    def walls(self) -> NDArray:
+        """The basis's row for each cell without events or without failures, pointing outwards."""
+        basis = self.predictor.basis
+        y, n = (np.bincount(self.rows.cell, x, basis.layout.n_cells) for x in (self.y, self.n))
+        side = (n > 0) * (1.0 * (y == n) * self.family.has_trials - (y == 0))
+        side[np.flatnonzero(side)[_MOST_WALLS:]] = 0
+        walls, places = np.zeros((np.count_nonzero(side), basis.n_columns)), np.cumsum(side != 0)
+        for cells, columns, values in basis.blocks(side != 0):
+            walls[places[cells] - 1, columns] = side[cells, None] * values
+        return walls
+
     def alpha(self, scales: NDArray) -> NDArray:
         if self._dispersion is None:
             return np.ones((len(scales), 1))
@@ -69,7 +83,9 @@ class TrueLikelihood:
         sums[:, self._runs[0]] = np.add.reduceat(values, self._runs[1], axis=1)
         return sums
 
-    def approximate(self, coefficients: NDArray, scales: NDArray) -> "Approximation":
+    def approximate(
+        self, coefficients: NDArray, scales: NDArray, least: NDArray | float = 0.0
+    ) -> "Approximation":
         """Regress each row's slope on its predictor over some draws; at one draw, differentiate.
 
         Over posterior draws that matches the variances, also where a cell without events makes
@@ -84,6 +100,7 @@ class TrueLikelihood:
             sums += rise.sum(axis=0), (rise * eta).sum(axis=0), np.square(eta).sum(axis=0)
         slope = central_slope[0] + sums[0] / len(coefficients)
         weight = np.where(sums[2] > 1e-12, -sums[1] / np.maximum(sums[2], 1e-12), curvature[0])
+        weight = np.maximum(weight, least)
         return Approximation(self, weight, slope + weight * center[0])
 
 
@@ -94,6 +111,10 @@ class Approximation:
     truth: TrueLikelihood
     weight: NDArray
     total: NDArray
+
+    def refitted(self, coefficients: NDArray, scales: NDArray) -> "Approximation":
+        # A few draws can miss a wall altogether, so no weight falls too far at once.
+        return self.truth.approximate(coefficients, scales, 0.25 * self.weight)
 
     def products(self) -> Products:
         return self.truth.predictor.products(self.truth.rows, self.weight, self.total)

@@ -116,7 +116,7 @@ class Listing:
         )
 
     def mixture(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Return weights, and (component, cell) means and sds, of Normals that mix to the posterior.
+        """Return the weights, and (component, cell) means and sds, of the cells' Normal mixtures.
 
         The components are the points at evenly spaced ranks of the posterior's mass.
         """

@@ -28,7 +28,7 @@ class Family(ABC):
     """`unit` is a large difference on the link scale."""
 
     unit: float
-    has_dispersion = False
+    has_trials = has_dispersion = False
 
     @abstractmethod
     def center(self, y: NDArray, n: NDArray, offset: NDArray) -> float:
@@ -58,7 +58,7 @@ class Family(ABC):
 
 
 class Binomial(Family):
-    unit = 2.0
+    unit, has_trials = 2.0, True
 
     def center(self, y: NDArray, n: NDArray, offset: NDArray) -> float:
         return float(logit((y.sum() + 0.5) / (n.sum() + 1)) - np.average(offset, weights=n))

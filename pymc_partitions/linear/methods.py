@@ -1,4 +1,4 @@
-"""The methods of `sample`, on arrays. The scales tie the profiles together, so weights are joint."""
+"""The methods of `sample`, on arrays. Profiles share their scales, so weights are joint."""
 
 import logging
 import math
@@ -39,8 +39,8 @@ def check_method(method: str, target: Target) -> None:
         cause = (
             "needs Normal rows"
             if target.correction is not None
-            else f"sums over every partition and a grid of {len(target.scales.names)} scales, which "
-            "is past its limit of work for this design"
+            else f"sums over every partition and a grid of {len(target.scales.names)} scales, "
+            "which is past its limit of work for this design"
         )
         raise ValueError(f"`method='exact'` {cause}. Use `method='ais'`.")
 

@@ -44,7 +44,9 @@ class Regression:
     """The step prior, or independent pools, beside covariates and groups.
 
     Each grouping is given by the name of its sd, and its number of groups. The predictor is
-    `center` plus the coefficients' part, and every prior scales with `unit`.
+    `center` plus the coefficients' part, and every prior scales with `unit`. Both come
+    from the outcome, unless they are `fixed`, as a calibration study needs; then no step is
+    stretched either.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class Regression:
         *,
         steps: bool = True,
         order: int | None = None,
+        fixed: tuple[float, float] | None = None,
     ) -> None:
         self.observed, self._group_sds = observed, list(groupings)
         self.family: Family | None = FAMILIES.get(observed.family)
@@ -72,9 +75,10 @@ class Regression:
             self.center, self.unit = float(net.mean()), float(net.std())
         else:
             self.center, self.unit = self.family.center(*self.events[1:]), self.family.unit
+        self.center, self.unit = fixed or (self.center, self.unit)
         with one_blas_thread():
             self.target = self._first_target()
-            if isinstance(self.basis, StepBasis):
+            if isinstance(self.basis, StepBasis) and fixed is None:
                 stretch = find_stretch(self.target, self.basis)
                 self.basis = StepBasis(layout, order, stretch)
                 self.predictor = Predictor(self.basis, len(standard), list(groupings.values()))
@@ -150,9 +154,12 @@ class Regression:
             )
             _check_noise(target)
             return target
-        scales, finest = self.scales.typical[None], basis.groupings.position[None]
-        mode = np.zeros((1, self.predictor.size))
+        finest, mode = basis.groupings.position[None], np.zeros((1, self.predictor.size))
         for _ in range(_NEWTON_STEPS):
+            # Steps of a whole unit, lest a tight prior hold the mode far from the data.
+            scales = (self.scales.typical * [name != STEP_SCALE for name in self.scales.names])[
+                None
+            ]
             approximation = self.likelihood.approximate(mode, scales)
             target = Target(self.predictor, prior, self.scales, approximation.products())
             step = target.fit(finest, scales, np.zeros((1, *mode.shape))).coefficients[0] - mode

@@ -8,6 +8,7 @@ beyond doubt, so their scales are read off an additive fit instead.
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri, stdtrit
 
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.target import Target
@@ -16,6 +17,7 @@ from pymc_partitions.linear.target import Target
 _TYPICAL_ERRORS, _OWN_ERRORS = 4.0, 2.0
 # Below 1, so that a true zero still becomes certain as rows are added.
 _POWER = 0.9
+_SURE = 0.995
 # An interaction takes this power of its largest step's stretch.
 _INHERITED = 0.4
 # The additive fit's prior precisions, relative to a row's.
@@ -73,5 +75,6 @@ def _fit_additive(target: Target, main: NDArray) -> tuple[NDArray, NDArray, floa
         freedom -= np.sum(weight / (weight + _GROUP_RIDGE))
         if freedom < 2 or residual <= 0:
             return None
-        covariance *= residual / freedom
+        # With few degrees of freedom, the noise may only seem small.
+        covariance *= residual / freedom * (stdtrit(freedom, _SURE) / ndtri(_SURE)) ** 2
     return estimate[: len(main)], covariance[: len(main), : len(main)], float(residual)

@@ -106,7 +106,7 @@ class Target:
     def sweep(
         self, groupings: NDArray, scales: NDArray, visits: NDArray, rng: np.random.Generator
     ) -> tuple[NDArray, float]:
-        """Return the partitions after a reversible sweep over the levels `visits`, and its effort."""
+        """Return the partitions after a reversible sweep over `visits`, and its effort."""
         groupings, (ridges, sigma) = np.array(groupings, order="C"), self._ridges(scales)
         columns, n_levels = self.predictor.columns, groupings.shape[1]
         buffers = (

@@ -1,9 +1,31 @@
 """How kernels are compiled: cached, without the GIL, and without division checks."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
+
+
+class _Notice(event.Listener):
+    """Says once why the first run pauses. Numba is silent, and has no event on a cache hit."""
+
+    is_given = False
+
+    def on_start(self, started: Any) -> None:
+        module = getattr(started.data["dispatcher"].py_func, "__module__", None) or ""
+        if not self.is_given and module.startswith("pymc_partitions."):
+            self.is_given = True
+            logging.getLogger("pymc.partitions").info(
+                "Compiling the kernels that this call needs. They are cached for later runs."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: Callable[..., Any]) -> Any:

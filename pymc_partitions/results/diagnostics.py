@@ -23,7 +23,7 @@ _HARDER = "use the default `move` and `start`, and raise `n_rungs`"
 # Gaps in a cell mean, in posterior sds.
 _MAX_CHAIN_SPREAD, _MAX_UNSEEDED_GAP = 0.2, 0.15
 _MAX_EVIDENCE_ERROR = 0.7
-_SUSPECT_CELLS, _SCREENED_CELLS = 16, 2000
+_SUSPECT_CELLS, _SCREENED_CELLS = 10, 2000
 _MAX_NAMED = 3
 _YES_NO = {True: "yes", False: "no", None: ""}
 

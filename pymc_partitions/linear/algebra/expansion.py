@@ -53,9 +53,9 @@ def expand(
 ) -> None:
     """Write one profile's cell means to `out`, for each row of `coefficients`.
 
-    The rising `places` put its `columns` in a table that has, along each axis, the constant and then
-    the steps or levels. `buffers` has three rows of that table's size. Most of a large table is
-    zero, so `live` lists the runs that are not.
+    The rising `places` put its `columns` in a table that has, along each axis, the constant and
+    then the steps or levels. `buffers` has three rows of that table's size. Most of a large table
+    is zero, so `live` lists the runs that are not.
     """
     for draw in range(len(coefficients)):
         source, target, n_live, run = buffers[0], buffers[1], len(places), 1

@@ -55,7 +55,7 @@ def factorize(
 ) -> tuple[int, int, float, float]:
     """Factor the first `size` columns of `work.window`, against `work.response`.
 
-    Return the numbers of slots and of active columns, the log determinant and the explained squares.
+    Return the counts of slots and active columns, the log determinant and the explained squares.
     """
     used, slot, factor = work.used, work.slot, work.factor
     n = m = n_blocked = 0

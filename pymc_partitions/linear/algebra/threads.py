@@ -1,4 +1,4 @@
-"""Keeping BLAS to one thread: our own threads use the cores, and its sums must not depend on them."""
+"""One thread for BLAS: our own threads use the cores, and its sums must not depend on them."""
 
 from contextlib import AbstractContextManager
 from functools import cache

@@ -26,6 +26,8 @@ _SHARING = np.array([4e-5, 7e-4, 2e-3]) * EFFORT_PER_SECOND
 _ANNEALING_EFFORT = 4e-4 * EFFORT_PER_SECOND
 _MAX_RUNGS, _FEWEST_TRAJECTORIES, _DRAWS_PER_TRAJECTORY = 24, 4, 12
 _PROBES = 48
+# A posterior this far from its start is also hard to move in. Cheap steps are then doubled.
+_POOR_START = 6.0
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class Plan:
             n_rungs = rule.n_rungs or int(np.clip(math.ceil(2.5 * divergence), 2, _MAX_RUNGS))
             ladder = np.linspace(0, 1, n_rungs + 1) ** 1.7
         pieces = max(scouting.pace.n_pieces, min(math.ceil(divergence / 2), 4))
+        if divergence > _POOR_START and scouting.effort < _SHARING[0]:
+            sweeps *= 2
         pace = replace(scouting.pace, n_sweeps=sweeps, jumps=divergence < 2, n_pieces=pieces)
         trajectory = scouting.effort * (len(ladder) - 1) * (1 + pieces) / 2
         return cls(

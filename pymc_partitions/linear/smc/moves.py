@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear.smc.start import Start
+from pymc_partitions.linear.smc.walls import stride
 from pymc_partitions.linear.target import Target
 
 
@@ -22,6 +23,8 @@ class Pace:
     jumps: bool = False  # whether fresh draws from the start are worth proposing
     angle: float = np.pi / 2  # of a turn of the noise; at most a right angle, which renews it
     n_turns: int = 2  # per draw
+    n_nudges: int = 1  # of one scale, per sweep
+    n_strides: int = 0  # along cells without events, per sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +83,17 @@ class Mover:
         assert self.start is not None
         rate, _ = self.sweep(states, beta, rng)
         self.move_scales(states, beta, rng)
+        self.stride(states, beta, rng)
         if self.pace.jumps and beta == 1:
             new = states.copy()
             new["grouping"], new["scales"] = self.start.draw(len(states), rng)
             with np.errstate(invalid="ignore"):
                 _accept(states, new, self.log_ratio(self.scored(new)) - self.log_ratio(states), rng)
         return rate
+
+    def stride(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
+        if self.pace.n_strides:
+            stride(self.target, states, self.pace.n_strides, beta, rng)
 
     def move_scales(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         """Half renew their scales. The others take a step, which copes with a poor start."""
@@ -97,9 +105,21 @@ class Mover:
             new = np.where(renews[:, None], own.draw(groupings, rng), scales + step)
             back = own.log_density(groupings, scales) - own.log_density(groupings, new)
             self.rescale(states, new, beta, rng, renews * back)
+            for _ in range(self.pace.n_nudges):
+                self._nudge(states, own.root, beta, rng)
+
+    def _nudge(self, states: NDArray, root: NDArray, beta: float, rng: np.random.Generator) -> None:
+        """Step along one scale, mostly a vague one. The log of a small sd has a long tail."""
+        n, widths = len(states), np.linalg.norm(root, axis=1)
+        k = rng.choice(len(widths), size=n, p=widths / widths.sum())
+        length = widths[k] * rng.choice((-1, 1), n) * np.exp(rng.uniform(-0.5, 1.5, n))
+        # Half the time the other scales follow, as far as they do among the scouts.
+        follow = (root @ root.T)[k] / np.square(widths[k, None]) * (rng.random((n, 1)) < 0.5)
+        follow[np.arange(n), k] = 1.0
+        self.rescale(states, states["scales"] + length[:, None] * follow, beta, rng)
 
     def sweep(self, states: NDArray, beta: float, rng: np.random.Generator) -> tuple[float, float]:
-        """Move the partitions. Return the share of proposals that pass, and the effort per state."""
+        """Move the partitions. Return the share that pass their test, and the effort per state."""
         target, rejected, effort = self.target, 0, 0.0
         n_pieces = 1 if beta == 1 and target.correction is None else self.pace.n_pieces
         for visits in np.array_split(target.visits(rng), n_pieces):

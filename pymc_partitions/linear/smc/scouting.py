@@ -20,9 +20,15 @@ from pymc_partitions.linear.target import EFFORT_PER_SECOND, Target
 
 _SETTLING, _WALKING, _RUNNING = 8, 10, 10
 _FEWEST, _MOST = 6, 24
+# Scouts run again, within this effort, while so much of a scale's variance lies between them.
+_PATIENCE, _MOST_RUNS, _APART = EFFORT_PER_SECOND, 8, 0.4
+_CHEAP = 1e-4 * EFFORT_PER_SECOND
 # A scout this far behind in both likelihood and posterior is lost in a worthless mode.
 _LOST = 12.0
-_EFFORT_PER_ROW, _TURN_RATE = 130.0, 0.4
+_LOOSER = 1.0
+_EFFORT_PER_ROW, _TURN_RATE = 130.0, 0.25
+_EASY, _MOST_REFITS, _MOST_TRIES = 0.6, 3, 6
+_STRIDE_EFFORT, _MOST_STRIDES = 2e6, 10
 
 
 @dataclass(frozen=True)
@@ -48,33 +54,48 @@ def scout(
     n = int(np.clip(0.02 * EFFORT_PER_SECOND / guess, _FEWEST, most))
     # Sharing cheap scouts between threads would only make them wait for the GIL.
     team = _Team(rng, workers, 2 if n * guess > 0.002 * EFFORT_PER_SECOND else 1)
-    groupings = space.from_starts(rng.random((n, space.n_levels)) < np.linspace(0, 1, n)[:, None])
+    fineness = np.minimum(np.linspace(0, 1.4, n), 1)[:, None]
+    groupings = space.from_starts(rng.random((n, space.n_levels)) < fineness)
+    # The finest begin with loose priors, lest the noise swallow a pattern before they see it.
+    loosened = np.cumsum(fineness == 1)[:, None] % 3 * _LOOSER * ~target.scales.sets_noise
 
     mover = Mover(replace(target, correction=None))
-    states = mover.states(groupings, np.tile(target.scales.typical, (n, 1)), rng)
+    states = mover.states(groupings, target.scales.typical + loosened, rng)
+    for _ in range(2):
+        _suit_noise(mover, states, rng)
     states = _drop_lost(target, team.run(_settle, mover, states, _SETTLING)[0])[-1]
     if target.correction is not None:
-        # Some scales are known to the true likelihood alone.
-        unseen = ~target.scales.sets_sd
-        states["scales"][:, unseen] = target.scales.typical[unseen]
-    mover = Mover(target, pace=Pace(n_pieces=1 + (target.correction is not None)))
-    mover, states = _tune(mover, mover.states(states["grouping"], states["scales"], rng), rng)
+        mover, states = _fit_approximation(target, states, team)
 
     history = _drop_lost(mover.target, team.run(_walk, mover, states, _WALKING)[0])
-    mover, states = _tune(mover, history[-1].copy(), rng)
-    parts = Scouting(mover.target, mover.pace, history[2:], 0.0).parts()
-    shares = Shares(uniform=0.01, broad=0.99)
-    mover = replace(mover, start=Start(space, shares, states["grouping"][:1], np.zeros(1), *parts))
-
-    later, sweep_effort = team.run(_run, mover, mover.scored(states), _RUNNING)
-    kept = _drop_lost(mover.target, np.concatenate([history[_WALKING // 2 :], later]))
+    nudges = 1 if guess > _CHEAP else min(len(target.scales.names), 3)
+    mover = replace(mover, pace=replace(mover.pace, n_nudges=nudges))
+    shares, kept = Shares(uniform=0.01, broad=0.99), history[2:]
+    for _ in range(int(np.clip(_PATIENCE / (n * guess * _RUNNING), 1, _MOST_RUNS))):
+        states, parts = kept[-1].copy(), Scouting(mover.target, mover.pace, kept, 0.0).parts()
+        mover = replace(
+            mover, start=Start(space, shares, states["grouping"][:1], np.zeros(1), *parts)
+        )
+        later, sweep_effort = team.run(_run, mover, mover.scored(states), _RUNNING)
+        kept = _drop_lost(mover.target, np.concatenate([kept[-_RUNNING // 2 :], later]))
+        if _have_mixed(kept):
+            break
     active = target.predictor.basis.leads(later[-1]["grouping"]).mean()
     fit_effort = target.effort * (
         1 if target.predictor.large is not None else 0.2 + 0.8 * active**2
     )
-    evaluations = mover.pace.n_pieces + mover.pace.n_turns + 4
-    effort = sweep_effort + 4 * fit_effort + evaluations * _likelihood_effort(target)
+    evaluations = mover.pace.n_pieces + mover.pace.n_turns + mover.pace.n_strides + nudges + 4
+    effort = sweep_effort + (4 + nudges) * fit_effort + evaluations * _likelihood_effort(target)
     return Scouting(mover.target, mover.pace, kept, effort)
+
+
+def _have_mixed(history: NDArray) -> bool:
+    """Tell whether the scales have stopped drifting, and each scout has seen their range."""
+    scales = history["scales"]
+    early, late = (part.mean(axis=(0, 1)) for part in np.array_split(scales, 2))
+    spread = scales.var(axis=(0, 1))
+    apart = scales.mean(axis=0).var(axis=0) + np.square(early - late)
+    return bool(np.all(apart <= _APART * spread))
 
 
 def _likelihood_effort(target: Target) -> float:
@@ -103,13 +124,15 @@ class _Team:
         return history, float(np.mean([effort for steps in done for effort, _ in steps]))
 
 
+def _suit_noise(mover: Mover, states: NDArray, rng: np.random.Generator) -> None:
+    """Propose the sigma that the residuals suggest, however far off the present one is."""
+    suggested = states["log_sigma"][:, None]
+    if (suits := mover.target.scales.sets_noise & np.isfinite(suggested)).any():
+        mover.rescale(states, np.where(suits, suggested, states["scales"]), 1, rng)
+
+
 def _settle(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
-    # However far off sigma is, the residuals say where to go.
-    suits = mover.target.scales.sets_noise & np.isfinite(states["log_sigma"][:, None])
-    if suits.any():
-        mover.rescale(
-            states, np.where(suits, states["log_sigma"][:, None], states["scales"]), 1, rng
-        )
+    _suit_noise(mover, states, rng)
     return _walk(mover, states, rng)
 
 
@@ -126,15 +149,16 @@ def _walk(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
         scales[:, k] += 1.5 * lengths * rng.standard_normal(len(states))
         mover.rescale(states, scales, 1, rng)
     if target.correction is not None:
+        mover.stride(states, 1, rng)
         mover.turn(states, 1, rng, 1)
     return effort
 
 
 def _run(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
     effort = mover.sweep(states, 1, rng)[1]
-    for _ in range(2):
-        mover.move_scales(states, 1, rng)
+    mover.move_scales(states, 1, rng)
     if mover.target.correction is not None:
+        mover.stride(states, 1, rng)
         mover.turn(states, 1, rng, 1)
     return effort
 
@@ -150,24 +174,44 @@ def _drop_lost(target: Target, history: NDArray) -> NDArray:
     return history
 
 
-def _tune(mover: Mover, states: NDArray, rng: np.random.Generator) -> tuple[Mover, NDArray]:
-    """Refit the approximation where the scouts are, and find how far their noise can turn."""
-    approximation = mover.target.correction
-    if not isinstance(approximation, Approximation):
-        return mover, states
-    n = int(np.clip(5e-5 * EFFORT_PER_SECOND / _likelihood_effort(mover.target), 2, 20))
-    draws = mover.turn(states, 1, rng, n)[0]
-    scales = states["scales"].repeat(n, axis=0)
-    approximation = approximation.truth.approximate(draws.reshape(len(scales), -1), scales)
-    target = replace(mover.target, products=approximation.products(), correction=approximation)
-    mover = replace(mover, target=target)
-    mover.scored(states)
-    angle = mover.pace.angle
-    for _ in range(3):
-        rate = mover.turn(states, 1, rng, 1)[1]
-        used, angle = angle, min(angle * np.exp(1.5 * (rate - _TURN_RATE)), np.pi)
-        mover = replace(mover, pace=replace(mover.pace, angle=angle))
-    renewed = max(rate, 0.1) * (1 - np.cos(min(used, np.pi / 2)))
+def _fit_approximation(target: Target, settled: NDArray, team: _Team) -> tuple[Mover, NDArray]:
+    """Walk under the true likelihood and refit its stand-in there, again if it fits poorly."""
+    mover, rng, scales = Mover(target, pace=Pace(n_turns=1)), team.rng, settled["scales"].copy()
+    # Some scales are known to the true likelihood alone.
+    scales[:, ~target.scales.sets_sd] = target.scales.typical[~target.scales.sets_sd]
+    states = mover.states(settled["grouping"], scales, rng)
+    assert isinstance(approximation := target.correction, Approximation)
+    row_effort = _likelihood_effort(target)
+    if len(approximation.truth.walls):
+        n_strides = int(min(_STRIDE_EFFORT / (row_effort + 4 * target.effort), _MOST_STRIDES))
+        mover = replace(mover, pace=Pace(n_pieces=3, n_strides=n_strides))
+    n = int(np.clip(5e-5 * EFFORT_PER_SECOND / row_effort, 2, 10))
+    for _ in range(_MOST_REFITS):
+        draws, scales = [], []
+        for _ in range(2):
+            states = _drop_lost(mover.target, team.run(_walk, mover, states, 2)[0])[-1]
+            draws.append(mover.turn(states, 1, rng, n)[0].reshape(n * len(states), -1))
+            scales.append(states["scales"].copy())
+        approximation = approximation.refitted(np.concatenate(draws), np.concatenate(scales))
+        refitted = replace(target, products=approximation.products(), correction=approximation)
+        mover = replace(mover, target=refitted)
+        # The old noise means something else now, but the middle is always safe.
+        states["noise"][:, : target.predictor.n_dense] = 0.0
+        mover, renewed = _set_pace(mover, mover.scored(states), rng)
+        if renewed > _EASY:
+            break
+    return mover, states
+
+
+def _set_pace(mover: Mover, states: NDArray, rng: np.random.Generator) -> tuple[Mover, float]:
+    """Find how far the noise can turn. Also return the share of it that one turn renews."""
+    angle = np.pi
+    for _ in range(_MOST_TRIES):
+        trial = replace(mover, pace=replace(mover.pace, angle=angle, n_turns=2))
+        if (rate := trial.turn(states, 1, rng, 1)[1]) > _TURN_RATE:
+            break
+        angle = min(angle, 2.0) * 0.6
+    renewed = max(rate, 0.1) * (1 - np.cos(min(trial.pace.angle, np.pi / 2)))
     n_turns = int(np.clip(np.ceil(0.75 / renewed**1.5), 1, 12))
-    pace = replace(mover.pace, n_turns=n_turns, n_pieces=1 if renewed > 0.6 else 3)
-    return replace(mover, pace=pace), states
+    pace = replace(trial.pace, n_turns=n_turns, n_pieces=1 if renewed > _EASY else 3)
+    return replace(mover, pace=pace), renewed

@@ -71,7 +71,7 @@ class ScaleStart:
 
 
 class Broad:
-    """Each level starts a group with some chance. If not, an unordered one joins a likely mate's."""
+    """Each level starts a group with some chance. If not, an unordered one joins its mates."""
 
     def __init__(self, space: Groupings, groupings: NDArray) -> None:
         self._space, starts = space, groupings == space.position
@@ -107,7 +107,7 @@ class Broad:
 def _join_groups(
     groupings: NDArray, first: int, log_odds: NDArray, uniform: NDArray, log_density: NDArray
 ) -> None:
-    """Add the log chance of the groups that levels join; given `uniform` numbers, draw them first."""
+    """Add the log chance of the groups that levels join. Given `uniform`, draw them first."""
     size = len(log_odds)
     mass, members = np.empty(size), np.empty(size)
     for i in range(len(groupings)):

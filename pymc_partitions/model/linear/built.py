@@ -23,6 +23,7 @@ from pymc_partitions.linear.checks import check_fit
 from pymc_partitions.linear.exact import REACH, Listing, exact_effort
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
+from pymc_partitions.model.linear.leftover import main_effect_p
 from pymc_partitions.model.records import publish
 from pymc_partitions.partitions.rashomon import AUTO_EPSILON, Seeds
 from pymc_partitions.partitions.runs import Run, StepStats
@@ -95,6 +96,8 @@ class BuiltBlock:
     def _check_fit(self, draws: Draws) -> None:
         some = slice(None, None, max(1, len(draws.scales) // _CHECKED_DRAWS))
         checks = check_fit(self._regression, draws.coefficients[some], draws.scales[some])
+        if not self._regression.basis.has_steps:
+            checks = checks._replace(main_effect_p=main_effect_p(self._regression, draws))
         self.record = replace(self.record, checks=checks)
         publish(self._model, self.record)
 

@@ -1,0 +1,182 @@
+"""`fit` against independent importance sampling, for every family and every kind of term."""
+
+import json
+from dataclasses import dataclass, field
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+import step_oracle
+from scipy.special import expit, logit
+
+import pymc_partitions as pmp
+from pymc_partitions.linear import products
+
+
+@dataclass(frozen=True)
+class Problem:
+    family: str = "gaussian"
+    shape: tuple = (3, 2)
+    unordered: bool = False
+    by: bool = False
+    terms: str = ""
+    rows: int = 24
+    base: float = 0.0
+    wall: bool = False
+    options: tuple = field(default=())
+
+    @property
+    def table(self):
+        rng, n = np.random.default_rng(self.rows), self.rows
+        n_cells = (1 + self.by) * np.prod(self.shape)
+        cell = np.arange(n) % n_cells
+        site, *levels = np.unravel_index(cell, (1 + self.by, *self.shape))
+        data = pd.DataFrame(dict(zip("abc", levels, strict=False))).assign(cell=cell, site=site)
+        data["x"], data["years"] = rng.normal(50, 4, n) + 2 * data["a"], rng.uniform(0.5, 2, n)
+        data["g"], data["h"] = rng.permutation(n) % 4, rng.permutation(n) % 3
+        eta = self.base + 0.6 * (data["a"] == 1) + 0.3 * rng.normal(size=4)[data["g"]]
+        data["trials"] = rng.integers(1, 9, n) if self.family == "binomial" else 1
+        data["y"] = {
+            "gaussian": rng.normal(eta),
+            "poisson": rng.poisson(np.exp(eta)),
+            "negativebinomial": rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, n)),
+        }.get(self.family, rng.binomial(data["trials"], expit(eta)))
+        data["y"] *= (data["a"] > 0) | (not self.wall)
+        return data
+
+    def fit(self, method):
+        factors = ["unordered(a)" if self.unordered else "a", *"bc"[: len(self.shape) - 1]]
+        pool = ", ".join(factors + ["by=site"] * self.by)
+        response = "prop(y, trials)" if self.family == "binomial" else "y"
+        return pmp.fit(
+            f"{response} ~ pool({pool}) {self.terms}",
+            self.table,
+            family=self.family,
+            method=method,
+            draws=2000,
+            random_seed=1,
+            progressbar=False,
+            **dict(self.options),
+        )
+
+
+PROBLEMS = {
+    "plain": Problem(),
+    "one row a cell": Problem(shape=(3, 3), rows=9),
+    "empty cells": Problem(shape=(3, 3), rows=8),
+    "profiles": Problem(shape=(3,), by=True, terms="+ x"),
+    "unordered": Problem(shape=(4, 2), unordered=True),
+    "two groupings": Problem(terms="+ x + (1|g) + (1|h)"),
+    "order one": Problem(shape=(2, 2, 2), options=(("order", 1),)),
+    "paper": Problem(terms="+ x + (1|g)", options=(("prior", "paper"),)),
+    "paper counts": Problem("poisson", (3,), by=True, terms="+ x", options=(("prior", "paper"),)),
+    "bernoulli": Problem("bernoulli", terms="+ x + (1|g)", rows=36),
+    "binomial": Problem("binomial", (4,), unordered=True),
+    "rare": Problem("binomial", base=-3.5, rows=30),
+    "no events": Problem("poisson", (4,), base=1.0, wall=True, rows=12),
+    "poisson": Problem("poisson", terms="+ offset(np.log(years)) + (1|g)"),
+    "negative binomial": Problem("negativebinomial", (3,), unordered=True, terms="+ x", base=1.0),
+}
+
+
+@cache
+def oracle(name, stretch):
+    problem, data = PROBLEMS[name], PROBLEMS[name].table
+    y, options, trials = data["y"].to_numpy(), dict(problem.options), data["trials"].to_numpy()
+    offset = np.log(data["years"].to_numpy()) if "offset" in problem.terms else np.zeros(len(y))
+    center, unit = np.log((y.sum() + 0.5) / np.exp(offset).sum()) if y.sum() > 0 else 0, 1
+    if problem.family == "gaussian":
+        center, unit = y.mean(), y.std()
+    elif problem.family in ("bernoulli", "binomial"):
+        center, unit = logit((y.sum() + 0.5) / (trials.sum() + 1)), 2
+    ordered = [not problem.unordered] + [True] * (len(problem.shape) - 1)
+    penalty = 1.0 if "prior" in options else None
+    listed = step_oracle.partitions(
+        problem.shape, ordered, 1 + problem.by, options.get("order", 9), penalty
+    )
+    shrink = min(stretch, default=None)
+    if problem.wall:
+        # The step up from the cell without events is stretched.
+        listed = [(c, p, x * np.compress([1, *c], stretch), m) for c, p, x, m in listed]
+    else:
+        # The steps are small, so they all have one unit. Intercepts keep the outcome's.
+        assert set(stretch) <= {1.0, shrink}
+    return step_oracle.posterior(
+        listed,
+        problem.family,
+        data["cell"].to_numpy(),
+        y,
+        center=center,
+        unit=unit,
+        shrink=shrink,
+        trials=trials,
+        n=80_000 if problem.wall else 30_000,
+        offset=offset,
+        x=data["x"].to_numpy() if "x" in problem.terms else None,
+        groups=[data[g].to_numpy() for g in "gh" if f"(1|{g})" in problem.terms],
+    )
+
+
+def assert_matches(name, idata):
+    problem, draws = PROBLEMS[name], idata["posterior"]
+    stretch = json.loads(idata["record"]["partition_json"].item())["link"]["stretch"]
+    exact = oracle(name, tuple(stretch))
+    assert exact.ess > 1000
+    link = {"gaussian": np.array, "poisson": np.log, "negativebinomial": np.log}
+    found = [(link.get(problem.family, logit)(draws["cell_mean"].values), "link", slice(None))]
+    if "x" in draws:
+        found.append((draws["x"].values[..., None], "x", slice(None)))
+    places = {"step_scale": 0, "interaction_ratio": 1, "sigma": 2, "alpha": 2}
+    for scale, at in (places | {"1|g_sigma": 3, "1|h_sigma": 4}).items():
+        if scale in draws:
+            found.append((np.log(draws[scale].values[..., None]), "log_scales", [at]))
+    for values, key, at in found:
+        ess = np.array([az.ess(each) for each in np.moveaxis(values, 2, 0)])
+        error = np.abs(values.mean(axis=(0, 1)) - exact.mean[key][at]) / exact.sd[key][at]
+        assert np.all(error < 4 * np.sqrt(1 / ess + 1 / exact.ess))
+        assert key == "log_scales" or error.max() < 0.1
+        np.testing.assert_allclose(values.std(axis=(0, 1)), exact.sd[key][at], rtol=0.15)
+    health = pmp.diagnostics(idata)
+    noise = np.sqrt(1 / health.ess + 1 / exact.ess)
+    cuts = pmp.cut_probabilities(idata)["probability"]
+    np.testing.assert_allclose(cuts, exact.cuts, atol=4 * 0.5 * noise)
+    error = np.hypot(health.log_evidence_se, exact.ess**-0.5)
+    assert abs(health.log_evidence - exact.log_evidence) < 4 * error
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_annealing(name):
+    assert_matches(name, PROBLEMS[name].fit("ais"))
+
+
+@pytest.mark.parametrize(
+    "name", [k for k, v in PROBLEMS.items() if v.family == "gaussian" and "|h" not in v.terms]
+)
+def test_exact(name):
+    idata = PROBLEMS[name].fit("exact")
+    assert_matches(name, idata)
+    table, draws = pmp.summary(idata), idata["posterior"]["cell_mean"].values
+    assert not table["mcse"].any()
+    assert np.all(np.abs(table["mean"] - draws.mean(axis=(0, 1))) < 4 * table["sd"] / 8000**0.5)
+    below = (draws < table["lower"].to_numpy()).mean(axis=(0, 1))
+    np.testing.assert_allclose(below, 0.025, atol=4 * np.sqrt(0.025 / 8000))
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["profiles", "unordered", "two groupings", "paper", "paper counts", "bernoulli", "poisson"],
+)
+def test_the_ways_of_large_designs(name, monkeypatch):
+    """Moves see only a window of the columns, and the largest grouping is eliminated."""
+    for limit in ("_FEW_GROUPS", "_SMALL_WINDOW", "_CORE"):
+        monkeypatch.setattr(products, limit, 0)
+    assert_matches(name, PROBLEMS[name].fit("smc"))
+
+
+@pytest.mark.parametrize("name", ["unordered", "binomial"])
+def test_a_poor_start_is_corrected(name):
+    problem = PROBLEMS[name]
+    options = {"start": {"seeds": 0.8, "ring": 0.1, "uniform": 0.1}, "epsilon": 0, "n_rungs": 8}
+    assert_matches(name, Problem(**vars(problem) | {"options": tuple(options.items())}).fit("ais"))

@@ -1,0 +1,184 @@
+"""The step prior's posterior by plain importance sampling. It shares no code with the package."""
+
+from dataclasses import dataclass
+from itertools import combinations, product
+from math import comb
+
+import numpy as np
+from scipy import special, stats
+
+
+def groupings(size, ordered):
+    """List one factor's groupings as a label per level."""
+    if ordered:
+        return [np.cumsum([0, *cuts]) for cuts in product((0, 1), repeat=size - 1)]
+    labels = product(range(size), repeat=size)
+    return [
+        np.array(g) for g in labels if all(g[i] <= max(g[:i], default=-1) + 1 for i in range(size))
+    ]
+
+
+def factor_columns(labels, ordered):
+    groups = np.arange(labels.max() + 1)
+    values = labels[:, None] > groups[:-1] if ordered else (labels[:, None] == groups) / np.sqrt(2)
+    return values - values.mean(axis=0)
+
+
+def as_cuts(labels, ordered):
+    if ordered:
+        return np.diff(labels)
+    return np.array([labels[i] != labels[j] for i, j in combinations(range(len(labels)), 2)])
+
+
+def partitions(shape, ordered, n_profiles=1, order=9, penalty=None):
+    """Yield each partition's cuts, prior, (cell, column) matrix, and its columns' orders.
+
+    With a `penalty`, the columns are the pools' indicators, and their order is 1.
+    """
+    options = [groupings(*each) for each in zip(shape, ordered, strict=True)]
+    total, levels = (
+        n_profiles * (sum(shape) - len(shape)),
+        np.indices(shape).reshape(len(shape), -1),
+    )
+    for chosen in product(product(*options), repeat=n_profiles):
+        splits = sum(labels.max() for own in chosen for labels in own)
+        prior, blocks, orders = special.beta(splits + 1, total - splits + 1), [], []
+        for own in chosen:
+            for labels, listed in zip(own, options, strict=True):
+                alike = sum(other.max() == labels.max() for other in listed)
+                prior *= comb(len(labels) - 1, labels.max()) / alike
+            tables = [
+                factor_columns(g, o)[at] for g, o, at in zip(own, ordered, levels, strict=True)
+            ]
+            terms = [c for m in range(order + 1) for c in combinations(tables, m)]
+            columns = [(len(t), c) for t in terms for c in product(*(table.T for table in t))]
+            block = np.array(
+                [np.prod([np.ones(levels.shape[1]), *c], axis=0) for _, c in columns]
+            ).T
+            if penalty is not None:
+                pool = np.unique(
+                    [g[at] for g, at in zip(own, levels, strict=True)], axis=1, return_inverse=True
+                )[1]
+                block = np.eye(pool.max() + 1)[pool.ravel()]
+            blocks.append(block)
+            orders += [m for m, _ in columns] if penalty is None else [1] * block.shape[1]
+        cuts = [as_cuts(g, o) for own in chosen for g, o in zip(own, ordered, strict=True)]
+        prior = prior if penalty is None else np.exp(-penalty * len(orders))
+        yield np.concatenate(cuts), prior, block_diagonal(blocks), np.array(orders)
+
+
+def block_diagonal(blocks):
+    return np.block(
+        [[b if b is a else np.zeros((len(a), b.shape[1])) for b in blocks] for a in blocks]
+    )
+
+
+@dataclass
+class Answer:
+    """Posterior means and sds by name, the cuts' probabilities, and what they are worth."""
+
+    mean: dict
+    sd: dict
+    cuts: np.ndarray
+    log_evidence: float
+    ess: float
+
+
+def log_likelihood(family, y, trials, eta, extra):
+    if family == "gaussian":
+        return -0.5 * np.square((y - eta) / extra) - np.log(extra * np.sqrt(2 * np.pi))
+    if family == "poisson":
+        return y * eta - np.exp(eta) - special.gammaln(y + 1)
+    if family == "negativebinomial":
+        return stats.nbinom.logpmf(y, extra, extra / (extra + np.exp(eta)))
+    return np.log(special.comb(trials, y)) + y * eta - trials * np.logaddexp(0, eta)
+
+
+def posterior(
+    listed,
+    family,
+    cell,
+    y,
+    *,
+    center,
+    unit,
+    shrink=1.0,
+    trials=1,
+    offset=0,
+    x=None,
+    groups=(),
+    n=30_000,
+):
+    """Draw the scales from their priors, and the coefficients from a Student t about their mode.
+
+    `shrink` multiplies the steps' unit. If it is None, the columns are the paper's pools.
+    """
+    rng, listed = np.random.default_rng(0), list(listed)
+    total = sum(prior for _, prior, _, _ in listed)
+    x = np.empty((len(y), 0)) if x is None else (x - x.mean())[:, None]
+    log_weights, values, cuts, m = [], [], [], n // len(listed)
+    for own, prior, columns, orders in listed:
+        a, r = np.exp(rng.normal(-1.4, 1.2, (m, 1))), np.exp(rng.normal(-1.2, 1.0, (m, 1)))
+        sigma, *taus = unit * np.abs(rng.normal(size=(1 + len(groups), m, 1)))
+        extra = np.exp(rng.normal(1, 2, (m, 1))) if family == "negativebinomial" else sigma
+        if shrink is not None:
+            sd = unit * np.where(orders > 0, shrink * a * r ** (orders - 1.0), 2)
+        elif family == "gaussian":
+            sd = sigma * np.sqrt(len(y) / columns[cell].sum(axis=0))
+        else:
+            sd = np.full((m, len(orders)), unit)
+        indicators = [np.eye(g.max() + 1)[g] for g in groups]
+        design = np.hstack([columns[cell], x, *indicators])
+        slope_sd = np.tile(2.5 * unit / x.std(axis=0), (m, 1))
+        sd = np.hstack(
+            [
+                sd,
+                slope_sd,
+                *(t.repeat(z.shape[1], 1) for t, z in zip(taus, indicators, strict=True)),
+            ]
+        )
+        found, log_ratio = _propose(family, y, trials, center + offset, design, sd, extra, rng)
+        eta = np.clip(center + offset + found @ design.T, -200, 200)
+        log_ratio += log_likelihood(family, y, trials, eta, extra).sum(axis=1)
+        log_weights.append(np.log(prior / total / m) + np.nan_to_num(log_ratio, nan=-np.inf))
+        k = len(orders)
+        named = {"link": center + found[:, :k] @ columns.T, "x": found[:, k : k + x.shape[1]]}
+        values.append(named | {"log_scales": np.log(np.hstack([a, r, extra, *taus]))})
+        cuts.append(np.tile(own, (m, 1)))
+    log_weight = np.concatenate(log_weights)
+    weight = special.softmax(log_weight)
+    joined = {name: np.concatenate([each[name] for each in values]) for name in values[0]}
+    mean = {name: weight @ each for name, each in joined.items()}
+    sd = {name: np.sqrt(weight @ np.square(joined[name] - mean[name])) for name in joined}
+    ess = 1 / np.square(weight).sum()
+    return Answer(mean, sd, weight @ np.concatenate(cuts), special.logsumexp(log_weight), ess)
+
+
+def _propose(family, y, trials, base, design, sd, extra, rng):
+    """Return coefficients, and the log of their prior over their proposal."""
+    # Cells without events have long tails.
+    (m, p), freedom = sd.shape, 12 if family == "gaussian" else 4
+    mode = np.zeros((m, p))
+    for _ in range(1 if family == "gaussian" else 8):
+        eta = base + mode @ design.T
+        if family == "gaussian":
+            slope, curve = (y - eta) / extra**2, np.ones_like(eta) / extra**2
+        elif family in ("bernoulli", "binomial"):
+            chance = special.expit(eta)
+            slope, curve = y - trials * chance, trials * chance * (1 - chance)
+        else:
+            damping = 1 + np.exp(eta) / extra if family == "negativebinomial" else 1
+            slope, curve = (y - np.exp(eta)) / damping, np.exp(eta) / damping
+        precision = (design.T * curve[:, None]) @ design + np.eye(p) / sd[:, None] ** 2
+        step = np.linalg.solve(precision, (slope @ design - mode / sd**2)[..., None])[..., 0]
+        reach = (
+            1
+            if family == "gaussian"
+            else np.maximum(np.abs(step @ design.T).max(axis=1), 1)[:, None]
+        )
+        mode += step / reach
+    standard = stats.multivariate_t(np.zeros(p), df=freedom)
+    numbers, root = standard.rvs(m, random_state=rng).reshape(m, p), np.linalg.cholesky(precision)
+    found = mode + np.linalg.solve(root.swapaxes(1, 2), numbers[..., None])[..., 0]
+    log_proposal = standard.logpdf(numbers) + np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+    return found, stats.norm.logpdf(found, 0, sd).sum(axis=1) - log_proposal
