@@ -15,7 +15,7 @@ from pymc_partitions.annealing.arguments import tolerance, whole_number
 from pymc_partitions.annealing.ladder import read_ladder
 from pymc_partitions.annealing.start import read_shares
 from pymc_partitions.model.compat import ChainStep
-from pymc_partitions.model.engines import find_claims, is_ours, make_updaters
+from pymc_partitions.model.engines import find_claims, is_ours, make_lookout, make_updaters
 from pymc_partitions.partitions.runs import StepStats
 from pymc_partitions.partitions.settings import Seeding, StepSettings, read_moves
 
@@ -90,6 +90,7 @@ class RashomonAIS(ChainStep):
         )
         wanted = [model.values_to_rvs[value] for value in _value_vars(vars, model)]
         self._updaters = make_updaters(model, wanted, settings, compile_kwargs)
+        self._lookout = make_lookout(model, self._updaters)
         self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.variables]
         self.rng, self.tune = np.random.default_rng(rng), True
 
@@ -97,10 +98,14 @@ class RashomonAIS(ChainStep):
         self.tune = True
         for updater in self._updaters:
             updater.begin_chain()
+        if self._lookout is not None:
+            self._lookout.begin_chain()
 
     def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, float]]]:
         """Return the next point and the step's statistics."""
         point = dict(point)
+        if self._lookout is not None:
+            self._lookout(point, self.tune, self.rng)
         stats = StepStats.join([update(point, self.tune, self.rng) for update in self._updaters])
         return point, [dict(zip(self.stats_dtypes_shapes, stats, strict=True))]
 

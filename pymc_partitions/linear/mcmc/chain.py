@@ -43,6 +43,8 @@ class Visit(NamedTuple):
 class Chain:
     """Adapts on its first call and during tuning, and never after."""
 
+    is_held = False  # whether the partition must stay as it is for now
+
     def __init__(self, frame: Frame, settings: StepSettings) -> None:
         self._frame, self._problem, self._settings = frame, frame.problem, settings
         self._iteration, self._is_bold, self._n_pieces = 0, frame.problem.is_quadratic, 1
@@ -119,7 +121,7 @@ class Chain:
     def _move(self) -> None:
         rng, proposals, target = self._rng, self._proposals, self._surrogate.target
         moves: list[_Move] = [proposals.rescale]
-        if self._problem.moves_partition:
+        if self._problem.moves_partition and not self.is_held:
             pieces = np.array_split(target.visits(rng), self._n_pieces) * self._settings.moves.n
             moves += [proposals.jump, *(partial(proposals.sweep, visits=own) for own in pieces)]
         if self._is_bold:

@@ -56,8 +56,8 @@ class Probe:
     def _blank(self) -> Position:
         problem, n = self.frame.problem, self.frame.n_columns
         finest, own = problem.basis.groupings.position, problem.cell_scales.typical
-        cells = np.zeros(problem.basis.layout.n_cells)
-        return Position(finest, own, np.zeros(n), cells, np.ones(self.frame.size - n), self.logs)
+        blank, cells = np.zeros(n), np.zeros(problem.basis.layout.n_cells)
+        return Position(finest, own, blank, blank, cells, np.ones(self.frame.size - n), self.logs)
 
     @cached_property
     def unit(self) -> float:

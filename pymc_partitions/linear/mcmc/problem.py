@@ -22,6 +22,7 @@ class Position(NamedTuple):
     grouping: NDArray
     own: NDArray
     numbers: NDArray  # each column's coefficient, over its prior sd and the unit
+    columns: NDArray  # the coefficients in use, over the unit
     cells: NDArray
     slopes: NDArray
     logs: NDArray
@@ -58,8 +59,12 @@ class Problem:
     moves_partition: bool
 
     def sds(self, own: NDArray) -> NDArray:
-        """Return each column's prior sd in units."""
-        return self.cell_scales.sds(own[None])[0][0, self.basis.kind]
+        """Return each column's prior sd in units, under the finest partition."""
+        return self.cell_scales.sds(own[None])[0][0, self.basis.kind] * self._stretch
+
+    @cached_property
+    def _stretch(self) -> NDArray:
+        return np.where(self.basis.weight > 0, self.basis.weight, self.basis.lone_weight) ** -0.5
 
     def cells(self, coefficients: NDArray) -> NDArray:
         return self.basis.means(coefficients[None])[0]

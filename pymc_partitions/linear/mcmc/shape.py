@@ -101,8 +101,7 @@ class Shape:
 
 def _cell_sds(probe: Probe) -> NDArray:
     problem = probe.frame.problem
-    weight = np.where(problem.basis.weight > 0, problem.basis.weight, problem.basis.lone_weight)
-    return probe.unit * problem.sds(problem.cell_scales.typical) / np.sqrt(weight)
+    return probe.unit * problem.sds(problem.cell_scales.typical)
 
 
 def _priors(probe: Probe, anchor: Anchor) -> tuple[NDArray, NDArray]:

@@ -194,12 +194,8 @@ class Surrogate:
         return np.append(position.own, position.logs - self._shape.anchor.logs)
 
     def _coefficients(self, position: Position) -> NDArray:
-        problem, (unit, loading) = self._problem, self._factors(self._scales_of(position))
-        columns = position.cells
-        if problem.basis.has_steps:
-            columns = (position.numbers * problem.sds(position.own))[None]
-            columns = problem.basis.select(position.grouping[None], columns)[0]
-        return np.append(unit * columns, loading * (position.slopes - self._mean))
+        unit, loading = self._factors(self._scales_of(position))
+        return np.concatenate([unit * position.columns, loading * (position.slopes - self._mean)])
 
     def point(self, position: Position) -> NDArray:
         """Return a position in a probe's coordinates."""
@@ -219,7 +215,8 @@ class Surrogate:
         numbers = np.where(leads, columns / problem.sds(own), state.noise[:n])
         slopes = self._mean + coefficients[n:] / loading
         logs = state.scales[self._k :] + self._shape.anchor.logs
-        return Position(state.grouping, own, numbers, problem.cells(columns), slopes, logs)
+        cells = problem.cells(columns)
+        return Position(state.grouping, own, numbers, columns, cells, slopes, logs)
 
     def state(self, position: Position) -> State:
         """Invert `position`, with the Cholesky factor that the engine leaves in its buffers."""

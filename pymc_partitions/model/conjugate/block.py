@@ -64,7 +64,7 @@ class ConjugateBlock:
         updater = with_companions(graph, settings)
         if self.has_outcome:
             Reporter(graph)()
-            publish_rows(graph.model, self.name, graph.means)
+            publish_rows(graph.model, self.name, graph.means, graph.layout)
         _load_kernels()
         return updater
 

@@ -80,6 +80,7 @@ class _Both:
     def __init__(self, joint: JointUpdater, own: ConjugateUpdater, every: int) -> None:
         self._joint, self._own, self._every, self._iteration = joint, own, every, 0
         self.variables = joint.variables if every == 1 else own.variables
+        self.may_hide, self.is_held = joint.may_hide, False
 
     def begin_chain(self) -> None:
         self._own.begin_chain()
@@ -87,6 +88,7 @@ class _Both:
         self._iteration = 0
 
     def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
+        self._joint.is_held = self._own.is_held = self.is_held
         if self._iteration % self._every == 0:
             self._joint(point, tune, rng)
         self._iteration += 1

@@ -31,6 +31,9 @@ class ConjugateUpdater:
             for rv in (graph.partition, graph.means)
         )
         self._kind = AdaptiveTransitions if graph.is_adaptive else Transitions
+        self.is_held = False
+        has_unknowns = graph.others and len(graph.model.free_RVs) > len(graph.variables)
+        self.may_hide = graph.means is not None and bool(graph.values.unknowns or has_unknowns)
         graph.values.compile()
         self.begin_chain()
 
@@ -70,7 +73,12 @@ class ConjugateUpdater:
             self._targets = make_targets(graph.layout, graph.family(inputs), graph.penalty(inputs))
         if adapt:
             self._transitions = self._kind(graph.layout, self._targets, self._settings, rng)
-        return state, *self._transitions.update(self._targets, state, rng)
+        return state, *self._moves(self._targets, rng).update(self._targets, state, rng)
+
+    def _moves(self, targets: list[Target], rng: np.random.Generator) -> Transitions:
+        if self.is_held:
+            return Transitions(self._graph.layout, targets, None, rng)
+        return self._transitions
 
 
 class GeneralUpdater(ConjugateUpdater):
@@ -159,7 +167,8 @@ class GeneralUpdater(ConjugateUpdater):
             )
             # Far in the tails the true logp is flatter than the approximation and traps a chain.
             restart = tune and self._iteration in WINDOWS[:2]
-            stats = update.run(self._transitions, flip=self._partition is not None, restart=restart)
+            flip = self._partition is not None and not self.is_held
+            stats = update.run(self._moves(targets, rng), flip=flip, restart=restart)
         if tune and self._iteration < WINDOWS[-1]:
             self._window.append(update.means)
         return update.state, update.means, stats

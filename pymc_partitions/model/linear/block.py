@@ -73,7 +73,7 @@ class StepBlock:
         for name, value in (("mu", inputs.mu), ("sigma", inputs.unit)):
             if is_data(value):
                 check_range(evaluate(value), name, "finite" if name == "mu" else "positive")
-        publish_rows(model, self.name, self._cells.means)
+        publish_rows(model, self.name, self._cells.means, self._facts.basis.layout)
         start = model.initial_point(random_seed=0)
         return StepUpdater(
             model, self._cells, self._companions, settings, start, self._compile_kwargs
@@ -111,7 +111,8 @@ class StepUpdater(JointUpdater):
         problem, numbers = self._problem, np.asarray(point[self._names[-1]], dtype=float)
         own = np.array([point[name] for name in self._scale_names], dtype=float)
         columns = problem.basis.select(grouping[None], (numbers * problem.sds(own))[None])[0]
-        return Position(grouping, own, numbers, problem.cells(columns), *self._density.read(point))
+        cells = problem.cells(columns)
+        return Position(grouping, own, numbers, columns, cells, *self._density.read(point))
 
     def _values(self, position: Position) -> dict[str, NDArray]:
         scales = dict(zip(self._scale_names, position.own, strict=True))

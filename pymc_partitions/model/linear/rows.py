@@ -10,9 +10,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random import basic
 
+from pymc_partitions.design import Layout
 from pymc_partitions.model.conjugate.terms import EVERY_CELL, cells_of, split
 from pymc_partitions.model.graphs import evaluate, is_data
-from pymc_partitions.storage.linear_record import ENGINE
+from pymc_partitions.model.records import publish
+from pymc_partitions.storage.linear_record import ENGINE, LinearRecord
 
 # Where the symmetric distributions have their centre among their parameters.
 _CENTERS = {
@@ -25,27 +27,34 @@ _CENTERS = {
 }
 
 
-def publish_rows(model: pm.Model, partition: str, means: Variable) -> None:
-    """Bring the model's copy of a record up to date, if it is this engine's."""
+def publish_rows(model: pm.Model, partition: str, means: Variable, layout: Layout) -> None:
+    """Keep the model's copy of a record up to date, if it is this engine's."""
     header = json.loads(model.coords[f"{partition}_json"][0])
-    stored = [model.named_vars.get(f"{partition}_{part}") for part in ("statistics", "parameters")]
-    if header.get("engine") != ENGINE or not all(hasattr(x, "set_value") for x in stored):
+    if header.get("engine") != ENGINE:
         return
-    statistics, checks = (np.array(x.get_value()) for x in stored)
-    n_cells, link = statistics.shape[1], header["link"]
-    has_link = link is not None and link["family"] != "gaussian"
-    terms = [rows for rv in model.observed_RVs if (rows := _read(rv, means, model, n_cells))]
-    statistics[1] = np.nan
-    # A formula's own outcome comes first, and its trials or exposure follow `n` and `raw_mean`.
-    if terms := terms[:1] if has_link else terms:
-        cell, y, offset = map(np.concatenate, zip(*terms, strict=True))
-        statistics[0] = np.bincount(cell, minlength=n_cells)
-        with np.errstate(all="ignore"):
-            total = np.bincount(cell, y if has_link else y - offset, n_cells)
-            statistics[1] = total / statistics[2 if len(statistics) > 2 else 0]
-    stored[0].set_value(statistics)
-    # The checks of fit were those of the formula's model.
-    stored[1].set_value(np.full_like(checks, np.nan))
+    labels, n_cells = model.coords[f"{partition}_statistic"], layout.n_cells
+    stored = model.named_vars.get(f"{partition}_statistics")
+    unknown = np.full((len(labels), n_cells), np.nan)
+    # A formula's trials or exposure follow `n` and `raw_mean`, and cannot change.
+    amounts = dict(
+        zip(labels[2:], (unknown if stored is None else evaluate(stored))[2:], strict=True)
+    )
+    has_link = header["link"] is not None and header["link"]["family"] != "gaussian"
+
+    def refresh() -> None:
+        n, raw_mean = layout.n, unknown[0]
+        terms = [rows for rv in model.observed_RVs if (rows := _read(rv, means, model, n_cells))]
+        # A formula's own outcome comes first.
+        if terms := terms[:1] if has_link else terms:
+            cell, y, offset = map(np.concatenate, zip(*terms, strict=True))
+            n = np.bincount(cell, minlength=n_cells)
+            with np.errstate(all="ignore"):
+                total = np.bincount(cell, y if has_link else y - offset, n_cells)
+                raw_mean = total / next(iter(amounts.values()), n)
+        record = LinearRecord(partition, layout, header["means"], n, raw_mean, amounts=amounts)
+        publish(model, record, refresh)
+
+    refresh()
 
 
 def _read(rv: Variable, means: Variable, model: pm.Model, n_cells: int) -> list[NDArray] | None:

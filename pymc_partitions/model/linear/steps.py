@@ -104,8 +104,10 @@ class StepMeansOp(OpFromGraph):
 
 def _coefficients(basis: StepBasis, inputs: StepInputs) -> TensorVariable:
     space, order = basis.groupings, basis.orders
-    sd = inputs.scale * inputs.ratio ** np.maximum(order - 1.0, 0)
-    sd = inputs.unit * pt.switch(order > 0, sd, priors.INTERCEPT_SD) * basis.stretch
+    # An input that a rewrite could drop would break the Op's gradient, so it stays out.
+    sd = inputs.ratio ** np.maximum(order - 1.0, 0) if order.max() > 1 else 1.0
+    sd = inputs.scale * sd * (order > 0) if order.any() else 0.0
+    sd = inputs.unit * (sd + priors.INTERCEPT_SD * (order == 0)) * basis.stretch
     if not space.axes:
         return sd * inputs.numbers
     back = (space.position - first_mates(space, inputs.partition))[basis.level.ravel()]

@@ -40,7 +40,8 @@ class JointUpdater:
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
         self.variables = [*cells.variables, *companions.claimed]
-        self._cells, self._settings = cells, settings
+        self._cells, self._settings, self.is_held = cells, settings, False
+        self.may_hide = bool(companions.others)
         self._names = [model.rvs_to_values[rv].name for rv in cells.variables]
         self._density = ModelDensity(model, cells, companions, start, compile_kwargs)
         self._is_free = cells.partition in cells.variables
@@ -97,6 +98,7 @@ class JointUpdater:
 
         if self._chain is None:
             self._chain = Chain(Frame(self._problem), self._settings)
+        self._chain.is_held = self.is_held
         with np.errstate(all="ignore"), one_blas_thread():
             position = self._read(point, grouping, rng)
             visit, stats = self._chain.update(density, self._prior, position, tune, rng)
@@ -110,7 +112,7 @@ class JointUpdater:
         origin = self._density(point, np.zeros(len(means)), slopes, logs)
         # Only the first cell of a pool has a number that counts. The others are drawn for the step.
         numbers, cells = rng.standard_normal(len(means)), (means - origin.means) / origin.unit
-        return Position(grouping, np.empty(0), numbers, cells, slopes, logs)
+        return Position(grouping, np.empty(0), numbers, cells, cells, slopes, logs)
 
     def _values(self, position: Position) -> dict[str, NDArray]:
         """Return the values of the block's own variables, as far as the position shows them."""
