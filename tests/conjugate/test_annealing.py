@@ -17,13 +17,15 @@ def test_agrees_with_brute_force(small, fits, method):
     np.testing.assert_allclose(found["p_empty"], exact.p_empty, atol=5 * 0.5 / np.sqrt(1000))
 
 
+@pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
 def test_many_short_factors_with_equal_effects():
     """The data afford only some of the cuts. No single flip leads from one choice to another."""
     case = Case.of((3,) * 9, 1, seed=0, step=0)
     case.y = case.y + 0.15 * case.data[case.factors].sum(axis=1).to_numpy()
     model = case.model(1.0, g=len(case.y))
     best = pmp.rashomon_set(8, model=model)
-    seeds = fit(model, keep_means=False)["annealing"]
+    # So short a run gets only the quick search.
+    seeds = fit(model, draws=100, keep_means=False)["annealing"]
     assert best.certified
     assert not seeds["certified"].values.any()
     np.testing.assert_allclose(seeds["seed_log_posterior"].values[0], best.log_posterior)
@@ -103,6 +105,7 @@ def test_flips_on_a_flat_target_are_not_periodic(method):
 
 
 @pytest.mark.parametrize("method", ["ais", "smc"])
+@pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
 def test_many_cuts(method):
     model = Case.of((9, 30), 5, seed=4).model(0.1, g=1000)
     exact, idata = fit(model, "exact"), fit(model, method)

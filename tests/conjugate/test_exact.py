@@ -76,6 +76,7 @@ def test_free_pool_means_with_a_normal_likelihood_are_conjugate(small):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
 def test_auto_is_exact_where_cheap_and_says_so(small, caplog):
     with caplog.at_level("INFO", "pymc"):
         assert fit(small.model(), "auto")["posterior"].attrs["method"] == "exact"

@@ -63,6 +63,7 @@ def test_count_predictions_take_new_sizes(small, outcome):
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.usefixtures("interpreted")
+@pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
 def test_loo_prefers_the_informative_model(route):
     case, results = Case.of((3, 2), 20, seed=3, step=1.5), {}
     for name, penalty in {"pooled as needed": 1, "one pool": 1000}.items():
