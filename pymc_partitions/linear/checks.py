@@ -43,8 +43,8 @@ class Checks(NamedTuple):
         if self.main_effect_p is not None and self.main_effect_p < _UNLIKELY:
             found.append(
                 "A main effect is left over in the residuals: the paper's prior has pooled levels "
-                f"that differ (p = {max(self.main_effect_p, 1e-300):.1g}), so its zeros and intervals are too "
-                "certain. Use `pmp.fit` with its default, `prior='steps'`."
+                f"that differ (p = {max(self.main_effect_p, 1e-300):.1g}), so its zeros and "
+                "intervals are too certain. Use `pmp.fit` with its default, `prior='steps'`."
             )
         return found
 

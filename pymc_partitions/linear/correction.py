@@ -39,12 +39,12 @@ class TrueLikelihood:
         self.family, self.predictor, self._dispersion = family, predictor, dispersion
         # Sorted by the large grouping, whose groups are then runs of rows.
         large = [] if predictor.large is None else [rows.groups[predictor.large]]
-        merged, first = _distinct([*large, rows.cell, *rows.groups, offset, *rows.covariates])
-        self.rows, self.offset = rows.take(first), offset[first]
+        merged, first_row = _distinct([*large, rows.cell, *rows.groups, offset, *rows.covariates])
+        self.rows, self.offset = rows.take(first_row), offset[first_row]
         self.y, self.n = np.bincount(merged, y), np.bincount(merged, n)
         kind, first = _distinct([y, n])
         self._outcomes = y[first], n[first], np.bincount(kind)
-        self._runs = np.unique(self.rows.groups[predictor.large], True) if large else None
+        self._runs = np.unique(large[0][first_row], return_index=True) if large else None
 
     @cached_property
     def walls(self) -> NDArray:
@@ -91,7 +91,9 @@ class TrueLikelihood:
         Over posterior draws that matches the variances, also where a cell without events makes
         the likelihood a wall. The average curvature would be too confident there.
         """
-        alpha, sums = self.alpha(scales.mean(axis=0)[None]), np.zeros((3, len(self.y)))
+        # On the low side, since a stand-in that is too narrow traps a chain.
+        alpha = self.alpha((scales.mean(axis=0) - scales.std(axis=0))[None])
+        sums = np.zeros((3, len(self.y)))
         center = self.predictor.predict(self.rows, coefficients.mean(axis=0)[None])
         central_slope, curvature = self.family.slopes(self.y, self.n, center + self.offset, alpha)
         for _, eta in self.predictors(coefficients):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.health import MIN_ESS, WeightHealth
 from pymc_partitions.annealing.weights import effective_size, log_sum
 from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.design.labels import plural
 from pymc_partitions.partitions.groupings import Groupings
 from pymc_partitions.partitions.keys import is_among
 from pymc_partitions.partitions.posterior import Posterior
@@ -23,6 +24,8 @@ _HARDER = "use the default `move` and `start`, and raise `n_rungs`"
 # Gaps in a cell mean, in posterior sds.
 _MAX_CHAIN_SPREAD, _MAX_UNSEEDED_GAP = 0.2, 0.15
 _MAX_EVIDENCE_ERROR = 0.7
+# A mean with fewer draws above it is an accident of the largest.
+_TAIL = 0.025
 _SUSPECT_CELLS, _SCREENED_CELLS = 10, 2000
 _MAX_NAMED = 3
 _YES_NO = {True: "yes", False: "no", None: ""}
@@ -118,7 +121,8 @@ def diagnostics(idata: Any, *, var_name: str | None = None) -> Diagnostics:
     Diagnostics
         The evidence, effective sample size, mass of the seeds and warnings. It prints as a table.
     """
-    return diagnose(Result(idata, var_name))
+    result = Result(idata, var_name)
+    return _with_proof(diagnose(result), result)
 
 
 def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
@@ -132,8 +136,7 @@ def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
         found = (
             _followed(result) if result.posterior.follows_annealing else _annealed(result, cores)
         )
-    found = replace(found, warnings=[*result.record.concerns(), *found.warnings])
-    return _with_proof(found, result)
+    return replace(found, warnings=[*result.record.concerns(), *found.warnings])
 
 
 def _with_proof(found: Diagnostics, result: Result) -> Diagnostics:
@@ -304,9 +307,25 @@ def _markov(result: Result, max_excess: float = 0.01) -> Diagnostics:
     # The worst of many R-hats passes 1.01 by chance in short chains.
     if found.r_hat > 1 + max(max_excess, 10 / draws):
         warnings.append(f"The chains disagree (R-hat is {found.r_hat:.3f}). {cure}")
+    if sample.means is not None and chains * draws >= MIN_ESS:
+        warnings += _long_tails(result, sample.means)
     concerns = [_unseeded_concerns(result, k, np.nan) for k in range(len(sample.parts))]
     warnings += _by_part(result, concerns)
     return replace(found, ess_ratio=found.ess / (chains * draws), warnings=warnings)
+
+
+def _long_tails(result: Result, means: NDArray) -> list[str]:
+    """On the log scale, a cell that the data say little about has a mean that no sample can pin."""
+    cells = np.argsort(result.layout.n, kind="stable")[:_SCREENED_CELLS]
+    draws = means.take(cells, axis=2).reshape(-1, len(cells))
+    wild = cells[(draws > draws.mean(axis=0)).mean(axis=0) < _TAIL]
+    if not len(wild):
+        return []
+    return [
+        f"A few huge draws decide the `mean` and `sd` of {plural(len(wild), 'cell')}, such as "
+        f"{result.layout.cell_labels[wild[0]]!r}, which the data say little about. Report their "
+        "intervals instead, or merge sparse levels."
+    ]
 
 
 def _suspects(posterior: Posterior, means: NDArray) -> NDArray:

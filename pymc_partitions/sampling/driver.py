@@ -149,7 +149,8 @@ def sample(
     _check_result_size(layouts, draws * chains, keep_means)
     method = _choose_method(method, samplers, options)
 
-    rng, parts, posterior, truncated = generator(random_seed), [], {}, False
+    rng, parts, truncated = generator(random_seed), [], False
+    posterior: dict[str, NDArray] = {}
     with Workers(cores, executor, bool(progressbar)) as workers:
         for sampler, record in zip(samplers, records, strict=True):
             run = sampler.run(method, settings, rng, workers)

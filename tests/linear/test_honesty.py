@@ -160,3 +160,11 @@ def test_the_papers_prior_warns_of_a_main_effect():
     wool = r_data("carData", "Wool")
     with pytest.warns(pmp.SamplingWarning, match="main effect"):
         fit("np.log(cycles) ~ pool(len, amp, load)", wool, prior="paper")
+
+
+def test_a_mean_that_a_few_draws_decide_warns():
+    data = pd.DataFrame({"a": [0, 1, 0] * 4, "b": [0, 0, 1] * 4, "y": [0, 0, 9] * 4})
+    with pytest.warns(
+        pmp.SamplingWarning, match="huge draws decide the `mean`.*'a=1, b=2'|'a=0, b=2'"
+    ):
+        fit("y ~ pool(a, b)", data, family="poisson", levels={"b": [0, 1, 2]})

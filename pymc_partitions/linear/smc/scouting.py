@@ -180,19 +180,20 @@ def _fit_approximation(target: Target, settled: NDArray, team: _Team) -> tuple[M
     # Some scales are known to the true likelihood alone.
     scales[:, ~target.scales.sets_sd] = target.scales.typical[~target.scales.sets_sd]
     states = mover.states(settled["grouping"], scales, rng)
-    assert isinstance(approximation := target.correction, Approximation)
+    approximation = target.correction
+    assert isinstance(approximation, Approximation)
     row_effort = _likelihood_effort(target)
     if len(approximation.truth.walls):
         n_strides = int(min(_STRIDE_EFFORT / (row_effort + 4 * target.effort), _MOST_STRIDES))
         mover = replace(mover, pace=Pace(n_pieces=3, n_strides=n_strides))
     n = int(np.clip(5e-5 * EFFORT_PER_SECOND / row_effort, 2, 10))
     for _ in range(_MOST_REFITS):
-        draws, scales = [], []
+        draws, visited = [], []
         for _ in range(2):
             states = _drop_lost(mover.target, team.run(_walk, mover, states, 2)[0])[-1]
             draws.append(mover.turn(states, 1, rng, n)[0].reshape(n * len(states), -1))
-            scales.append(states["scales"].copy())
-        approximation = approximation.refitted(np.concatenate(draws), np.concatenate(scales))
+            visited.append(states["scales"].copy())
+        approximation = approximation.refitted(np.concatenate(draws), np.concatenate(visited))
         refitted = replace(target, products=approximation.products(), correction=approximation)
         mover = replace(mover, target=refitted)
         # The old noise means something else now, but the middle is always safe.

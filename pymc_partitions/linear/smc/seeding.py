@@ -58,7 +58,7 @@ def find_seeds(
             groupings, scores = ranked(np.concatenate([groupings, near]), scores)
     size = max_size or int(np.clip(_MAX_RING // max(space.n_levels, 1) ** 2, 1, AUTO_SIZE))
     distance = AUTO_EPSILON if epsilon is None else epsilon
-    inside = np.count_nonzero(scores >= scores[0] - distance)
+    inside = int((scores >= scores[0] - distance).sum())
     if inside > size and epsilon is None and max_size is None:
         inside, distance = size, float(scores[0] - scores[size - 1 : size + 1].mean())
     n = min(inside, size)
