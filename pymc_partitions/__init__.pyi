@@ -24,6 +24,8 @@ from .plots.interaction import plot_interaction as plot_interaction
 from .plots.pools import plot_pools as plot_pools
 from .plots.runs import plot_annealing as plot_annealing
 from .plots.runs import plot_rashomon as plot_rashomon
+from .reporting.report import Report as Report
+from .reporting.report import report as report
 from .results.arms import best_arm as best_arm
 from .results.confidence import confidence as confidence
 from .results.diagnostics import Diagnostics as Diagnostics

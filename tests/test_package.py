@@ -12,7 +12,7 @@ import pymc_partitions as pmp
 
 PACKAGE = Path(pmp.__file__).parent
 LAYERS = [
-    *("plots", "formula", "sampling", "results", "model", "storage"),
+    *("reporting", "plots", "formula", "sampling", "results", "model", "storage"),
     *("linear", "conjugate", "partitions", "annealing", "design", "_version"),
 ]
 ENGINES = {"linear", "conjugate"}
@@ -33,7 +33,7 @@ def imported(path):
 @pytest.mark.parametrize("layer", FOLDERS)
 def test_imports_run_one_way(layer):
     allowed = set(LAYERS[LAYERS.index(layer) :])
-    if layer in ("plots", "sampling", "results"):
+    if layer in ("reporting", "plots", "sampling", "results"):
         allowed -= ENGINES
     names = [name for path in (PACKAGE / layer).rglob("*.py") for name in imported(path)]
     assert names

@@ -1,0 +1,134 @@
+"""Which pairs of a column's levels to compare, and what each comparison gives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_partitions.design import Layout
+from pymc_partitions.plots.wording import is_ordered, level_counts
+from pymc_partitions.reporting.subject import Subject, name
+from pymc_partitions.results.effects import effects
+from pymc_partitions.results.marginal import marginal_means
+from pymc_partitions.results.pairs import CellFinder
+from pymc_partitions.results.selection import Where, select_cells
+
+# Each `by` group is reported apart only if that makes no more than so many sections.
+_MAX_APART = 6
+
+
+@dataclass(frozen=True)
+class Compared:
+    """One column's levels among the cells of `where`, averaged over the other columns.
+
+    `pairs` is a table of :func:`effects`, with the positions of its two levels as `to` and `base`,
+    `is_step` for neighbours, `can_pool`, `is_shown` and `reading`.
+    `means` is indexed by those positions, and
+    is missing if the levels occur with no common mix of the other columns.
+    """
+
+    column: str
+    where: dict[str, Any]
+    pairs: pd.DataFrame
+    means: pd.DataFrame | None
+    caution: str
+
+    @property
+    def title(self) -> str:
+        place = ", ".join(f"{column}={name(level)}" for column, level in self.where.items())
+        return self.column + f" ({place})" * bool(place)
+
+
+def compare_all(subject: Subject) -> list[Compared]:
+    layout = subject.result.layout
+    groups = [dict(zip(layout.by, by, strict=True)) for by in {p.by: 0 for p in layout.profiles}]
+    if len(groups) == 1 or len(groups) * len(layout.factors) > _MAX_APART:
+        groups = [{}]
+    wanted = [(factor, where) for factor in layout.factors for where in groups]
+    return [
+        _compare(subject, column, where)
+        for column, where in [*wanted, *((column, {}) for column in layout.by)]
+        if column in level_counts(layout, select_cells(layout, where))
+    ]
+
+
+def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
+    layout = subject.result.layout
+    levels, cells = layout.columns[column], select_cells(layout, where)
+    present, control = np.unique(layout.codes[column][cells]), layout.control_positions.get(column)
+    options = {"where": where, "weights": "size", **subject.options}
+    others = [other for other in layout.columns if other != column]
+    # A table of cells turns levels into its own types, so they are looked up in that form.
+    code_of = dict(zip(layout.cells[column], layout.codes[column], strict=True))
+
+    def against(code: int | None, held: Where = None) -> pd.DataFrame:
+        baseline, scale = None if code is None else levels[code], subject.outcome.scale
+        own = options | {"where": {**where, **(held or {})}}
+        try:
+            table = effects(
+                subject.idata, column, baseline=baseline, average=others, scale=scale, **own
+            )
+        except ValueError as error:
+            if "No selected cell" not in str(error):
+                raise
+            return pd.DataFrame()
+        to, base = ([code_of[level] for level in table[c]] for c in (column, "versus"))
+        return table.drop(columns=[column, "versus"]).assign(to=to, base=base)
+
+    try:
+        means = marginal_means(subject.idata, column, **options).drop(columns=column)
+        means = means.set_axis(present)
+    except ValueError as error:
+        if "No combination" not in str(error):
+            raise
+        means = None
+
+    free = [code for code in present if code != control]
+    tables, caution = [], ""
+    if control is not None:
+        held, caution = _against_control(layout, column, cells)
+        tables.append(against(control, held))
+    if column in layout.by or (len(free) == 2 and not is_ordered(layout, column)):
+        tables.append(against(free[0]))
+    elif len(free) > 1:
+        tables.append(against(None))
+    # Small steps can add up to a clear difference, so the ends and the extremes are compared too.
+    far = [(free[0], free[-1])] if is_ordered(layout, column) and len(free) > 2 else []
+    if means is not None and column not in layout.unordered and len(free) > 2:
+        ends = means["mean"][free].idxmin(), means["mean"][free].idxmax()
+        far.append((min(ends), max(ends)))
+    largest = -1.0
+    for low, high in dict.fromkeys(far):
+        if len(table := against(low)) and len(row := table[table["to"] == high]):
+            is_first, is_shown = (low, high) == far[0], subject.is_shown(row).item()
+            # Extremes that add little to the ends are chosen by noise.
+            if (size := subject.sizes(row).item()) > 1.25 * largest and (is_first or is_shown):
+                tables.append(row)
+            largest = size if is_shown else -1.0
+    pairs = pd.concat(tables, ignore_index=True)
+    if len(pairs):
+        pairs = pairs[(pairs["to"] != control)].drop_duplicates(["to", "base"], ignore_index=True)
+        rank = {code: at for at, code in enumerate(free)}
+        pairs = pairs.assign(
+            is_step=pairs["to"].map(rank) - pairs["base"].map(rank) == 1,
+            can_pool=(pairs["base"] != control) & (column not in layout.by),
+            is_shown=subject.is_shown(pairs) & (pairs["rests_on"] != "prior"),
+            reading=subject.readings(pairs).where(pairs["rests_on"] != "prior", "no data"),
+        )
+    return Compared(column, where, pairs, None if caution else means, caution)
+
+
+def _against_control(layout: Layout, column: str, cells: NDArray) -> tuple[Where, str]:
+    """Say where to compare with a control that occurs with only some levels of the others."""
+    finder, control = CellFinder(layout, column), layout.control_positions[column]
+    treated = cells[layout.codes[column][cells] != control]
+    versus = finder.at(treated, control)
+    if not ((versus >= 0) & (finder.rest[versus] != finder.rest[treated])).any():
+        return None, ""
+    held = {other: level for other, level in layout.control.items() if other != column}
+    start = f"{column}={name(layout.control[column])} does not occur with every level of the others"
+    if np.isin(treated, select_cells(layout, held)).any():
+        return held, f"{start}, so it is compared only with {' and '.join(held)} switched off."
+    return None, f"{start}, so comparisons with it include the effect of {' and '.join(held)}."

@@ -1,0 +1,158 @@
+"""Which levels of a factor differ, by how much, and which cannot be told apart."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_partitions.plots.wording import chance, is_ordered
+from pymc_partitions.reporting.comparisons import Compared
+from pymc_partitions.reporting.document import Block, Section, Table
+from pymc_partitions.reporting.subject import POOLED, UNCLEAR, Subject, estimates, name, series
+from pymc_partitions.results.marginal import letters
+
+_MAX_LEVELS, _MAX_PAIRS = 12, 15
+
+
+def headline(subject: Subject, found: Compared) -> str:
+    """Sum up a factor in a sentence, by its largest shown difference."""
+    pairs = found.pairs
+    if pairs.empty:
+        return f"{found.title}: its levels never occur with the same levels of the other columns."
+    pairs = pairs[pairs["rests_on"] != "prior"]
+    if pairs.empty:
+        return f"{found.title}: the data do not allow its levels to be compared."
+    if (pairs["reading"] == POOLED).all():
+        least = chance(pairs["p_zero"].min())
+        pooled = f"its levels with probability {least}"
+        pooled = (
+            f"each pair compared with probability {least} or more" if len(pairs) > 1 else pooled
+        )
+        return (
+            f"{found.title}: no difference is shown. The model pools {pooled}, as it also would "
+            "if the differences were too small to detect."
+        )
+    shown = pairs[pairs["is_shown"]]
+    pairs = pairs[pairs["reading"] != POOLED]
+    row = _largest(subject, shown if len(shown) else pairs, 1)
+    [(size, interval)], [(to, base)] = subject.effects(row), _names(subject, found, row)
+    figures = f"{subject.measure} {size}, {subject.interval} {interval}"
+    figures += "" if row["rests_on"].item() == "data" else "; partly extrapolated"
+    if len(shown):
+        way = row["reading"].item()
+        return f"{found.title}: the outcome is {way} at {to} than at {base} ({figures})."
+    if (reading := row["reading"].item()) != UNCLEAR:
+        figures += f"; {reading}"
+    lead = ". The largest estimate is for" if len(pairs) > 1 else " for"
+    return f"{found.title}: no average difference is shown{lead} {to} vs {base} ({figures})."
+
+
+def describe_factor(subject: Subject, found: Compared) -> Section:
+    pairs, layout = found.pairs, subject.result.layout
+    blocks: list[Block] = []
+    if len(pairs) > 1:
+        blocks.append(" ".join(_verdicts(subject, found)))
+    if found.means is not None:
+        blocks += _means(subject, found, found.means)
+    listed = pairs
+    if len(pairs) > _MAX_PAIRS:
+        is_far = ~pairs["is_step"] & pairs["can_pool"] & is_ordered(layout, found.column)
+        candidates = pairs[pairs["is_shown"] | is_far]
+        listed = _largest(subject, candidates if len(candidates) else pairs, 8).sort_index()
+    rows = [["comparison", subject.measure, subject.interval, "P(higher)", "P(pooled)", "reading"]]
+    for (to, base), figures, row in zip(
+        _names(subject, found, listed),
+        subject.effects(listed),
+        listed.to_dict("records"),
+        strict=True,
+    ):
+        pair = f"{to} vs {base}" + " *" * (row["rests_on"] == "extrapolation")
+        pooled = chance(row["p_zero"]) if row["can_pool"] else "-"
+        rows.append([pair, *figures, chance(row["p_positive"]), pooled, row["reading"]])
+    blocks.append(Table(rows))
+    notes = []
+    if (listed["rests_on"] == "extrapolation").any():
+        notes.append("* Partly extrapolated: a quarter or more of it rests on cells without data.")
+    if len(listed) < len(pairs):
+        notes.append(f"These are {len(listed)} of {len(pairs):,} comparisons; see `pmp.effects`.")
+    return Section(f"Levels of {found.title}", blocks + [" ".join(notes)] * bool(notes))
+
+
+def _largest(subject: Subject, pairs: pd.DataFrame, n: int) -> pd.DataFrame:
+    return pairs.iloc[np.argsort(-subject.sizes(pairs), kind="stable")[:n]]
+
+
+def _names(subject: Subject, found: Compared, pairs: pd.DataFrame) -> list[tuple[str, str]]:
+    levels = subject.result.layout.columns[found.column]
+    codes = zip(pairs["to"], pairs["base"], strict=True)
+    return [(name(levels[to]), name(levels[base])) for to, base in codes]
+
+
+def _verdicts(subject: Subject, found: Compared) -> list[str]:
+    pairs, layout = found.pairs, subject.result.layout
+    ordered = is_ordered(layout, found.column) and pairs["is_step"].sum() > 1
+    asked = pairs[pairs["is_step"]] if ordered else pairs
+    unclear = asked[asked["reading"].isin([UNCLEAR, POOLED])]
+    what = "steps between neighbouring levels" if ordered else "pairs compared"
+    lines = [f"A difference is shown for {_share(asked)} {what}."]
+    if ordered and len(treated := pairs[~pairs["can_pool"]]):
+        lines.insert(0, f"A difference from the control is shown for {_share(treated)} levels.")
+
+    def both(some: pd.DataFrame) -> list[str]:
+        return [f"{base} and {to}" for to, base in _names(subject, found, some)]
+
+    if likely := both(asked[asked["reading"].isin(["probably higher", "probably lower"])]):
+        lines.append(f"These probably differ: {series(likely, 6, '; ')}.")
+    if 0 < len(unclear) < len(asked):
+        is_long = ordered and len(unclear) > 6
+        items = _runs(_names(subject, found, unclear), unclear) if is_long else both(unclear)
+        lines.append(f"These cannot be told apart: {series(items, 6, '; ')}.")
+    return lines
+
+
+def _share(pairs: pd.DataFrame) -> str:
+    n, shown = len(pairs), int(pairs["is_shown"].sum())
+    if shown == n:
+        return "both" if n == 2 else f"all {n:,}"
+    return f"{shown:,} of the {n:,}" if shown else f"none of the {n:,}"
+
+
+def _runs(names: list[tuple[str, str]], steps: pd.DataFrame) -> list[str]:
+    """Name the runs of consecutive steps. Only their neighbours were compared, not their ends."""
+    starts = np.flatnonzero(steps["base"].to_numpy() != np.roll(steps["to"], 1))
+    return [
+        f"neighbours from {names[first][1]} to {names[stop - 1][0]}"
+        if stop - first > 1
+        else f"{names[first][1]} and {names[first][0]}"
+        for first, stop in zip(starts, [*starts[1:], len(steps)], strict=True)
+    ]
+
+
+def _means(subject: Subject, found: Compared, means: pd.DataFrame) -> list[Block]:
+    layout, unit = subject.result.layout, subject.outcome.unit
+    levels, n, notes = layout.columns[found.column], len(means), []
+    is_ranked = not is_ordered(layout, found.column) and n > 2
+    has_letters = is_ranked and len(found.pairs) == n * (n - 1) // 2
+    if has_letters:
+        # From the comparisons below, so that the two tables cannot disagree.
+        alike, shown = np.ones((n, n), dtype=bool), found.pairs[found.pairs["is_shown"]]
+        to, base = (means.index.get_indexer(pd.Index(shown[c])) for c in ("to", "base"))
+        alike[to, base] = alike[base, to] = False
+        means = means.assign(letters=letters(alike, np.argsort(-means["mean"].to_numpy())))
+        notes.append("Levels that share a letter are not shown to differ.")
+    if is_ranked:
+        means = means.sort_values("mean", ascending=False)
+    if n > _MAX_LEVELS:
+        spread = np.linspace(0, n - 1, 6).round().astype(int)
+        means = means.iloc[np.r_[:4, -4:0] if is_ranked else spread]
+        which = "the 4 highest and 4 lowest" if is_ranked else "6"
+        notes.append(f"These are {which} of {n:,} levels; see `pmp.marginal_means`.")
+    amounts = means[unit if unit in means else "n"]
+    rows = [["level", unit, "mean", subject.interval, *["letters"] * has_letters]]
+    for code, figures in zip(means.index, estimates(means), strict=True):
+        level = name(levels[code]) + ("" if means["rests_on"][code] == "data" else " *")
+        amount = f"{amounts[code]:,.0f}" if unit != "exposure" else f"{amounts[code]:,.4g}"
+        rows.append([level, amount, *figures, *[means["letters"][code]] * has_letters])
+    if (means["rests_on"] != "data").any() and not (
+        found.pairs["rests_on"] == "extrapolation"
+    ).any():
+        notes.append("* A quarter or more of this mean rests on cells without data.")
+    return [Table(rows), *[" ".join(notes)] * bool(notes)]

@@ -1,0 +1,57 @@
+"""The figures of a report, as PNG images."""
+
+import io
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from pymc_partitions.plots.interaction import plot_interaction
+from pymc_partitions.plots.pools import plot_pools
+from pymc_partitions.plots.wording import level_counts
+from pymc_partitions.reporting.subject import Subject, name
+
+_MAX_PANELS, _DPI = 12, 170
+_CAPTIONS = {
+    plot_interaction: "Each cell's posterior mean and interval, over its raw mean.",
+    plot_pools: "Posterior means. The heavier a line, the likelier it is that its sides differ.",
+}
+
+
+def draw_figures(subject: Subject, ranked: list[str]) -> list[tuple[str, bytes | None]]:
+    """Return captions and images. In a large design, the last of the `ranked` columns are held."""
+    where = _held(subject, ranked)
+    held = ", ".join(f"{column}={name(level)}" for column, level in where.items())
+    note = f" Only the cells with {held} are drawn; `where` selects others." * bool(where)
+    figures: list[tuple[str, bytes | None]] = []
+    for plot, caption in _CAPTIONS.items():
+        options = subject.options if plot is plot_interaction else {"var_name": subject.result.name}
+        try:
+            with plt.ioff():
+                figure = np.ravel(plot(subject.idata, where=where, **options))[0].figure  # type: ignore[operator]
+        except ValueError as error:
+            figures.append((f"`pmp.{plot.__name__}` is left out. {error}", None))
+            continue
+        try:
+            figure.savefig(
+                image := io.BytesIO(), format="png", dpi=_DPI, metadata={"Software": None}
+            )
+        finally:
+            plt.close(figure)
+        figures.append((caption + note, image.getvalue()))
+    return figures
+
+
+def _held(subject: Subject, ranked: list[str]) -> dict[str, Any]:
+    """Fix columns at their fullest levels until the rest make few panels."""
+    layout, size = subject.result.layout, subject.outcome.size
+    cells, where = np.arange(layout.n_cells), {}
+    for column in reversed(ranked):
+        counts = sorted(level_counts(layout, cells).values())
+        if math.prod(counts[:-2]) <= _MAX_PANELS:
+            break
+        codes = layout.codes[column][cells]
+        code = np.bincount(codes, size[cells] + 1e-9).argmax()
+        where[column], cells = layout.columns[column][code], cells[codes == code]
+    return {column: where[column] for column in layout.columns if column in where}

@@ -1,0 +1,102 @@
+"""The model, how its factors were read, and the reasons for caution."""
+
+import numpy as np
+
+from pymc_partitions.design import Layout
+from pymc_partitions.design.labels import plural
+from pymc_partitions.reporting.document import Points, Section
+from pymc_partitions.reporting.subject import LIKELY, Subject, name, series
+from pymc_partitions.results.diagnostics import diagnose
+
+_SPARSE = 0.25
+_FAMILIES = {"binomial": "binomial", "negativebinomial": "negative binomial"}
+
+
+def describe_model(subject: Subject) -> Section:
+    result, outcome = subject.result, subject.outcome
+    layout, formula = result.layout, result.formula
+    data = plural(int(layout.n.sum()), "row")
+    if outcome.unit == "trials":
+        data += f" ({plural(round(outcome.size.sum()), 'trial')})"
+    empty = int((outcome.size == 0).sum())
+    cells = plural(layout.n_cells, "cell") + f", {empty:,} of them without data" * bool(empty)
+    family = _FAMILIES.get(str(outcome.family), str(outcome.family).capitalize())
+    source = "A hand-written model" if formula is None else f"A {family} model"
+    lines = [f"{source} of {data} in {cells}."]
+    if formula is None and outcome.title == result.record.means:
+        lines[0] = f"{source} of {data} in {cells}. Figures are on the scale of {outcome.title!r}."
+    if formula is not None and (formula.covariates or formula.groupings):
+        held = ["average covariates"] * bool(formula.covariates)
+        held += ["a typical group"] * bool(formula.groupings)
+        lines.append(f"Means are for {' and '.join(held)}.")
+    if result.has_steps:
+        lines.append("It has the step prior: each cut adds a step and shrunken interactions.")
+        order = result.record.header()["order"]
+        if order < max(sum(size > 1 for size in p.shape) for p in layout.profiles):
+            lines.append(f"Interactions of more than {plural(order, 'factor')} are left out.")
+    else:
+        lines.append("Each pool has its own independent mean, as in the paper's prior.")
+    lines.append(
+        f"Every estimate averages over the ways to pool levels (method {result.method!r})."
+    )
+    return Section(
+        "Model", [" ".join(lines), Points([_reading(layout, c) for c in layout.columns])]
+    )
+
+
+def _reading(layout: Layout, column: str) -> str:
+    control = layout.control_positions.get(column)
+    levels = [name(level) for at, level in enumerate(layout.columns[column]) if at != control]
+    if column in layout.by:
+        return f"{column} splits the data into groups that are never pooled: {series(levels)}."
+    if column in layout.unordered or column in layout.arbitrary_order:
+        text = f"{column} is unordered, so any levels may pool: {series(levels)}."
+    else:
+        shown = levels if len(levels) <= 10 else [*levels[:3], "...", levels[-1]]
+        count = f" ({len(levels):,} levels)" * (len(levels) > 10)
+        text = f"{column} is ordered, so only neighbours pool: {' < '.join(shown)}{count}."
+    if control is not None:
+        text += f" Its control, {name(layout.control[column])}, is never pooled with them."
+    return text
+
+
+def cautions(subject: Subject) -> list[str]:
+    """Return the diagnostics' warnings, and those about the design and the prior."""
+    result, size = subject.result, subject.outcome.size
+    found = list(diagnose(result).warnings)
+    if (empty := int((size == 0).sum())) >= _SPARSE * len(size):
+        found.append(
+            f"{empty:,} of the {len(size):,} cells have no data. Their means come from other cells "
+            "and the prior, and factors that change together in the data cannot be separated well. "
+            "If a numeric factor acts smoothly, a slope for it (as a covariate) can show more."
+        )
+    for column, codes in result.layout.codes.items():
+        untried = np.setdiff1d(codes, codes[size > 0])
+        if levels := [name(result.layout.columns[column][code]) for code in untried]:
+            found.append(f"There are no data at all for {column} = {series(levels)}.")
+    if not result.has_steps:
+        found.append(
+            "Independent pool means tend to pool away small real effects, so a high P(pooled) is "
+            "weak evidence and intervals can be too narrow. The default prior of `pmp.fit` keeps "
+            "such effects."
+        )
+    return found
+
+
+def reading_guide(subject: Subject) -> Section:
+    none = "0" if subject.outcome.scale == "difference" else "1"
+    return Section(
+        "How to read this",
+        [
+            f"A difference is shown, as higher or lower, if the central {subject.interval} of the "
+            f'{subject.measure} leaves out {none}. Short of that, "probably" means a probability '
+            f"of at least {LIKELY}. Levels that are unclear or probably pooled cannot be told "
+            "apart, which does not show that they are alike.",
+            "P(pooled) is the probability that the model gives two levels one mean. It reflects "
+            "the prior too, and a small difference can look like none. Pooling is why an interval "
+            f"can end at exactly {none}; one that holds nothing else is left out.",
+            "Means and comparisons are averaged over one mix of the other factors, in proportion "
+            f"to their {subject.outcome.unit}. They are causal only if the study's design makes "
+            "them so.",
+        ],
+    )

@@ -1,0 +1,66 @@
+"""Covariates, groups and scales."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_partitions.reporting.document import Block, Section, Table
+from pymc_partitions.reporting.subject import Subject, estimates, name
+from pymc_partitions.results.scales import figures
+
+_MAX_ROWS = 12
+_SCALES = {"sigma": "residual sd", "alpha": "alpha (the variance is mean + mean^2 / alpha)"}
+
+
+def describe_parameters(subject: Subject) -> list[Section]:
+    result = subject.result
+    formula, posterior = result.formula, result.groups["posterior"]
+
+    def read(variable: str) -> dict[str, NDArray]:
+        """Return the draws of each element, by its label."""
+        if variable not in posterior:
+            return {}
+        array = posterior[variable]
+        own = [dim for dim in array.dims if dim not in ("chain", "draw")]
+        if not own:
+            return {variable: array.values.ravel()}
+        labels, rows = array[own[0]].values, array.transpose(own[0], ...).values
+        return {f"{variable}[{name(k)}]": r.ravel() for k, r in zip(labels, rows, strict=True)}
+
+    if formula is None:
+        scalars = [v for v in posterior.data_vars if set(posterior[v].dims) <= {"chain", "draw"}]
+        return _plain(subject, "Other parameters", {str(v): read(str(v))[str(v)] for v in scalars})
+    slopes = {key: draws for term in formula.covariates for key, draws in read(term).items()}
+    link = {"difference": "", "ratio": ", on the log scale", "odds_ratio": ", on the logit scale"}
+    meanings = {
+        sd: f"sd between levels of {grouping.removeprefix('1|')}{link[subject.outcome.scale]}"
+        for grouping, sd in formula.groupings.items()
+    } | {variable: text for variable, text in _SCALES.items() if variable not in slopes}
+    scales = {text: draws for v, text in meanings.items() for draws in read(v).values()}
+    return [*_covariates(subject, slopes), *_plain(subject, "Variation", scales)]
+
+
+def _covariates(subject: Subject, slopes: dict[str, NDArray]) -> list[Section]:
+    if not slopes:
+        return []
+    table = subject.describe(np.column_stack(list(slopes.values()))).set_axis(list(slopes))
+    table["is_shown"] = subject.is_shown(table)
+    if len(table) > _MAX_ROWS:
+        table = table.sort_values("is_shown", ascending=False, kind="stable")[:_MAX_ROWS]
+    rows = [["term", subject.measure, subject.interval, "reading"]]
+    for at, (term, reading) in enumerate(subject.readings(table).items()):
+        [written] = subject.effects(table.iloc[[at]])
+        rows.append([str(term), *written, reading])
+    note = "Each is for one more unit of the term, or for a category against its reference level."
+    return [Section("Covariates", [note, Table(rows), *_left_out(len(slopes))])]
+
+
+def _plain(subject: Subject, title: str, draws: dict[str, NDArray]) -> list[Section]:
+    rows = [["parameter", "mean", subject.interval]]
+    for variable, values in list(draws.items())[:_MAX_ROWS]:
+        rows.append([variable, *estimates(pd.DataFrame(figures(values[:, None], subject.prob)))[0]])
+    return [Section(title, [Table(rows), *_left_out(len(draws))])] if draws else []
+
+
+def _left_out(n: int) -> list[Block]:
+    return [f"These are {_MAX_ROWS} of {n:,}; see `az.summary`."] if n > _MAX_ROWS else []

@@ -1,0 +1,142 @@
+"""`report`: what a result found, in one short document."""
+
+import os
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_partitions.annealing.arguments import probability
+from pymc_partitions.design.labels import plural
+from pymc_partitions.plots.wording import Outcome
+from pymc_partitions.reporting.arms import describe_arms
+from pymc_partitions.reporting.comparisons import Compared, compare_all
+from pymc_partitions.reporting.document import Points, Section, to_text
+from pymc_partitions.reporting.factors import describe_factor, headline
+from pymc_partitions.reporting.figures import draw_figures
+from pymc_partitions.reporting.interactions import describe_interactions
+from pymc_partitions.reporting.markup import to_fragment, to_page
+from pymc_partitions.reporting.model import cautions, describe_model, reading_guide
+from pymc_partitions.reporting.parameters import describe_parameters
+from pymc_partitions.reporting.subject import Subject, series
+from pymc_partitions.storage.reading import Result
+
+_MAX_FACTOR_SECTIONS = 5
+
+
+class Report:
+    """What :func:`report` returns. It prints as text, and a notebook shows it with figures.
+
+    Attributes
+    ----------
+    warnings : list of str
+        Those of :func:`diagnostics`, and cautions about the design and the prior.
+    """
+
+    def __init__(self, subject: Subject, maximize: bool | None) -> None:
+        formula = subject.result.formula
+        self._subject, self._title = subject, formula.formula if formula else subject.outcome.name
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            compared = compare_all(subject)
+            interactions, arms = describe_interactions(subject), describe_arms(subject, maximize)
+        # The report does not use `p_lowest`.
+        raised = [str(w.message) for w in caught if "`p_lowest`" not in str(w.message)]
+        raised += [c.caution for c in compared if c.caution]
+        self.warnings: list[str] = [*cautions(subject), *dict.fromkeys(raised)]
+
+        ranked = sorted((c for c in compared if len(c.pairs)), key=_strength, reverse=True)
+        self._columns = list(
+            dict.fromkeys([*(c.column for c in ranked), *subject.result.layout.columns])
+        )
+        detailed = {c.title for c in ranked[:_MAX_FACTOR_SECTIONS]}
+        lines = [headline(subject, c) for c in compared] + (
+            [interactions[1]] if interactions else []
+        )
+        if brief := [c.title for c in ranked[_MAX_FACTOR_SECTIONS:]]:
+            lines.append(f"There is no table below for {series(brief)}; see `pmp.effects`.")
+        if not self.warnings:
+            lines.append("The checks of the model and the sampling gave no warning.")
+        title = subject.outcome.title
+        title = f"value of {title}" if title == subject.result.record.means else title
+        alert = Section(plural(len(self.warnings), "warning"), [Points(self.warnings)], True)
+        self._sections = [
+            *[alert] * bool(self.warnings),
+            Section("In short", [f"The outcome is the {title}.", Points(lines)], has_figures=True),
+            describe_model(subject),
+            *(describe_factor(subject, c) for c in compared if c.title in detailed),
+            *([interactions[0]] if interactions else []),
+            *describe_parameters(subject),
+            *arms,
+            reading_guide(subject),
+        ]
+
+    def __repr__(self) -> str:
+        return to_text(self._title, self._sections)
+
+    def _repr_html_(self) -> str:
+        return self._fragment
+
+    @cached_property
+    def _fragment(self) -> str:
+        return to_fragment(self._title, self._sections, draw_figures(self._subject, self._columns))
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the report and its figures as one HTML file that needs nothing else.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in ``.html`` or ``.htm``. An existing file is replaced.
+
+        Returns
+        -------
+        pathlib.Path
+        """
+        target = Path(path).expanduser()
+        if target.suffix.lower() not in (".html", ".htm"):
+            raise ValueError(
+                f"`path` must end in .html, got {target.name!r}. For plain text, write "
+                "`str(report)` to a file."
+            )
+        target.write_text(to_page(self._title, self._fragment), encoding="utf-8")
+        return target
+
+
+def _strength(found: Compared) -> tuple[bool, float]:
+    """Rank a factor by whether it shows a difference, then by the range of its means."""
+    spread = 0.0 if found.means is None else float(np.ptp(found.means["mean"].to_numpy()))
+    return bool(found.pairs["is_shown"].any()), spread
+
+
+def report(
+    idata: Any, *, maximize: bool | None = None, prob: float = 0.95, var_name: str | None = None
+) -> Report:
+    """Tell what a result found, in plain sentences and small tables.
+
+    It covers the warnings, the model and how its factors were read, which levels differ and by how
+    much, which cannot be told apart, interactions, covariates, and the best cells. Counts are
+    compared by ratios, and proportions by odds ratios.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of :func:`fit`, :func:`sample` or ``pm.sample``.
+    maximize : bool, optional
+        Whether a high mean is good. By default, both the highest and the lowest cells are listed.
+    prob : float, default 0.95
+        The mass of the central intervals. A difference is shown if its interval leaves out zero.
+    var_name : str, optional
+        The partition, if there are several.
+
+    Returns
+    -------
+    Report
+        Print it, show it in a notebook, or call its ``save("report.html")``.
+    """
+    if maximize is not None and not isinstance(maximize, bool | np.bool_):
+        raise TypeError(f"`maximize` must be True, False or None, got {maximize!r}.")
+    prob, result = probability(prob, "prob"), Result(idata, var_name)
+    return Report(Subject(idata, result, Outcome.of(result), prob), maximize)
