@@ -86,6 +86,9 @@ def test_results_of_released_versions_open(path):
     np.testing.assert_allclose(found.iloc[:, -6:], expected.iloc[:, -6:], rtol=1e-8, atol=1e-10)
     assert pmp.diagnostics(idata).method in path.stem
     assert pmp.best_arm(idata)["p_lowest"].sum() == pytest.approx(2)
+    if (predicted := path.with_suffix(".predicted.csv")).exists():
+        rows = pd.read_csv(predicted)
+        np.testing.assert_allclose(pmp.predict(idata, rows)["mean"], rows["mean"], rtol=1e-8)
 
 
 def test_reading_a_result_needs_no_pymc(fits, tmp_path):
