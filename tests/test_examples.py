@@ -2,6 +2,7 @@
 
 import importlib
 import logging
+import re
 import sys
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import statsmodels.formula.api as smf
 from nbclient import NotebookClient
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -86,10 +88,16 @@ def letters(tmp_path):
 
 
 def test_quickstart(example, capsys):
-    example("quickstart.py").main()
+    script = example("quickstart.py")
+    script.main()
     shown = capsys.readouterr().out
-    assert "13-15 | 16" in shown
-    assert "No warnings." in shown
+    assert "gave no warning" in shown
+    gaps = np.array(re.findall(r"([+-]\d+)% \(95% interval", shown), dtype=float)
+    additive = "np.log(wage) ~ C(school, Diff) + C(experience, Diff)"
+    least_squares = smf.ols(additive, script.read_wages()).fit()
+    # A step that was pooled away would be two to four standard errors off.
+    distance = (np.log1p(gaps / 100) - least_squares.params[1:]) / least_squares.bse[1:]
+    assert distance.abs().max() < 1
 
 
 def test_nhanes(example, survey, capsys):
