@@ -104,6 +104,8 @@ def _heatmap(ax: Axes, panel: pd.DataFrame, rows: list[str], style: dict[str, An
         ax.axvline(boundary + 0.5, color="black", linewidth=0.8)
     canvas.label_ticks(ax, "x", np.arange(len(panel)), _columns(panel))
     canvas.label_ticks(ax, "y", np.arange(len(rows)), rows)
+    if len(panel) > canvas.room_for_labels(ax, "x"):
+        ax.set_xlabel("some effects; pass `baseline`, `factors` or `where` to label them all")
     if 3 * len(panel) <= canvas.room_for_labels(ax, "x"):
         for (row, column), value in np.ndenumerate(values):
             if abs(value) >= 0.005:

@@ -65,7 +65,7 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
 
     def against(code: int | None, held: Where = None) -> pd.DataFrame:
         baseline, scale = None if code is None else levels[code], subject.outcome.scale
-        own = options | {"where": {**where, **(held or {})}}
+        own: dict[str, Any] = options | {"where": {**where, **(held or {})}}
         try:
             table = effects(
                 subject.idata, column, baseline=baseline, average=others, scale=scale, **own

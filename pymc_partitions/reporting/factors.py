@@ -56,7 +56,9 @@ def describe_factor(subject: Subject, found: Compared) -> Section:
     if len(pairs) > _MAX_PAIRS:
         is_far = ~pairs["is_step"] & pairs["can_pool"] & is_ordered(layout, found.column)
         candidates = pairs[pairs["is_shown"] | is_far]
-        listed = _largest(subject, candidates if len(candidates) else pairs, 8).sort_index()
+        if not pairs["is_shown"].any():
+            candidates = pairs
+        listed = _largest(subject, candidates, 8).sort_index()
     rows = [["comparison", subject.measure, subject.interval, "P(higher)", "P(pooled)", "reading"]]
     for (to, base), figures, row in zip(
         _names(subject, found, listed),
@@ -72,7 +74,9 @@ def describe_factor(subject: Subject, found: Compared) -> Section:
     if (listed["rests_on"] == "extrapolation").any():
         notes.append("* Partly extrapolated: a quarter or more of it rests on cells without data.")
     if len(listed) < len(pairs):
-        notes.append(f"These are {len(listed)} of {len(pairs):,} comparisons; see `pmp.effects`.")
+        notes.append(
+            f"The table has {len(listed)} of {len(pairs):,} comparisons; see `pmp.effects`."
+        )
     return Section(f"Levels of {found.title}", blocks + [" ".join(notes)] * bool(notes))
 
 

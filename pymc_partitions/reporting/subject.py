@@ -100,5 +100,5 @@ def name(level: Any) -> str:
 
 def series(items: Sequence[str], limit: int = 8, gap: str = ", ") -> str:
     """Join the first few items, and count the rest."""
-    more = f" and {len(items) - limit:,} more" * (len(items) > limit)
+    more = f"{gap}and {len(items) - limit:,} more" * (len(items) > limit)
     return gap.join(items[:limit]) + more
