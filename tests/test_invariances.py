@@ -44,6 +44,7 @@ def assert_close(found, expected, method, exact=1e-8):
 @pytest.mark.parametrize("method", ["exact", "ais"])
 @settings(max_examples=12)
 @given(TABLES, st.sampled_from([(1e9, 1), (-1e9, 1), (0, 1e9), (0, 1e-9)]))
+@pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
 def test_shift_and_scale(method, data, change):
     shift, scale = change
     moved = data.assign(y=data["y"] * scale + shift)
@@ -60,6 +61,7 @@ def test_shift_and_scale(method, data, change):
 @pytest.mark.parametrize("method", ["exact", "ais"])
 @settings(max_examples=12)
 @given(TABLES, st.permutations(FACTORS), st.sets(st.sampled_from(FACTORS)))
+@pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
 def test_order_of_rows_levels_and_factors(method, data, factors, turned):
     expected, log_evidence = answer(data)
     levels = {factor: sorted(set(data[factor]), reverse=True) for factor in turned}
@@ -71,6 +73,7 @@ def test_order_of_rows_levels_and_factors(method, data, factors, turned):
 @pytest.mark.parametrize("method", ["exact", "ais", "smc", "pm.sample"])
 @settings(max_examples=5)
 @given(st.integers(0, 999), st.sampled_from([1, 3]), st.sampled_from([1.0, 3000.0]))
+@pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
 def test_overwhelming_effects_and_single_rows(method, seed, rows, step):
     case = Case.of((4, 3), rows, seed, step=step)
     case.y = case.y + step * (case.data["a"].to_numpy() > 1)
@@ -80,7 +83,8 @@ def test_overwhelming_effects_and_single_rows(method, seed, rows, step):
     error = np.abs(pmp.summary(idata)["mean"] - exact.mean) / exact.sd
     assert error.max() < (1e-6 if method == "exact" else 0.1)
     checks = pmp.diagnostics(idata)
-    assert not checks.warnings
+    # So wide a prior pools the small steps, and is told so.
+    assert not [text for text in checks.warnings if "pools levels that differ" not in text]
     assert method == "pm.sample" or checks.log_evidence == pytest.approx(
         exact.log_evidence, abs=0.05
     )

@@ -17,14 +17,14 @@ from pymc_partitions.conjugate.search.local import grow
 from pymc_partitions.conjugate.search.rashomon import find_seeds, joint_set
 from pymc_partitions.conjugate.smc.bridge import PartitionBridge
 from pymc_partitions.conjugate.smc.moves import flip_chain
-from pymc_partitions.conjugate.smc.scout import run_scout, second_opinion
+from pymc_partitions.conjugate.smc.scout import run_scout, second_opinion, with_search
 from pymc_partitions.conjugate.smc.seeding import seeded_bridge
 from pymc_partitions.conjugate.smc.start import Start
 from pymc_partitions.conjugate.target import Target, count_cuts
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.rashomon import Seeds
 from pymc_partitions.partitions.runs import Run, batches
-from pymc_partitions.partitions.settings import Settings
+from pymc_partitions.partitions.settings import Seeding, Settings
 
 _FEW_CELLS = 1000
 
@@ -135,7 +135,8 @@ def _flip_chains(target: Target, settings: Settings, rng: np.random.Generator) -
         checkpoint()
         flip_chain(target, start.density, current, flips, states[first : first + step], rng)
     kept = states[settings.tune :].swapaxes(0, 1).reshape(settings.chains * settings.draws, n_cuts)
-    return kept, second_opinion(target, run_scout(target, rng), kept, None, rng)
+    opinion = second_opinion(target, run_scout(target, rng), kept, None, rng)
+    return kept, with_search(target, opinion, find_seeds(target, Seeding()).members, kept)
 
 
 def _mcmc(method: str, job: Job) -> Run:

@@ -75,7 +75,7 @@ def close_set(
     distance, size = search_limits(epsilon, max_size)
     members = combine([ranked for ranked, _ in found], distance, size)
     # The search's allowance for rounding grows with the scores, and must not widen the set.
-    members = members.head(np.count_nonzero(members.scores >= members.scores[0] - distance - 0.02))
+    members = members.head(int(np.sum(members.scores >= members.scores[0] - distance - 0.02)))
     certified = all(finished for _, finished in found)
     if len(members) < size:
         return members, certified, distance

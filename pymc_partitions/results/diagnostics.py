@@ -16,6 +16,7 @@ from pymc_partitions.design.labels import plural
 from pymc_partitions.partitions.groupings import Groupings
 from pymc_partitions.partitions.keys import is_among
 from pymc_partitions.partitions.posterior import Posterior
+from pymc_partitions.partitions.runs import Opinion
 from pymc_partitions.partitions.sample import PM_SAMPLE
 from pymc_partitions.results.compat import chain_checks, pareto_k
 from pymc_partitions.storage.reading import Result
@@ -216,11 +217,13 @@ def _annealed(result: Result, cores: int | None) -> Diagnostics:
     with Workers(cores) as workers:
         found: list[Any] = workers.map(tasks)
     healths, spreads, tails, concerns = found[::2], found[1::2], [], []
+    opinions = _opinions(result)
     for k, health, spread in zip(parts, healths, spreads, strict=True):
         tail = (
             pareto_k(result.sample.part_log_weight(k).ravel()) if result.method == "ais" else np.nan
         )
-        own = health.concerns(_HARDER) + _unseeded_concerns(result, k, health.log_evidence)
+        own = health.concerns(_HARDER)
+        own += _unseeded_concerns(result, opinions[k], health.log_evidence)
         # A long tail among weights that are even on the whole does no harm.
         if tail > 0.7 and health.ess < 0.2 * health.n:
             own.append(f"A few weights dominate (Pareto k is {tail:.2f}). Please {_HARDER}.")
@@ -252,18 +255,22 @@ def _weigh(result: Result, k: int) -> WeightHealth:
     return WeightHealth.of(sample.part_log_weight(k), sample.group, is_seed, log_sum(seeds.scores))
 
 
-def _unseeded_concerns(result: Result, k: int, log_evidence: float) -> list[str]:
+def _opinions(result: Result) -> list[Opinion]:
     gaps, evidences = result.annealing("unseeded_gap"), result.annealing("unseeded_log_evidence")
     if gaps is None or evidences is None:
-        return []
+        return [Opinion(np.nan, np.nan)] * len(result.layout.profiles)
+    return list(map(Opinion, evidences, gaps))
+
+
+def _unseeded_concerns(result: Result, opinion: Opinion, log_evidence: float) -> list[str]:
     cure = "Use `method='ais'`." if result.sample.is_markov else f"Please {_HARDER}."
-    if (excess := evidences[k] - log_evidence) > 1.5:
+    if (excess := opinion.log_evidence - log_evidence) > 1.5:
         return [f"A mode was missed: an unseeded run found {excess:.1f} more log evidence. {cure}"]
     # An unseeded run that found far less evidence has itself missed something.
-    if gaps[k] > _MAX_UNSEEDED_GAP and not excess < -1:
+    if opinion.gap > _MAX_UNSEEDED_GAP and not excess < -1:
         return [
-            "A mode may have been missed: an unseeded run differs on a cell mean by at least "
-            f"{gaps[k]:.2f} posterior sd. {cure}"
+            "A mode may have been missed: a second opinion differs on a cell mean by at least "
+            f"{opinion.gap:.2f} posterior sd. {cure}"
         ]
     return []
 
@@ -309,7 +316,8 @@ def _markov(result: Result, max_excess: float = 0.01) -> Diagnostics:
         warnings.append(f"The chains disagree (R-hat is {found.r_hat:.3f}). {cure}")
     if sample.means is not None and chains * draws >= MIN_ESS:
         warnings += _long_tails(result, sample.means)
-    concerns = [_unseeded_concerns(result, k, np.nan) for k in range(len(sample.parts))]
+    opinions = _opinions(result)[: len(sample.parts)]
+    concerns = [_unseeded_concerns(result, opinion, np.nan) for opinion in opinions]
     warnings += _by_part(result, concerns)
     return replace(found, ess_ratio=found.ess / (chains * draws), warnings=warnings)
 

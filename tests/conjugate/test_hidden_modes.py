@@ -46,6 +46,15 @@ def test_annealing_is_seeded_with_it_and_says_what_is_proved():
         assert found.unseen_bound == pytest.approx(-8 if certified else np.nan, nan_ok=True)
 
 
+@pytest.mark.usefixtures("interpreted")
+def test_the_step_finds_it_and_single_flips_are_told_that_they_did_not():
+    model, cuts = interaction(4, 7)
+    idata = fit(model, "pm.sample", draws=20, tune=5, chains=1)
+    assert np.abs(idata["posterior"]["p"].values.mean(axis=(0, 1)) - cuts).max() < 0.1
+    with pytest.warns(pmp.SamplingWarning, match="A mode may have been missed"):
+        fit(model, "mcmc", seeds=[0 * cuts], draws=100, tune=0, keep_means=False)
+
+
 def test_auto_is_exact_among_many_short_factors():
     idata = fit(interaction(3, 8)[0], "auto", draws=10, keep_means=False)
     assert idata["posterior"].attrs["method"] == "exact"

@@ -14,6 +14,8 @@ from pymc_partitions.conjugate.conditional import cell_moments, standard_errors
 from pymc_partitions.conjugate.smc.bridge import PartitionBridge
 from pymc_partitions.conjugate.smc.start import Start
 from pymc_partitions.conjugate.target import Target
+from pymc_partitions.partitions.keys import is_among
+from pymc_partitions.partitions.ranking import Ranked
 from pymc_partitions.partitions.runs import Opinion
 
 SCOUT_SIZE = 64
@@ -55,3 +57,14 @@ def second_opinion(
     noise = standard_errors(target, particles.states, weight, particles.group, own)
     gap = np.max((np.abs(own - mean) - 3 * noise) / np.maximum(sd, own_sd), initial=0.0)
     return Opinion(target.log_constant + weights.log_mean(particles.log_weight), float(gap))
+
+
+def with_search(target: Target, opinion: Opinion, found: Ranked, states: NDArray) -> Opinion:
+    """Let a search speak where it `found` far more mass than the scout, and a chain shuns it."""
+    excess = target.log_constant + weights.log_sum(found.scores) - opinion.log_evidence
+    if excess < 1.5 or is_among(states, found.states).mean() > 0.5:
+        return opinion
+    mean, sd = cell_moments(target, states, np.full(len(states), 1 / len(states)))
+    own, own_sd = cell_moments(target, found.states, weights.normalize(found.scores))
+    gap = float(np.max(np.abs(own - mean) / np.maximum(sd, own_sd)))
+    return opinion._replace(gap=max(opinion.gap, gap))
