@@ -17,6 +17,9 @@ FOLDER = Path(__file__).parents[2] / "shared" / "reference"
 if not FOLDER.is_dir():
     pytest.skip("The reference answers are absent.", allow_module_level=True)
 CASES = json.loads((FOLDER / "cases.json").read_text())
+# The paper's model over-pools most of these tables. The tests are of its samplers.
+MISFIT = "The model pools levels that differ"
+pytestmark = pytest.mark.filterwarnings(f"ignore:.*{MISFIT}")
 
 
 @cache
@@ -32,6 +35,10 @@ def load(name):
     truth = design.cells[keys].astype(str).merge(cells, on=keys, validate="1:1")
     assert len(truth) == len(cells)
     return model, truth
+
+
+def doubts(idata):
+    return [text for text in pmp.diagnostics(idata).warnings if MISFIT not in text]
 
 
 def worst(mean, truth):
@@ -70,7 +77,7 @@ def test_pm_sample(name):
     model, truth = load(name)
     idata = fit(model, "pm.sample", tune=50)
     assert worst(idata["posterior"]["y_mean"].values.mean(axis=(0, 1)), truth) < 0.15
-    assert not pmp.diagnostics(idata).warnings
+    assert not doubts(idata)
 
 
 @pytest.mark.parametrize(("name", "method"), [("scenario2", "smc"), ("two_modes", "ais")])
@@ -99,7 +106,7 @@ def test_starved_runs_warn(name):
     for seed in range(60):
         idata = fit(model, draws=(10, 50, 250)[seed % 3], random_seed=seed, **starved)
         if worst(pmp.summary(idata)["mean"], truth) > 0.5:
-            warned.append(bool(pmp.diagnostics(idata).warnings))
+            warned.append(bool(doubts(idata)))
     assert len(warned) >= 10
     assert np.mean(warned) >= 0.9
 
