@@ -15,6 +15,7 @@ from pymc_partitions.linear.families import FAMILIES
 from pymc_partitions.linear.posterior import FollowedPosterior, ListedPosterior
 from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
+from pymc_partitions.storage.labelled import cut_down
 from pymc_partitions.storage.record import Record
 
 ENGINE = "linear"
@@ -110,10 +111,11 @@ class LinearRecord(Record):
         }
         if len(found) < len(wanted):
             return None
+        basis = StepBasis(self.layout, self.order, self.link.stretch)
+        if found[names.numbers].shape[-1] != basis.n_columns:
+            raise cut_down(f"{names.numbers}_dim_0", "some steps are missing")
         with Workers() as workers:
-            return self.means_from(
-                found, StepBasis(self.layout, self.order, self.link.stretch), workers
-            )
+            return self.means_from(found, basis, workers)
 
     def means_from(
         self, draws: Mapping[str, NDArray], basis: StepBasis, workers: Workers

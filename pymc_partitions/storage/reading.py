@@ -132,6 +132,8 @@ class Result:
         """Return the dim of the weighted parts, with its labels."""
         dim = f"{self._prefix}profile"
         found = np.ravel(self.groups["particles"].coords.get(dim, []))
+        if not len(found):
+            raise cut_down(dim, "it has no labels")
         if JOINT in found and len(found) > 1:
             raise joined("methods")
         return {dim: [part.label for part in weighted_parts(self.layout, JOINT in found)]}
@@ -225,6 +227,12 @@ class Result:
         if states is None or scores is None:
             return None
         scores = same_in_all(scores, "truncated sets").ravel()
+        # Version 1 does not store their number.
+        if (
+            self.groups["particles"].sizes.get(f"{self._prefix}draw", 0) > len(scores)
+            and self.version == 1
+        ):
+            raise cut_down(f"{self._prefix}seed", "it has fewer seeds than members")
         return Ranked(np.array(states[0], dtype=np.int8, order="C"), scores)
 
     def _listed_particles(self, particles: xr.Dataset) -> xr.Dataset:
@@ -324,4 +332,6 @@ def _read_formula(groups: dict[str, xr.Dataset]) -> FormulaRecord | None:
     data = groups.get("constant_data", xr.Dataset())
     if any(str(key).endswith("_json") and label.size > 1 for key, label in data.coords.items()):
         raise joined("designs or formulas")
+    if empty := [key for key, n in data.sizes.items() if str(key).endswith("_json") and not n]:
+        raise cut_down(str(empty[0]), "nothing is left")
     return FormulaRecord.read(groups)

@@ -91,6 +91,21 @@ def test_results_of_released_versions_open(path):
         np.testing.assert_allclose(pmp.predict(idata, rows)["mean"], rows["mean"], rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("name", "dim"),
+    [
+        ("v1-pymc5-poisson-rashomon", "seed"),
+        ("v2-pymc5-without-means-ais", "step_z_dim_0"),
+        ("v2-pymc6-binomial-pac_bayes", "profile"),
+        ("v2-pymc6-steps-exact", "component"),
+    ],
+)
+def test_a_saved_result_that_lost_a_last_label_is_refused(name, dim):
+    idata = az.from_netcdf(SAVED / f"{name}.nc").isel(**{dim: slice(-1)})
+    with pytest.raises(ValueError, match=f"cut down along {dim}"):
+        pmp.summary(idata)
+
+
 def test_reading_a_result_needs_no_pymc(fits, tmp_path):
     fits("ais").to_netcdf(tmp_path / "result.nc")
     script = (
