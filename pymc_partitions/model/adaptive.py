@@ -115,7 +115,9 @@ class PriorUpdater:
         labels = space.from_starts(starts)
         for axis in space.axes:
             if not axis.is_ordered:
-                labels[axis.levels] = _labels(axis.size, 1 + starts[axis.levels][1:].sum(), rng)
+                labels[axis.levels] = _labels(
+                    axis.size, 1 + sum(starts[axis.levels][1:].tolist()), rng
+                )
         point[self._name] = space.to_cuts(labels).astype(np.int64)
         return StepStats(0.0, 1.0, np.nan)
 

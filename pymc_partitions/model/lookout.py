@@ -47,7 +47,7 @@ class Lookout:
             partition, *rest = updater.variables
             layout = layout_of(partition.owner.op.facts)
             has_steps = any(isinstance(rv.owner.op, StepRV) for rv in rest)
-            cost = 0.5 * math.log(max(layout.n.sum(), 2))
+            cost = 0.5 * math.log(max(int(layout.n.sum()), 2))
             name = model.rvs_to_values[partition].name
             self._parts.append((name, Groupings(layout), has_steps, cost))
         # The means' priors are densities in differing dimensions. Schwarz's cost stands in.

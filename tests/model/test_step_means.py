@@ -1,5 +1,6 @@
 """`StepMeans` and the adaptive prior, against their definitions."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -181,6 +182,22 @@ def test_a_fixed_partition_and_scale(two):
     assert_matches(read(idata, "m", "s", "tau"), reference, log_weight)
     means = idata["posterior"]["m"].values
     assert (means[..., 0] == means[..., 1]).all()
+
+
+def test_two_in_one_sum_trade_their_levels():
+    data, rng = grid((2, 2), (True, True), rows=50)[0], np.random.default_rng(4)
+    y = rng.normal(2 + data["a"].to_numpy())
+    with pm.Model() as model:
+        first, second = (
+            pmp.StepMeans(f, pmp.PartitionVariable(f"p{f}", pmp.Design(data, f), "adaptive"))
+            for f in "ab"
+        )
+        pm.Normal("y", first[data["a"].to_numpy()] + second[data["b"].to_numpy()], 1, observed=y)
+    level = fit(model, "pm.sample", draws=600, tune=20, chains=1)["posterior"]["a"].values.mean(-1)
+    # Two Normal(0, 2) levels, given their sum.
+    assert az.ess(level) > 300
+    assert level.mean() == pytest.approx(y.mean() / 2, abs=0.3)
+    assert level.std() == pytest.approx(2**0.5, rel=0.15)
 
 
 def plain(design, y=(0.1, 0.3, 1.2), **options):

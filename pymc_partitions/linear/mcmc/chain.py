@@ -43,6 +43,8 @@ class Visit(NamedTuple):
 class Chain:
     """Adapts on its first call and during tuning, and never after."""
 
+    _surrogate: Surrogate
+    _proposals: Proposals
     is_held = False  # whether the partition must stay as it is for now
 
     def __init__(self, frame: Frame, settings: StepSettings) -> None:

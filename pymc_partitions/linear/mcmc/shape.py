@@ -133,15 +133,12 @@ def _newton(
 
 def _suit_scales(probe: Probe, anchor: Anchor, powers: Powers) -> NDArray:
     """Move the rows' scales to where they suit the anchor. The others would shrink to nothing."""
+    n = probe.frame.n_columns
     is_spread = (powers.unit != 0) | powers.loading.any(axis=0) | powers.prior.any(axis=0)
-    for k in np.flatnonzero((powers.noise != 0) | ~is_spread):
+    for k in np.flatnonzero((powers.noise != 0) | ~is_spread).tolist():
         tried = [probe.moved(k, step) for step in _SCALE_STEPS]
-        volume = probe.frame.n_columns * powers.unit[k] * _SCALE_STEPS
         # Integrating the coefficients out keeps a saturated fit from taking the noise to zero.
-        volume -= (
-            np.count_nonzero(anchor.width[: probe.frame.n_columns] < 0.7 * _cell_sds(probe))
-            * powers.noise[k]
-            * _SCALE_STEPS
-        )
+        n_fitted = np.count_nonzero(anchor.width[:n] < 0.7 * _cell_sds(probe))
+        volume = (n * powers.unit[k] - n_fitted * powers.noise[k]) * _SCALE_STEPS
         probe = tried[np.argmax([_height(each, anchor.center) for each in tried] - volume)]
     return probe.logs

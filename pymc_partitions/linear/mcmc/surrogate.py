@@ -111,7 +111,7 @@ class Surrogate:
         self._center = anchor.center - np.append(np.zeros(n), self._mean)
         self._gradient = finite(probe.gradient(reading)) + shape.lean
         self._n_rows, self._squares = self._noise_terms(probe, reading.likelihood)
-        self._tables = self._tabulate(probe) if earlier is None else earlier._tables
+        self._tables: NDArray = self._tabulate(probe) if earlier is None else earlier._tables
 
         # Each dense slope is a term, and the large variable is one.
         terms = slice(predictor.n_dense - n + (predictor.large is not None))

@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 from pymc.distributions.transforms import ZeroSumTransform
 from pymc.logprob.transforms import IntervalTransform, LogTransform
 from pytensor.graph.basic import Variable
@@ -22,6 +23,7 @@ from pytensor.tensor.random.basic import NormalRV
 from pymc_partitions.linear.basis import Basis
 from pymc_partitions.linear.products import Predictor
 from pymc_partitions.model.graphs import evaluate, is_data, random_parents
+from pymc_partitions.model.linear.steps import StepNumbersRV
 from pymc_partitions.model.symbolic import DesignRV
 
 # The work of one score, up to which a joint update costs about as much as a step of NUTS.
@@ -31,7 +33,7 @@ _FEW_SLOPES = 64
 # By name, since the classes differ between versions of PyTensor.
 _SUMS = {"Add", "Sub", "Neg", "Identity", "Cast", "ViewOp", "DimShuffle", "Sum", "Reshape", "Join"}
 _SUMS |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "SpecifyShape", "MakeVector"}
-_SUMS |= {"CumOp", "Alloc", "DeepCopyOp"}
+_SUMS |= {"CumOp", "Alloc", "DeepCopyOp", "StepMeansOp"}
 _PRODUCTS = {"Mul", "TrueDiv", "Dot", "Dot22", "Matmul"}
 _SHAPES = {"Shape", "Shape_i"}
 
@@ -72,9 +74,19 @@ class Bounds(NamedTuple):
         return 0 * x if self.low == -np.inf else -xp.log(x - self.low)
 
 
+def intercepts(rv: Variable) -> NDArray | None:
+    """Return the entries of a step prior's numbers that count as slopes of other means.
+
+    Two sets of means in one sum share a level, which neither can move alone.
+    """
+    return rv.owner.op.facts.basis.bounds[:-1] if isinstance(rv.owner.op, StepNumbersRV) else None
+
+
 def _bounds(rv: Variable, model: pm.Model) -> Bounds | None:
     """Return None for a variable that cannot be a companion."""
     transform = model.rvs_to_transforms[rv]
+    if intercepts(rv) is not None:
+        return Bounds()
     if "float" not in rv.dtype or isinstance(rv.owner.op, DesignRV):
         return None
     if transform is None or isinstance(transform, ZeroSumTransform):
@@ -180,6 +192,7 @@ class Companions:
     others: set[Variable]
     is_quadratic: bool
     claimed: list[Variable]
+    may_hide: bool  # whether some unknown may still hold the partition in a poor mode
 
     @classmethod
     def find(cls, model: pm.Model, cells: Cells) -> "Companions":
@@ -190,10 +203,13 @@ class Companions:
         roots = [each for term in users for each in parameters_of(term, model)]
         # The prior of the partition is the engine's to compute, so its inputs must stay put.
         held = random_parents([x for rv in own if rv is not means for x in rv.owner.inputs], model)
-        found = {rv: _bounds(rv, model) for rv in model.free_RVs if rv not in held}
+        found = {rv: _bounds(rv, model) for rv in model.free_RVs if rv not in {*held, *own}}
         bounds = {rv: ends for rv, ends in found.items() if ends is not None}
         linear = _find_slopes(model, means, mu, roots, bounds)
-        sizes = _affordable(linear, cells.basis, roots, model)
+        # A slope that presses on its bound stalls the move, and the step prior has no other.
+        pressed = [rv for rv in linear if np.isfinite(bounds[rv]).sum() == 1]
+        wanted = [rv for rv in linear if not (cells.basis.has_steps and rv in pressed)]
+        sizes = _affordable(wanted, cells.basis, roots, model)
         slopes = list(sizes)
 
         near = [*roots, mu, cells.unit, *(x for rv in slopes for x in rv.owner.inputs)]
@@ -211,22 +227,26 @@ class Companions:
         outside = [mu, cells.unit, *(x for rv in own for x in rv.owner.inputs)]
         needed = random_parents(outside, model).union(terms, *(parents[term] for term in terms))
         others = needed.intersection(model.free_RVs) - moved
+        others |= {rv for rv in slopes if intercepts(rv) is not None}
 
         rows = [term for term in users if isinstance(term.owner.op, NormalRV)]
         is_quadratic = len(rows) == len(users) and all(
             _is_linear(term, means, model) for term in rows
         )
         claimed = []
-        has_normal_priors = all(rv.ndim == 0 or _is_normal(rv, model) for rv in slopes)
+        has_normal_priors = all(
+            bounds[rv] == Bounds() and (rv.ndim == 0 or _is_normal(rv, model)) for rv in slopes
+        )
         is_close = is_quadratic or sum(sizes.values()) <= _FEW_SLOPES
         if is_close and not others and has_normal_priors:
             noise = set().union(*(trace.flow(root).scales for root in roots))
             claimed = [rv for rv in (*slopes, *scales) if rv not in noise]
             # Options such as `target_accept` fail unless NUTS has something to sample.
-            free = [rv for rv in bounds if rv not in claimed]
+            free = [rv for rv in bounds if rv not in claimed and intercepts(rv) is None]
             claimed = claimed if free else sorted(claimed, key=lambda rv: rv.ndim)[1:]
         bounds = {rv: bounds[rv] for rv in (*slopes, *scales)}
-        return cls(slopes, scales, bounds, terms, others, is_quadratic, claimed)
+        may_hide = bool(others or pressed)
+        return cls(slopes, scales, bounds, terms, others, is_quadratic, claimed, may_hide)
 
 
 def _find_slopes(
@@ -254,6 +274,7 @@ def _affordable(
     if any(None in shape for shape in shapes.values()):
         shapes = model.eval_rv_shapes()
     sizes = {rv: math.prod(shapes[rv.name]) for rv in slopes}
+    sizes |= {rv: len(own) for rv in slopes if (own := intercepts(rv)) is not None}
     nodes = toposort(roots, blockers=model.basic_RVs)
     indexed = random_parents([n.inputs[0] for n in nodes if "AdvancedSub" in _kind(n)], model)
     kept: list[Variable] = []

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_partitions.linear.mcmc.problem import Reading
 from pymc_partitions.model.graphs import Point, is_random
-from pymc_partitions.model.linear.companions import Bounds, Cells, Companions
+from pymc_partitions.model.linear.companions import Bounds, Cells, Companions, intercepts
 from pymc_partitions.model.linear.steps import StepMeansOp
 
 
@@ -32,21 +32,28 @@ class ModelDensity:
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
         values = model.rvs_to_values
+        entries = {
+            rv: np.arange(start[values[rv].name].size) if (own := intercepts(rv)) is None else own
+            for rv in companions.slopes
+        }
         # The largest comes last, where the engine can eliminate it.
-        by_size = sorted(companions.slopes, key=lambda rv: start[values[rv].name].size)
-        self.sizes = [start[values[rv].name].size for rv in by_size]
+        by_size = sorted(entries, key=lambda rv: len(entries[rv]))
+        self.sizes = [len(entries[rv]) for rv in by_size]
         self._slopes = [
-            (values[rv].name, companions.bounds[rv], slice(stop - size, stop))
+            (values[rv].name, companions.bounds[rv], entries[rv], slice(stop - size, stop))
             for rv, size, stop in zip(by_size, self.sizes, np.cumsum(self.sizes), strict=True)
         ]
         self._scales = [(values[rv].name, companions.bounds[rv]) for rv in companions.scales]
 
         sizes = cells.basis.layout.n_cells, sum(self.sizes), len(self._scales)
         inputs = standard, slopes, logs = [pt.tensor(dtype="float64", shape=(n,)) for n in sizes]
-        natural = {
-            rv: slopes[own].reshape(start[name].shape)
-            for rv, (name, _, own) in zip(by_size, self._slopes, strict=True)
-        }
+        natural, wholes = {}, []
+        for rv, (name, _, at, own) in zip(by_size, self._slopes, strict=True):
+            if intercepts(rv) is None:
+                natural[rv] = slopes[own].reshape(start[name].shape)
+            else:
+                wholes.append(values[rv].type(name=name))
+                natural[rv] = wholes[-1][at].set(slopes[own].astype(rv.dtype))
         jacobian, replaced = pt.zeros((), dtype="float64"), {}
         for k, rv in enumerate(companions.scales):
             is_log = companions.bounds[rv] == Bounds()
@@ -86,7 +93,7 @@ class ModelDensity:
             ) from error
         outputs = [likelihood, prior, unit, means, *gradients]
         used = set(ancestors(outputs))
-        rest = [value for value in model.value_vars if value in used]
+        rest = [value for value in (*model.value_vars, *wholes) if value in used]
         self.inputs = {value.name: value.dtype for value in rest}
         options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
         self._function = compile_graph([*inputs, *rest], outputs, **options)
@@ -98,7 +105,7 @@ class ModelDensity:
         return Reading(float(likelihood), float(prior), float(unit), *arrays)
 
     def read(self, point: Point) -> tuple[NDArray, NDArray]:
-        slopes = [bounds.from_value(point[name]).ravel() for name, bounds, _ in self._slopes]
+        slopes = [ends.from_value(np.take(point[name], at)) for name, ends, at, _ in self._slopes]
         logs = [
             point[name] if bounds == Bounds() else np.log(bounds.from_value(point[name]))
             for name, bounds in self._scales
@@ -106,12 +113,12 @@ class ModelDensity:
         return np.concatenate([np.empty(0), *slopes]), np.array(logs, dtype=float)
 
     def write(self, point: dict[str, Any], slopes: NDArray, logs: NDArray) -> None:
-        found = {name: bounds.to_value(slopes[own]) for name, bounds, own in self._slopes}
+        for name, bounds, at, own in self._slopes:
+            point[name] = np.array(point[name])
+            point[name].put(at, bounds.to_value(slopes[own]))
         for (name, bounds), x in zip(self._scales, logs, strict=True):
-            found[name] = x if bounds == Bounds() else bounds.to_value(np.exp(x))
-        for name, value in found.items():
-            old = np.asarray(point[name])
-            point[name] = np.array(value, dtype=old.dtype).reshape(old.shape)
+            value = x if bounds == Bounds() else bounds.to_value(np.exp(x))
+            point[name] = np.array(value, dtype=np.asarray(point[name]).dtype)
 
 
 def _step_means(outputs: Sequence[Variable], name: str) -> list[Variable]:

@@ -65,11 +65,11 @@ def _read(rv: Variable, means: Variable, model: pm.Model, n_cells: int) -> list[
     cells = [cell for cell in found if cell.name != EVERY_CELL] or list(found)[:1]
     if len(cells) != 1 or not is_data(cells[0]) or not is_data(model.rvs_to_values[rv]):
         return None
-    cell, y, offset = evaluate(cells[0]), evaluate(model.rvs_to_values[rv]), np.nan
+    cell, y, offset = evaluate(cells[0]), evaluate(model.rvs_to_values[rv]), np.array(np.nan)
     if cell.shape != y.shape:
         return None
     if (place := _CENTERS.get(type(rv.owner.op))) is not None:
         own, others = split(rv.owner.op.dist_params(rv.owner)[place], ps.Add, means, n_cells)
         if own is not None:
-            offset = sum(evaluate(other) for other in others if is_data(other))
-    return np.broadcast_arrays(cell % n_cells, y, offset)
+            offset = sum((evaluate(other) for other in others if is_data(other)), np.zeros(()))
+    return list(np.broadcast_arrays(cell % n_cells, y, offset))

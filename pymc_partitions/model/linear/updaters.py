@@ -15,7 +15,7 @@ from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.mcmc.chain import Chain, Visit
 from pymc_partitions.linear.mcmc.probe import Frame
 from pymc_partitions.linear.mcmc.problem import Position, Problem, Reading
-from pymc_partitions.linear.priors import PartitionPrior, Scales, Sd
+from pymc_partitions.linear.priors import PartitionPrior, Penalty, Scales, Sd
 from pymc_partitions.linear.products import Predictor, Rows
 from pymc_partitions.linear.target import Target
 from pymc_partitions.model.arguments import check_range
@@ -41,7 +41,7 @@ class JointUpdater:
     ) -> None:
         self.variables = [*cells.variables, *companions.claimed]
         self._cells, self._settings, self.is_held = cells, settings, False
-        self.may_hide = bool(companions.others)
+        self.may_hide = companions.may_hide
         self._names = [model.rvs_to_values[rv].name for rv in cells.variables]
         self._density = ModelDensity(model, cells, companions, start, compile_kwargs)
         self._is_free = cells.partition in cells.variables
@@ -72,7 +72,7 @@ class JointUpdater:
                 f"Fix the partition of {self._cells.name!r} at a 0 or 1 for each row of "
                 "`design.cuts`. Two unordered levels pooled with a third must be pooled together."
             )
-        penalty = "adaptive" if self._is_adaptive else 0.0
+        penalty: Penalty = "adaptive" if self._is_adaptive else 0.0
         self._prior = PartitionPrior(basis.layout, space, penalty)
         moves = self._is_free and space.n_cuts > 0
         sizes = self._density.sizes
@@ -127,7 +127,9 @@ class JointUpdater:
         position = visit.position
         found = self._values(position)
         if not self._cells.basis.has_steps:
-            found[self._names[-1]] = visit.reading.means
+            # Ties must be exact, however the sums were rounded.
+            tied = self._cells.basis.select(position.grouping[None], visit.reading.means[None])
+            found[self._names[-1]] = tied[0]
         for name, value in found.items():
             point[name] = np.array(value, dtype=np.asarray(point[name]).dtype)
         self._density.write(point, position.slopes, position.logs)
