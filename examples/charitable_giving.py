@@ -1,16 +1,17 @@
 """Does the price of giving matter? Who gave, among the 50,083 letters of Karlan and List (2007).
 
 FILE is AER_merged.dta from Harvard Dataverse (doi:10.7910/DVN/27853), or a .csv of its columns.
+
+Letters without a match are never pooled with the rest, so `p_zero` against "Control" is always 0.
+Read the interval there.
 """
 
 import argparse
-import os
 from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 import pymc_partitions as pmp
 
@@ -19,6 +20,8 @@ LEVELS = {
     "size": ["Control", "$25,000", "$50,000", "$100,000", "Unstated"],
     "ask": ["Control", "1x", "1.25x", "1.50x"],
 }
+CONTROL = dict.fromkeys(LEVELS, "Control")
+COVARIATES = ["log_hpa", "log_freq", "log_years", "female", "red0"]
 NUMBERS = ["red0", "amount", "gave", "hpa", "freq", "years", "female"]
 
 
@@ -37,62 +40,38 @@ def read_letters(path):
     return letters
 
 
-def letter_design(letters, by=()):
-    control = dict.fromkeys(LEVELS, "Control")
-    return pmp.Design(letters, list(LEVELS), by=by, control=control, levels=LEVELS)
+def with_covariates(letters):
+    """Take logarithms of the donor's history, and put the mean in place of a missing covariate."""
+    letters = letters.join(np.log1p(letters[["hpa", "freq", "years"]]).add_prefix("log_"))
+    lacking = letters[COVARIATES].isna().any(axis=1).sum()
+    print(f"{lacking:,} letters lack a covariate and get its mean.")
+    return letters.fillna(letters[COVARIATES].mean())
 
 
-def covariates(letters):
-    """Return standardised covariates, with the mean in place of a missing value."""
-    skewed = np.log1p(letters[["hpa", "freq", "years"]])
-    columns = skewed.assign(female=letters["female"], red=letters["red0"])
-    print(f"{columns.isna().any(axis=1).sum():,} letters lack a covariate and get its mean.")
-    return ((columns - columns.mean()) / columns.std()).fillna(0.0)
-
-
-def fit_binomial(letters, **options):
-    with pm.Model():
-        partition = pmp.PartitionVariable("partition", letter_design(letters))
-        pmp.PooledBinomial("gave", partition, observed=letters["gave"])
-        return pm.sample(**options)
-
-
-def fit_logit(letters, **options):
-    design, x = letter_design(letters), covariates(letters)
-    with pm.Model(coords={"covariate": x.columns}):
-        partition = pmp.PartitionVariable("partition", design)
-        log_odds = pmp.PoolMeans("log_odds", partition, mu=-4, sigma=1)
-        beta = pm.Normal("beta", 0, 1, dims="covariate")
-        logit_p = log_odds[design.cell_index(letters)] + pm.math.dot(x.to_numpy(), beta)
-        pm.Bernoulli("gave", logit_p=logit_p, observed=letters["gave"].to_numpy())
-        return pm.sample(**options)
-
-
-def report(idata, means):
-    print(pmp.representative_partition(idata).round(4).to_string(index=False), end="\n\n")
-    match = pmp.effects(idata, "ratio", baseline="Control", average=True)
-    print(match.round(4).to_string(index=False), end="\n\n")
-    r_hat = float(az.rhat(idata, var_names=[means])[means].max())
-    ess = float(az.ess(idata, var_names=[means])[means].min())
-    print(f"Over all cells: R-hat is at most {r_hat:.4f}, bulk ESS at least {ess:.0f}.\n")
+def analyse(letters, covariates=(), **options):
+    """Print the odds ratios of a match against none, and of one offer against another."""
+    # An unstated size has no place among the stated ones, so any sizes may be pooled.
+    formula = " + ".join(["gave ~ pool(ratio, unordered(size), ask)", *covariates])
+    idata = pmp.fit(formula, letters, family="bernoulli", levels=LEVELS, control=CONTROL, **options)
+    print(f"\n{formula}\n")
+    for factor, baseline in [("ratio", "Control"), *((factor, None) for factor in LEVELS)]:
+        odds = pmp.effects(idata, factor, baseline=baseline, average=True, scale="odds_ratio")
+        print(odds.loc[:, :"p_positive"].round(3).to_string(index=False), end="\n\n")
+    print(pmp.diagnostics(idata), end="\n\n")
+    return idata
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, metavar="FILE")
-    parser.add_argument("--draws", type=int, default=1000, help="per chain, and as many to tune")
+    parser.add_argument("--draws", type=int, default=1000, help="per chain")
     arguments = parser.parse_args()
-    letters = read_letters(arguments.file)
-    print(letter_design(letters))
-    options = {"draws": arguments.draws, "tune": arguments.draws, "chains": 4, "random_seed": 1}
-    options["cores"] = min(4, os.cpu_count())
-
-    print("\nThe probability of giving:")
-    report(fit_binomial(letters, **options), "gave_mean")
-    print("The log odds of giving, for a donor with average covariates:")
-    adjusted = fit_logit(letters, **options)
-    report(adjusted, "log_odds")
-    print(az.summary(adjusted, var_names=["beta"]))
+    letters = with_covariates(read_letters(arguments.file))
+    options = {"draws": arguments.draws, "random_seed": 1}
+    analyse(letters, **options)
+    adjusted = analyse(letters, COVARIATES, **options)
+    print("What each covariate adds to the log odds of giving:")
+    print(az.summary(adjusted, var_names=COVARIATES))
 
 
 if __name__ == "__main__":

@@ -2,9 +2,12 @@
 
 FOLDER holds the tables DEMO, DEMO_B, OCQ, OCQ_B, TELO_A and TELO_B of the US National Center for
 Health Statistics, as .xpt or .csv files. The survey's sampling weights are not used.
+
+The findings come from `fit`. The heatmaps follow Fan, Pan and McCormick, and use their model.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +16,7 @@ import pymc as pm
 
 import pymc_partitions as pmp
 
+FACTORS = ["hours", "sex", "age", "education"]
 # Each table has one file per survey cycle.
 TABLES = {
     "TELO_A": ["TELOMEAN"],
@@ -61,8 +65,18 @@ def read_nhanes(folder):
     return data
 
 
-def telomere_model(data):
-    design = pmp.Design(data, ["hours", "sex", "age", "education"], by="race")
+def analyse(data):
+    """Print each factor's steps within each race, averaged over the other factors."""
+    idata = pmp.fit(f"telomere ~ pool({', '.join(FACTORS)}, by=race)", data, random_seed=1)
+    print(pmp.diagnostics(idata), end="\n\n")
+    for factor in FACTORS:
+        steps = pmp.effects(idata, factor, average=True).drop(columns="empty_share")
+        print(steps.to_string(index=False, float_format="{:.3f}".format), end="\n\n")
+    return idata
+
+
+def paper_model(data):
+    design = pmp.Design(data, FACTORS, by="race")
     with pm.Model() as model:
         partition = pmp.PartitionVariable("partition", design)
         pmp.GPriorNormal("telomere", partition, observed=data["telomere"])
@@ -72,6 +86,7 @@ def telomere_model(data):
 def draw_heatmaps(annealed, truncated, data, folder):
     """Write the confidence measure of both fits, and their difference."""
     baseline = {factor: data[factor].cat.categories[0] for factor in ("hours", "age", "education")}
+    baseline["sex"] = "Female"
     options = {
         "baseline": baseline,
         "edges": pmp.confidence(annealed, baseline=baseline).attrs["edges"],
@@ -89,6 +104,24 @@ def draw_heatmaps(annealed, truncated, data, folder):
         print(f"Wrote {path}")
 
 
+def reproduce(data, epsilon, folder):
+    """Compare annealing with truncation under the paper's model, and draw the paper's heatmaps."""
+    quiet = {"model": paper_model(data), "random_seed": 1, "progressbar": False}
+    with warnings.catch_warnings():
+        # One fit is truncated on purpose, and the diagnostics below tell of any misfit.
+        warnings.simplefilter("ignore", pmp.SamplingWarning)
+        exact = pmp.summary(pmp.sample(method="exact", **quiet))
+        annealed = pmp.sample(method="ais", **quiet)
+        truncated = pmp.sample(method="rashomon", epsilon=epsilon, **quiet)
+    print("The paper's model. Levels that it pools, here and in the heatmaps, may still differ.")
+    print(pmp.top_partitions(annealed, 1).round(3).to_string(index=False), end="\n\n")
+    print(pmp.diagnostics(annealed), end="\n\n")
+    for name, idata in [("ais", annealed), ("rashomon", truncated)]:
+        error = (pmp.summary(idata)["mean"] - exact["mean"]).abs() / exact["sd"]
+        print(f"{name}: every cell mean is within {error.max():.3f} posterior sd of the exact one.")
+    draw_heatmaps(annealed, truncated, data, folder)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
@@ -97,19 +130,8 @@ def main():
     arguments = parser.parse_args()
 
     data = read_nhanes(arguments.folder)
-    with telomere_model(data):
-        chains = pm.sample(chains=4, random_seed=1)
-        annealed = pmp.sample(method="ais", random_seed=1)
-        exact = pmp.summary(pmp.sample(method="exact", progressbar=False))
-        truncated = pmp.sample(method="rashomon", epsilon=arguments.epsilon, progressbar=False)
-
-    print(pmp.summary(annealed).round(3), pmp.diagnostics(annealed), sep="\n\n", end="\n\n")
-    print(pmp.top_partitions(annealed, 3).round(3).to_string(index=False), end="\n\n")
-    print(pmp.effects(annealed, "age", average=True).round(3).to_string(index=False), end="\n\n")
-    for name, idata in [("pm.sample", chains), ("ais", annealed), ("rashomon", truncated)]:
-        error = (pmp.summary(idata)["mean"] - exact["mean"]).abs() / exact["sd"]
-        print(f"{name}: every cell mean is within {error.max():.3f} posterior sd of the exact one.")
-    draw_heatmaps(annealed, truncated, data, arguments.output)
+    analyse(data)
+    reproduce(data, arguments.epsilon, arguments.output)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ METHODS = {
 
 
 def fit(model, seed, **options):
-    """Fit quietly: the comparators are truncated or small on purpose."""
+    """Fit quietly, as the comparators are small on purpose. `diagnostics` keeps the warnings."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pmp.SamplingWarning)

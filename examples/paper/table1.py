@@ -15,8 +15,8 @@ from comparison import METHODS, fit, measure, warm_up
 import pymc_partitions as pmp
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from charitable_giving import letter_design, read_letters
-from nhanes import read_nhanes, telomere_model
+from charitable_giving import CONTROL, LEVELS, read_letters
+from nhanes import paper_model, read_nhanes
 
 SET_SIZES = {"Donations": 123, "NHANES": 2435}
 
@@ -26,18 +26,22 @@ def donation_model(letters):
     print(
         f"{len(known):,} of the {len(letters):,} letters have a state and an amount and are kept."
     )
+    design = pmp.Design(known, list(LEVELS), by="state", control=CONTROL, levels=LEVELS)
     with pm.Model() as model:
-        partition = pmp.PartitionVariable("partition", letter_design(known, by="state"))
+        partition = pmp.PartitionVariable("partition", design)
         pmp.GPriorNormal("amount", partition, observed=known["amount"])
     return model
 
 
-def compare(model, size):
+def compare(name, model, size):
     best = pmp.rashomon_set(float("inf"), max_size=size, model=model).log_posterior
     epsilon = best[0] - best[-1]
     warm_up(model)
-    exact = pmp.summary(fit(model, 0, method="exact"))
-    rows = [measure(model, exact, name, epsilon, seed=1) for name in METHODS]
+    exact = fit(model, 0, method="exact")
+    # The table tells how well each method computes this posterior, not whether the model fits.
+    for warning in pmp.diagnostics(exact).warnings:
+        print(f"{name}: {warning}")
+    rows = [measure(model, pmp.summary(exact), method, epsilon, seed=1) for method in METHODS]
     return pd.DataFrame(rows).assign(epsilon=epsilon).set_index("method")
 
 
@@ -48,9 +52,9 @@ def main():
     arguments = parser.parse_args()
     models = {
         "Donations": donation_model(read_letters(arguments.letters)),
-        "NHANES": telomere_model(read_nhanes(arguments.nhanes)),
+        "NHANES": paper_model(read_nhanes(arguments.nhanes)),
     }
-    table = pd.concat({name: compare(model, SET_SIZES[name]) for name, model in models.items()})
+    table = pd.concat({name: compare(name, models[name], n) for name, n in SET_SIZES.items()})
     print(table.to_string(float_format="{:.5f}".format))
 
 
