@@ -167,18 +167,18 @@ def test_only_what_adds_to_the_means_is_taken_from_nuts(small):
     assert not claims(lambda: pm.math.sin(pm.Normal("b") * x))
 
 
-def hidden_by_an_exposure(step):
+def hidden_by_an_exposure(step, penalty):
     """Counts with a step, which a slope in the exposure imitates if the cut is absent."""
     rng = np.random.default_rng(0)
     x = np.linspace(-1, 1, 400)
     y = rng.poisson(20 * np.exp(step * (x > 0) - 0.1 * x))
     with pm.Model() as model:
-        partition = pmp.PartitionVariable("partition", pmp.Design({"a": x > 0}, "a"), 20.0)
+        partition = pmp.PartitionVariable("partition", pmp.Design({"a": x > 0}, "a"), penalty)
         exposure = pm.math.exp(pm.Normal("b", initval=0.75 * step - 0.1) * x)
         pmp.PooledPoisson("y", partition, y, exposure=exposure, alpha=2, beta=0.1)
     space = brute_force.Space.of(pd.DataFrame({"a": x > 0}), ["a"])
     exact, *_ = brute_force.integrate(
-        lambda b: brute_force.poisson(space, y, np.exp(b * x), 2, 0.1, 20.0),
+        lambda b: brute_force.poisson(space, y, np.exp(b * x), 2, 0.1, penalty),
         np.linspace(-0.4, 0.6, 200),
         stats.norm.logpdf,
     )
@@ -187,7 +187,7 @@ def hidden_by_an_exposure(step):
 
 @pytest.mark.filterwarnings("ignore:.*pools levels that differ")
 def test_a_better_mode_is_found_from_the_finest_partition():
-    model, chance = hidden_by_an_exposure(0.4)
+    model, chance = hidden_by_an_exposure(0.6, 70.0)
     assert chance > 0.9999
     # Tuning that ends before the look leaves the chain in the mode that it starts in.
     assert fit(model, "pm.sample", **QUICK | {"tune": 60})["posterior"]["partition"].mean() < 0.01
@@ -196,7 +196,7 @@ def test_a_better_mode_is_found_from_the_finest_partition():
 
 @pytest.mark.filterwarnings("ignore:.*pools levels that differ")
 def test_a_rival_mode_that_cannot_be_reached_is_reported():
-    model, chance = hidden_by_an_exposure(0.3)
+    model, chance = hidden_by_an_exposure(0.3, 20.0)
     assert 0.01 < chance < 0.99
     with pytest.warns(pmp.SamplingWarning, match="second mode"):
         fit(model, "pm.sample", **QUICK)
