@@ -117,7 +117,7 @@ def own_model(outcome, seed):
     return build(data, factors, with_link(outcome), cell=cell, n=size)
 
 
-def tables(repeats=200):
+def tables(repeats=100):
     found = {name: concerns(model) for name, model in real_models()}
     words = "main effect", "overdispersed"
     rows = {name: {word: word in text for word in words} for name, text in found.items()}

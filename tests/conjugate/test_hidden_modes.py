@@ -13,10 +13,10 @@ from pymc_partitions.conjugate.target import score_and_rank
 from pymc_partitions.model.engines import read_sampler
 
 
-def interaction(levels, n_factors, main_effect=0.0):
+def interaction(levels, n_factors, main_effect=0.0, rows=3000, seed=0):
     """Return a model in which only the last four factors, together, matter; and their cuts."""
-    rng = np.random.default_rng(0)
-    x = rng.integers(levels, size=(3000, n_factors))
+    rng = np.random.default_rng(seed)
+    x = rng.integers(levels, size=(rows, n_factors))
     sign = 1 - 2 * ((x[:, -4:] >= levels // 2).sum(axis=1) % 2)
     y = rng.normal(0.4 * sign + main_effect * (x[:, 0] > 0))
     table = pd.DataFrame(x).add_prefix("f")
@@ -37,7 +37,8 @@ def test_the_sweep_finds_a_pure_interaction(arguments):
 
 
 def test_annealing_is_seeded_with_it_and_says_what_is_proved():
-    model, cuts = interaction(4, 7)
+    # In this table, neither the scout nor a climb finds the mode.
+    model, cuts = interaction(4, 7, rows=1000, seed=1)
     for draws, certified in ((100, False), (1000, True)):
         idata = fit(model, "ais", draws=draws, keep_means=False)
         assert np.abs(idata["posterior"]["p"].values.mean(axis=(0, 1)) - cuts).max() < 0.01
@@ -48,7 +49,7 @@ def test_annealing_is_seeded_with_it_and_says_what_is_proved():
 
 @pytest.mark.usefixtures("interpreted")
 def test_the_step_finds_it_and_single_flips_are_told_that_they_did_not():
-    model, cuts = interaction(4, 7)
+    model, cuts = interaction(4, 7, rows=1000, seed=1)
     idata = fit(model, "pm.sample", draws=20, tune=5, chains=1)
     assert np.abs(idata["posterior"]["p"].values.mean(axis=(0, 1)) - cuts).max() < 0.1
     with pytest.warns(pmp.SamplingWarning, match="A mode may have been missed"):
