@@ -33,7 +33,7 @@ class ModelDensity:
     ) -> None:
         values = model.rvs_to_values
         entries = {
-            rv: np.arange(start[values[rv].name].size) if (own := intercepts(rv)) is None else own
+            rv: np.arange(start[values[rv].name].size) if (few := intercepts(rv)) is None else few
             for rv in companions.slopes
         }
         # The largest comes last, where the engine can eliminate it.
