@@ -45,7 +45,7 @@ def error_bars(problem, method, seeds=200):
                 np.abs(found["mean"] - truth) <= 2 * found["mcse"],
                 draws.mean(axis=(0, 1)) - truth[cells],
                 [np.squeeze(az.mcse(draws[..., k])) for k in range(len(cells))],
-                bool(checks.warnings),
+                alarmed(checks),
             )
         )
     ratio, covered, error, claimed, warned = map(np.array, zip(*runs, strict=True))
@@ -59,13 +59,18 @@ def error_bars(problem, method, seeds=200):
     }
 
 
+def alarmed(checks):
+    """Tell whether the sampler warned. A warning that the model misfits is another matter."""
+    return any("`pmp.fit`" not in text for text in checks.warnings)
+
+
 def warning_rates(problem, method, seeds=300):
     warned = []
     for seed in range(seeds):
         idata = problem.sample(method, seed, draws=(10, 50, 250)[seed % 3], **STARVED)
         if problem.worst_error(pmp.summary(idata)["mean"]) > 0.5:
-            warned.append(bool(pmp.diagnostics(idata).warnings))
-    alarms = sum(bool(pmp.diagnostics(problem.sample(method, s)).warnings) for s in range(100))
+            warned.append(alarmed(pmp.diagnostics(idata)))
+    alarms = sum(alarmed(pmp.diagnostics(problem.sample(method, s))) for s in range(100))
     return {
         "starved, off by 0.5 sd": len(warned),
         "of them warned": sum(warned),

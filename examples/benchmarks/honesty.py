@@ -136,7 +136,7 @@ def run(methods, names, sizes=SIZES, samples=SAMPLES, cache=None, reuse=()):
     fits = []
     for table, size, number, method in product(names, sizes, range(samples), methods):
         group = populations.GROUPS[table]
-        if method == "paper" and group == "count":
+        if method == "paper" and group in ("count", "unordered"):
             continue
         path = cache and cache / method / f"{table}-{size}-{number}.json"
         if path and method in reuse and path.exists():

@@ -18,6 +18,14 @@ IMPORTS = (
     "import arviz, numba",
     "from pymc_partitions import *",
 )
+REGRESSION = """
+import numpy as np, pymc as pm
+x, noise = np.random.default_rng(0).normal(size=(2, 200))
+with pm.Model():
+    mu = pm.Normal("intercept") + pm.Normal("slope") * x
+    pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=x + noise)
+    pm.sample(progressbar=False, random_seed=0)
+"""
 STOPWATCH = "from time import perf_counter as now; t = now(); {}; print(now() - t)"
 
 
@@ -33,7 +41,10 @@ def tables():
     shares = {"s": times, "% of PyMC's": 100 * times / times.iloc[0]}
     yield "Imports, one after another", pd.DataFrame(shares)
 
-    with TemporaryDirectory() as cache:
-        empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        times = {run: timed(python, QUICKSTART, **empty)[0] for run in ("first", "second")}
-    yield "The quickstart, from empty caches", pd.Series(times, name="s").to_frame()
+    times = {}
+    for name, arguments in {"quickstart": [QUICKSTART], "regression": ["-c", REGRESSION]}.items():
+        with TemporaryDirectory() as cache:
+            empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            times[name] = {r: timed(python, *arguments, **empty)[0] for r in ("first", "second")}
+    table = pd.DataFrame(times).eval("ratio = quickstart / regression")
+    yield "Seconds from empty caches (target for the first run: a ratio of 1.5)", table

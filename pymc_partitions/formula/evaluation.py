@@ -143,7 +143,8 @@ class Scope:
         """Raise if `node` gave a value that cannot be used in any `flagged` row."""
         if not flagged.any():
             return
-        found = describe_rows(flagged.reshape(len(flagged), -1).any(axis=1), noun, self.table.index)
+        rows = np.asarray(flagged.reshape(len(flagged), -1).any(axis=1))
+        found = describe_rows(rows, noun, self.table.index)
         cure = "Correct or drop those rows"
         if any(name in str(node) for name in ("log", "sqrt", "/")):
             cure = (

@@ -116,7 +116,7 @@ class Predictor:
         weighted = rows.covariates if weight is None else rows.covariates * weight
         # The response's column comes right after the dense ones, so the large grouping moves up.
         table = np.zeros((n + 1, self.size + 1))
-        group_weight = np.empty(0)
+        group_weight: NDArray = np.empty(0)
         spans = [slice(s.start + (s.start >= n), s.stop + (s.start >= n)) for s in self.groups]
 
         def with_numbers(codes: NDArray, size: int) -> tuple[NDArray, NDArray]:

@@ -24,6 +24,7 @@ from pymc_partitions.partitions.groupings import Groupings
 EFFORT_PER_SECOND = 1e10
 # A kernel lets Ctrl-C in only when it returns.
 _EFFORT_PER_CALL = 1e9
+_LONG = 12
 
 
 class Correction(Protocol):
@@ -59,6 +60,11 @@ class Target:
     @property
     def effort(self) -> float:
         return self.predictor.effort
+
+    @property
+    def scale_widths(self) -> NDArray:
+        """A first guess of how far each log scale can step: sigma's shrinks with the rows."""
+        return np.where(self.scales.sets_noise, 2 / math.sqrt(self.n_rows + 4), 0.7)
 
     def _ridges(self, scales: NDArray) -> tuple[NDArray, NDArray]:
         sds, sigma = self.scales.sds(scales)
@@ -127,4 +133,7 @@ class Target:
         """Return the levels that a sweep visits, profile by profile, in random order."""
         groupings, axes = self.groupings, self.partition_prior.axes
         levels = np.flatnonzero((groupings.position != groupings.coarsest) | ~groupings.is_ordered)
+        # The number of a long factor's groups drifts slowly, and its moves are the cheapest.
+        sizes = np.diff(axes.bounds)[axes.of_level[levels]]
+        levels = levels.repeat(np.clip(sizes // _LONG, 1, 2 + groupings.is_ordered[levels]))
         return levels[np.argsort(axes.profile[axes.of_level[levels]] + rng.random(len(levels)))]

@@ -159,8 +159,7 @@ def _with_proof(found: Diagnostics, result: Result) -> Diagnostics:
 
 def _followed(result: Result) -> Diagnostics:
     """Judge the draws as chains. The weights, which all profiles share, give the evidence."""
-    # Each chain is many short ones, whose shared ancestors can raise R-hat a little by chance.
-    found, health = _markov(result, 0.02), _weigh(result, 0)
+    found, health = _markov(result), _weigh(result, 0)
     log_weight = result.sample.log_weight.ravel()
     own = log_weight[np.unique(result.sample.group, return_index=True)[1]]
     if health.log_evidence_se > _MAX_EVIDENCE_ERROR:
@@ -285,7 +284,7 @@ def _by_part(result: Result, concerns: Sequence[list[str]]) -> list[str]:
     return lines
 
 
-def _markov(result: Result, max_excess: float = 0.01) -> Diagnostics:
+def _markov(result: Result) -> Diagnostics:
     """Look at the number of pools, the log posterior and the cell means; a cut may never change."""
     sample, space = result.posterior.sample, Groupings(result.layout)
     chains, draws, n_cuts = sample.states.shape
@@ -295,6 +294,10 @@ def _markov(result: Result, max_excess: float = 0.01) -> Diagnostics:
     scores = result.posterior.log_posteriors(sample.states.reshape(chains * draws, n_cuts))
     if scores is not None:
         series.append(scores.round(8).reshape(chains, draws))
+    allowed = np.full(len(series) + _SUSPECT_CELLS, 0.01)
+    if result.posterior.follows_annealing:
+        # Chance alone gives an R-hat of 1 + 4 / ESS, and draws share their partitions and scales.
+        allowed[: len(series)], allowed[len(series) :] = 0.05, 0.02
     if sample.means is not None:
         suspects = _suspects(result.posterior, sample.means)
         series += list(np.moveaxis(sample.means[..., suspects], 2, 0))
@@ -312,7 +315,7 @@ def _markov(result: Result, max_excess: float = 0.01) -> Diagnostics:
         size = np.fmin(found.ess, chains * draws)
         warnings.append(f"The chains are worth only {size:.0f} independent draws. {cure}")
     # The worst of many R-hats passes 1.01 by chance in short chains.
-    if found.r_hat > 1 + max(max_excess, 10 / draws):
+    if np.any(r_hat > 1 + np.maximum(allowed[: len(r_hat)], 10 / draws)):
         warnings.append(f"The chains disagree (R-hat is {found.r_hat:.3f}). {cure}")
     if sample.means is not None and chains * draws >= MIN_ESS:
         warnings += _long_tails(result, sample.means)

@@ -32,7 +32,11 @@ from pymc_partitions.storage.record import Record, choose_partition
 # The dims of the `annealing` group's arrays, where their order matters.
 _TABLE_DIMS = ("profile", "seed", "member", "component", "rung", "cut", "cell")
 # Of joined runs' findings, the worst counts.
-_WORST = {"certified": np.min, "unseeded_gap": np.max, "unseeded_log_evidence": np.max}
+_WORST: dict[str, Callable[..., NDArray]] = {
+    "certified": np.min,
+    "unseeded_gap": np.max,
+    "unseeded_log_evidence": np.max,
+}
 _CHECKED_DRAWS = 50
 
 
@@ -41,6 +45,7 @@ class Result:
 
     def __init__(self, idata: Any, var_name: str | None = None) -> None:
         self.groups = groups = read_groups(idata)
+        self._tables: dict[str, NDArray | None] = {}
         if "posterior" not in groups:
             raise ValueError(
                 "`idata` has no posterior. Pass what `pm.sample` or `pmp.sample` gave."
@@ -95,10 +100,12 @@ class Result:
 
     def annealing(self, name: str) -> NDArray | None:
         """Return an array of the `annealing` group, if the method wrote it; of joined runs, one."""
-        runs = self._runs(name)
-        if runs is None:
-            return None
-        return _WORST[name](runs, axis=0) if name in _WORST else runs[0]
+        # Checking its labels is slow, and each profile asks again.
+        if name not in self._tables:
+            runs = self._runs(name)
+            pick = _WORST.get(name, lambda runs, axis: runs[0])
+            self._tables[name] = None if runs is None else pick(runs, axis=0)
+        return self._tables[name]
 
     def _runs(self, name: str) -> NDArray | None:
         group = self.groups.get("annealing", xr.Dataset())

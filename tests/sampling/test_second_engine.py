@@ -95,8 +95,7 @@ def test_answers_come_from_the_joint_weights_and_the_draws(small, toy, method, t
 def test_a_joint_run_is_plotted_as_one(toy):
     idata = fit(toy)
     assert len(pmp.plot_annealing(idata)[0].lines) == 1
-    with pytest.raises(ValueError, match="defined only for a conjugate likelihood"):
-        pmp.plot_rashomon(idata)
+    assert all(ax.has_data() for ax in np.ravel(pmp.plot_rashomon(idata)))
 
 
 def test_an_engine_can_refuse_a_method_and_an_unknown_engine_is_refused(toy, monkeypatch):

@@ -94,7 +94,7 @@ class Chain:
                 return False
             if self._iteration > _WINDOWS[0]:
                 self._n_pieces = 3 if rate < _TIMID and not self._is_bold else 1
-                self._is_bold = rate > (_BOLD if self._is_bold else 0.97)
+                self._is_bold = bool(rate > (_BOLD if self._is_bold else 0.97))
             self._shape = self._shape.moved_to(frame, density, points, logs)
         else:
             return False

@@ -21,7 +21,7 @@ from pymc_partitions.linear.smc.start import Start
 from pymc_partitions.linear.target import EFFORT_PER_SECOND
 
 # Past each of these efforts for a step, one more draw shares its partition and scales.
-_SHARING = np.array([4e-5, 7e-4, 2e-3]) * EFFORT_PER_SECOND
+_SHARING = np.array([4e-5, 1e-3, 4e-3]) * EFFORT_PER_SECOND
 # What annealing may add to the effort of a draw.
 _ANNEALING_EFFORT = 4e-4 * EFFORT_PER_SECOND
 _MAX_RUNGS, _FEWEST_TRAJECTORIES, _DRAWS_PER_TRAJECTORY = 24, 4, 12

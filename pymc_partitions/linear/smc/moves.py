@@ -45,11 +45,13 @@ class Mover:
         fields = [
             ("grouping", np.int32, groupings.shape[1:]),
             ("scales", float, scales.shape[1:]),
+            ("lengths", float, scales.shape[1:]),  # of a scout's steps along the scales
             ("noise", float, (n_noise,)),
             *((name, float) for name in ("score", "error", "start", "log_sigma")),
         ]
         states = np.zeros(len(groupings), np.dtype(fields, align=True))
         states["grouping"], states["scales"] = groupings, scales
+        states["lengths"] = target.scale_widths
         states["noise"] = rng.standard_normal(states["noise"].shape)
         return self.scored(states)
 
@@ -111,8 +113,8 @@ class Mover:
     def _nudge(self, states: NDArray, root: NDArray, beta: float, rng: np.random.Generator) -> None:
         """Step along one scale, mostly a vague one. The log of a small sd has a long tail."""
         n, widths = len(states), np.linalg.norm(root, axis=1)
-        k = rng.choice(len(widths), size=n, p=widths / widths.sum())
-        length = widths[k] * rng.choice((-1, 1), n) * np.exp(rng.uniform(-0.5, 1.5, n))
+        k = rng.choice(len(widths), size=n, p=widths**0.5 / np.sum(widths**0.5))
+        length = widths[k] * rng.choice((-1, 1), n) * np.exp(rng.uniform(-0.3, 1.4, n))
         # Half the time the other scales follow, as far as they do among the scouts.
         follow = (root @ root.T)[k] / np.square(widths[k, None]) * (rng.random((n, 1)) < 0.5)
         follow[np.arange(n), k] = 1.0

@@ -82,7 +82,7 @@ def scout(
             break
     active = target.predictor.basis.leads(later[-1]["grouping"]).mean()
     fit_effort = target.effort * (
-        1 if target.predictor.large is not None else 0.2 + 0.8 * active**2
+        1 if target.predictor.large is not None else 0.03 + 0.97 * active**2.5
     )
     evaluations = mover.pace.n_pieces + mover.pace.n_turns + mover.pace.n_strides + nudges + 4
     effort = sweep_effort + (4 + nudges) * fit_effort + evaluations * _likelihood_effort(target)
@@ -137,17 +137,16 @@ def _settle(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
 
 
 def _walk(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
-    """Sweep, then step along each scale, by a random length since its spread is unknown."""
+    """Sweep, then step along each scale. A step that passes is lengthened, and others shortened."""
     target = mover.target
     _, effort = mover.sweep(states, 1, rng)
-    fine = min(0.3, (target.n_rows or 100) ** -0.5)
     for k in range(len(target.scales.names)):
-        # The scales of the rows' spread are known best, and the others may be.
-        shortest = 0.3 if target.scales.sets_sd[k] and not target.scales.sets_noise[k] else fine
-        lengths = shortest ** (rng.random(len(states)) ** 0.3)
         scales = states["scales"].copy()
-        scales[:, k] += 1.5 * lengths * rng.standard_normal(len(states))
-        mover.rescale(states, scales, 1, rng)
+        scales[:, k] += states["lengths"][:, k] * rng.standard_normal(len(states))
+        passes = mover.rescale(states, scales, 1, rng)
+        states["lengths"][:, k] = np.minimum(
+            states["lengths"][:, k] * np.where(passes, 1.7, 0.65), 3
+        )
     if target.correction is not None:
         mover.stride(states, 1, rng)
         mover.turn(states, 1, rng, 1)

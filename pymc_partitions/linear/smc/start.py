@@ -48,7 +48,8 @@ class ScaleStart:
         distance = splits - self._middle
         self._slope = distance @ (scales - self.mean) / (distance @ distance + 1)
         residual = scales - self._center(groupings)
-        covariance = residual.T @ residual / len(scales)
+        # A short sample of correlated states shows too little of the spread.
+        covariance = residual.T @ residual / len(scales) * (1 + 40 / len(scales))
         self.root = np.linalg.cholesky(covariance + np.diag(0.02 * covariance.diagonal() + 1e-12))
         self._inverse, d = np.linalg.inv(self.root), len(self.mean)
         self._constant = gammaln((_FREEDOM + d) / 2) - gammaln(_FREEDOM / 2)
