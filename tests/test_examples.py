@@ -106,18 +106,29 @@ def test_nhanes(example, survey, capsys):
     pd.testing.assert_frame_equal(*tables)
     assert len(tables[0]) == 3000 * 3 / 5 * 5 / 6
     script.main()
-    assert capsys.readouterr().out.count("age: 20-30, 31-50 | 51-70, >70") >= 3
+    shown = capsys.readouterr().out
+    steps = np.array(re.findall(r"51-70 +31-50 +(\S+) +(\S+)", shown), dtype=float)
+    assert len(steps) == 3
+    assert (abs(steps[:, 0] + 0.25) < 4 * steps[:, 1]).all()
+    assert steps[:, 1].max() < 0.04
+    assert shown.count("age: 20-30, 31-50 | 51-70, >70") == 3
     assert len(list(Path("output").glob("nhanes_*.png"))) == 3
     with pytest.raises(SystemExit, match=r"has no TELO_A\.xpt"):
         script.read_nhanes(survey)
 
 
 def test_charitable_giving(example, letters, capsys):
-    script = example("charitable_giving.py", letters, "--draws", 200)
+    script = example("charitable_giving.py", letters)
     tables = [script.read_letters(path) for path in (letters, letters.with_suffix(".csv"))]
     pd.testing.assert_frame_equal(*tables)
     script.main()
-    assert capsys.readouterr().out.count("Over all cells: R-hat is at most 1.0") == 2
+    shown = capsys.readouterr().out
+    assert shown.count("No warnings.") == 2
+    odds = np.array(re.findall(r"\d Control +(\S+) +(\S+)", shown), dtype=float)
+    assert len(odds) == 6
+    # From 10% to 20%, the odds grow by 2.25.
+    assert (abs(odds[:, 0] - 2.25) < 3 * odds[:, 1]).all()
+    assert odds[:, 1].max() < 0.4
 
 
 def test_ranks_are_uniform(example):
@@ -167,6 +178,9 @@ def test_notebooks(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     assert path.stat().st_size < 200_000
+    assert notebook.cells[0].source.startswith("# ")
+    stored = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert not any(re.search(r"\.py:\d+", output.get("text", "")) for output in stored)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
