@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pymc as pm
+import xarray as xr
 
 from pymc_partitions.design.labels import listing
 from pymc_partitions.formula.build import build_model
+from pymc_partitions.model.linear.built import BuiltBlock
 from pymc_partitions.sampling import sample
 
 _OPTIONS = [
@@ -86,5 +88,17 @@ def fit(
         raise ValueError("`log_likelihood=True` needs the cell means. Leave `keep_means` out.")
     idata = sample(model=model, **options)
     if log_likelihood:
-        pm.compute_log_likelihood(idata, model=model, progressbar=options.get("progressbar", True))
+        _add_log_likelihood(idata, model, options.get("progressbar", True))
     return idata
+
+
+def _add_log_likelihood(idata: Any, model: pm.Model, progressbar: bool) -> None:
+    if (block := BuiltBlock.of(model.free_RVs[0])) is None:
+        pm.compute_log_likelihood(idata, model=model, progressbar=progressbar)
+        return
+    name, posterior = model.observed_RVs[0].name, idata["posterior"]
+    [rows] = idata["observed_data"][name].dims
+    coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
+    coords[rows] = idata["observed_data"][rows].values
+    values = block.log_likelihood().reshape([len(labels) for labels in coords.values()])
+    idata["log_likelihood"] = xr.Dataset({name: (tuple(coords), values)}, coords)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
+from scipy.stats import norm
 
 from pymc_partitions.design import Layout
 from pymc_partitions.linear import priors
@@ -23,6 +24,7 @@ from pymc_partitions.linear.target import Target
 
 SIGMA, ALPHA, STEP_SCALE, INTERACTION_RATIO = "sigma", "alpha", "step_scale", "interaction_ratio"
 _NEWTON_STEPS, _LONGEST_STEP = 30, 2.0
+_ENTRIES_AT_ONCE = 2**20
 _LEAST_NOISE = 1e-5
 _ALPHA_STEPS = (0.0, -1.5, -0.4, 0.4, 1.5)
 
@@ -139,6 +141,20 @@ class Regression:
         with np.errstate(invalid="ignore"):
             size = next(iter(self.amounts().values()), layout.n)
             return np.bincount(observed.cell, y, layout.n_cells) / size
+
+    def log_likelihood(self, coefficients: NDArray, scales: NDArray) -> NDArray:
+        """Return the (draw, row) log likelihood. A row without trials or exposure has 0."""
+        kept, y, n, offset = self.events
+        rows, out = self.rows.take(kept), np.zeros((len(scales), len(self.observed.y)))
+        step = max(1, _ENTRIES_AT_ONCE // (len(y) + self.basis.layout.n_cells))
+        for at in (slice(first, first + step) for first in range(0, len(scales), step)):
+            eta = self.predictor.predict(rows, coefficients[at]) + self.center + offset
+            if self.likelihood is None:
+                out[at, kept] = norm.logpdf(y, eta, self.scales.sds(scales[at])[1][:, None])
+            else:
+                family, alpha = self.likelihood.family, self.likelihood.alpha(scales[at])
+                out[at, kept] = family.kernel(y, n, eta, alpha) + family.remainder(y, n, alpha)
+        return out
 
     def _first_target(self) -> Target:
         """Return the posterior; for other families, approximated at the finest partition's mode."""

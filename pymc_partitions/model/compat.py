@@ -6,6 +6,7 @@ its test fails.
 """
 
 import inspect
+import traceback
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -80,6 +81,12 @@ def _call_of(function: str) -> Mapping[str, Any]:
 def is_sampling() -> bool:
     """Tell whether `pm.sample` is running."""
     return bool(_call_of("sample"))
+
+
+def is_smc() -> bool:
+    """Tell whether `pm.sample_smc` is setting up its kernel, in whichever process."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return any(frame.f_globals.get("__name__", "").startswith("pymc.smc.") for frame in frames)
 
 
 def predicted_constant(name: str) -> NDArray | None:

@@ -171,7 +171,6 @@ def _followed(result: Result) -> Diagnostics:
         found,
         log_evidence=health.log_evidence,
         log_evidence_se=health.log_evidence_se,
-        log_weight_variance=health.log_weight_variance,
         pareto_k=pareto_k(own) if result.method == "ais" else np.nan,
         seed_mass=min(float(np.exp(health.log_seed_total - health.log_evidence)), 1.0),
     )
@@ -190,8 +189,8 @@ def _truncated(result: Result) -> Diagnostics:
     scores = result.sample.log_weight.ravel()
     ess = effective_size(scores)
     warnings = [
-        f"The posterior is truncated to {len(scores):,} partitions, so intervals may be too narrow "
-        "and the log evidence is a lower bound. Use `method='ais'` for the whole posterior."
+        f"The posterior is truncated to {plural(len(scores), 'partition')}, so intervals may be too "
+        "narrow and the log evidence is a lower bound. Use `method='ais'` for the whole posterior."
     ]
     certified = result.annealing("certified")
     if certified is not None and not certified.all():

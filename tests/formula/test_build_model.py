@@ -126,3 +126,36 @@ def test_a_formula_sees_the_callers_names():
 
     model = pmp.build_model("halved(y) ~ pool(a)", DATA)
     np.testing.assert_array_equal(model.rvs_to_values[model["halved(y)"]].data, halved(DATA["y"]))
+
+
+def test_what_cannot_sample_the_step_prior_is_refused(interpreted):
+    model = build("control")
+    with pytest.raises(ValueError, match=r"sample_smc moves a partition.*pm\.sample\(\)"):
+        pm.sample_smc(20, chains=1, cores=1, model=model, **QUIET)
+    with pytest.raises(ValueError, match="`n_rungs` have no effect"):
+        pmp.RashomonAIS(n_rungs=3, model=model.copy())
+
+
+def test_an_added_term_counts(interpreted):
+    """An earlier study of one cell; the huge step also has its stretch on this route."""
+    model = pmp.build_model("y ~ pool(a)", DATA)
+    alone = pmp.sample(4000, model=model, **QUIET)["posterior"]["cell_mean"].values.reshape(-1, 3)
+    study = alone[:, 0].mean() + 0.3
+    weight = stats.norm.pdf(study, alone[:, 0], 0.2)
+    with model:
+        pm.Normal("earlier", model["cell_mean"][0], 0.2, observed=study)
+        idata = pm.sample(400, tune=70, chains=1, compute_convergence_checks=False, **QUIET)
+    found, expected = pmp.summary(idata), np.average(alone, axis=0, weights=weight)
+    assert np.all(np.abs(found["mean"] - expected) < 4.5 * found["mcse"])
+    assert found["mean"][0] > alone[:, 0].mean() + 0.1
+
+
+@pytest.mark.parametrize("name", ["gaussian", "binomial", "negativebinomial", "paper"])
+@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+def test_the_log_likelihood_is_pymcs(name, interpreted):
+    formula, options = MODELS[name]
+    ours = pmp.fit(formula, DATA, draws=5, log_likelihood=True, **options, **QUIET)
+    theirs = pmp.fit(formula, DATA, draws=5, **options, **QUIET)
+    pm.compute_log_likelihood(theirs, model=build(name), progressbar=False)
+    [response] = ours["log_likelihood"].data_vars
+    xr.testing.assert_allclose(*(each["log_likelihood"][response] for each in (ours, theirs)))

@@ -57,6 +57,7 @@ def test_a_covariate(small):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
 def test_an_unreplicated_design():
     case = Case.of((4, 4), 1, seed=0, step=2.0)
     with pm.Model() as model:

@@ -27,8 +27,8 @@ class Findings(NamedTuple):
             found.append(
                 "The model pools levels that differ: its best partition leaves a main effect of "
                 f"{factor!r} in the residuals (p = {max(self.main_effect_p, 1e-300):.1g}). Real "
-                "steps may be called zero, and intervals are too narrow. Use `pmp.fit`, whose "
-                "default prior keeps small steps."
+                "steps may be called zero, and intervals are too narrow. Use `pmp.fit` with its "
+                "default, `prior='steps'`, which keeps small steps."
             )
         is_clear = self.dispersion_p is not None and self.dispersion_p < DISPERSION_P
         if is_clear and (self.dispersion or 0) > _LARGE:

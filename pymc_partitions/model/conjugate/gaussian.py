@@ -178,7 +178,7 @@ def PoolMeans(name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1)
     """Add per-cell values that are equal within a pool and independently Normal across pools.
 
     Index them with ``design.cell_index(data)``, use them in any differentiable likelihood, and
-    call plain ``pm.sample()``. They take the place of an intercept; centre any covariates.
+    call plain ``pm.sample()``. They take the place of an intercept.
 
     Parameters
     ----------

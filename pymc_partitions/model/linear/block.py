@@ -65,6 +65,11 @@ class StepBlock:
 
     def updater(self, settings: StepSettings) -> "StepUpdater":
         model, inputs = self._model, StepInputs(*self._cells.means.owner.inputs)
+        if settings.moves.flip or settings.ladder.fixed is not None or settings.ladder.n_rungs:
+            raise ValueError(
+                f"`move`, `ladder` and `n_rungs` have no effect on {self._facts.means!r}, whose "
+                "step jumps to the seeded start without a ladder. Leave them out."
+            )
         if inputs.numbers not in self.variables:
             raise ValueError(
                 f"{self._facts.names.numbers!r} is fixed, but its meaning changes with the "

@@ -121,12 +121,17 @@ class BuiltBlock:
             else:
                 found = methods.anneal(method, self._target, settings, rng, workers)
             self._check_fit(found.draws)
-        return replace(found.run, variables=vars(found.draws))
+        self._last = found.draws
+        return found.run
+
+    def log_likelihood(self) -> NDArray:
+        """Return the (draw, row) log likelihood of the last run, with nothing to compile."""
+        return self._regression.log_likelihood(self._last.coefficients, self._last.scales)
 
     def draw(
         self, run: Run, settings: Settings, rng: np.random.Generator, workers: Workers
     ) -> dict[str, NDArray]:
-        values = self._naming.values(self._regression, Draws(**run.variables), rng)
+        values = self._naming.values(self._regression, self._last, rng)
         return {name: x.reshape(*run.group.shape, *x.shape[1:]) for name, x in values.items()}
 
     def draw_means(

@@ -48,12 +48,12 @@ class ModelDensity:
         sizes = cells.basis.layout.n_cells, sum(self.sizes), len(self._scales)
         inputs = standard, slopes, logs = [pt.tensor(dtype="float64", shape=(n,)) for n in sizes]
         natural, wholes = {}, []
-        for rv, (name, _, at, own) in zip(by_size, self._slopes, strict=True):
+        for rv, (name, _, at, span) in zip(by_size, self._slopes, strict=True):
             if intercepts(rv) is None:
-                natural[rv] = slopes[own].reshape(start[name].shape)
+                natural[rv] = slopes[span].reshape(start[name].shape)
             else:
                 wholes.append(values[rv].type(name=name))
-                natural[rv] = wholes[-1][at].set(slopes[own].astype(rv.dtype))
+                natural[rv] = wholes[-1][at].set(slopes[span].astype(rv.dtype))
         jacobian, replaced = pt.zeros((), dtype="float64"), {}
         for k, rv in enumerate(companions.scales):
             is_log = companions.bounds[rv] == Bounds()

@@ -23,6 +23,7 @@ from pymc_partitions.linear import priors
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.model.adaptive import first_mates
 from pymc_partitions.model.arguments import scalar
+from pymc_partitions.model.compat import is_smc
 from pymc_partitions.model.partition import check_partition
 from pymc_partitions.model.records import add_record
 from pymc_partitions.model.symbolic import DesignRV
@@ -65,6 +66,11 @@ class StepScaleRV(StepRV):
 
 @_logprob.register(StepNumbersRV)
 def _numbers_logp(op: StepNumbersRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    if is_smc():
+        raise ValueError(
+            "pm.sample_smc moves a partition by rounding Normal proposals, and would return a "
+            "poor sample without notice. Use plain pm.sample(), or pmp.fit(..., method='smc')."
+        )
     return pm.logp(pm.Normal.dist(), values[0]).sum(axis=-1)
 
 
