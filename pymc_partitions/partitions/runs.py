@@ -66,9 +66,7 @@ class Run:
     opinions: Sequence[Opinion] = ()
     joint: bool = False  # one weight for all profiles together
     truncated: bool = False  # a listed set, weighted by log p(y, partition), and not a sample
-    # Other values, for the engine's own use; never stored.
-    variables: Mapping[str, NDArray] = field(default_factory=dict)
-    # Further arrays to store, with their dims; "cut" and "cell" stand for the partition's own.
+    # More arrays to store, with their dims; "cut" and "cell" stand for the partition's own.
     tables: Mapping[str, tuple[tuple[str, ...], NDArray]] = field(default_factory=dict)
 
 

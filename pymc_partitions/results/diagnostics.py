@@ -189,8 +189,9 @@ def _truncated(result: Result) -> Diagnostics:
     scores = result.sample.log_weight.ravel()
     ess = effective_size(scores)
     warnings = [
-        f"The posterior is truncated to {plural(len(scores), 'partition')}, so intervals may be too "
-        "narrow and the log evidence is a lower bound. Use `method='ais'` for the whole posterior."
+        f"The posterior is truncated to {plural(len(scores), 'partition')}, so intervals may be "
+        "too narrow and the log evidence is a lower bound. Use `method='ais'` for the whole "
+        "posterior."
     ]
     certified = result.annealing("certified")
     if certified is not None and not certified.all():

@@ -91,7 +91,11 @@ def test_covariates_match_formulae(terms):
     reference = formulae.design_matrices(f"y ~ {terms}", DATA).common
     assert sorted(c.name for c in found.covariates) == sorted(list(reference.terms)[1:])
     for covariate in found.covariates:
-        assert_allclose(covariate.values, reference[covariate.name], atol=1e-12)
+        ours, theirs = covariate.values, reference[covariate.name]
+        if covariate.name.startswith("bs("):
+            # Later versions of formulae centre a spline's columns, as our model does anyway.
+            ours, theirs = ours - ours.mean(axis=0), theirs - theirs.mean(axis=0)
+        assert_allclose(ours, theirs, atol=1e-12)
     again = read_new_rows(saved(found), DATA.iloc[:2])
     assert_allclose(matrix(again), matrix(found)[:2], atol=1e-12)
 
