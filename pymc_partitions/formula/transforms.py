@@ -72,7 +72,7 @@ def bs(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
 ) -> np.ndarray:
-    """Make a B-spline basis. The arguments are those of `formulae`."""
+    """Make a B-spline basis. The columns are those of R's `bs`."""
     _check_count("degree", degree, 0)
     if intercept:
         raise ValueError("the cell means hold the intercept, so leave out intercept=True")

@@ -6,6 +6,7 @@ import logging
 import formulae
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -82,7 +83,7 @@ def test_order_in_pool():
         "x:g",
         "C(h) + scale(x) + center(z)",
         "(x + z + g) ** 2 - x:z",
-        "bs(x, df=5) + poly(z, 3)",
+        "poly(z, 3)",
         "poly(x, 2, raw=True) * g",
     ],
 )
@@ -91,13 +92,16 @@ def test_covariates_match_formulae(terms):
     reference = formulae.design_matrices(f"y ~ {terms}", DATA).common
     assert sorted(c.name for c in found.covariates) == sorted(list(reference.terms)[1:])
     for covariate in found.covariates:
-        ours, theirs = covariate.values, reference[covariate.name]
-        if covariate.name.startswith("bs("):
-            # Later versions of formulae centre a spline's columns, as our model does anyway.
-            ours, theirs = ours - ours.mean(axis=0), theirs - theirs.mean(axis=0)
-        assert_allclose(ours, theirs, atol=1e-12)
+        assert_allclose(covariate.values, reference[covariate.name], atol=1e-12)
     again = read_new_rows(saved(found), DATA.iloc[:2])
     assert_allclose(matrix(again), matrix(found)[:2], atol=1e-12)
+
+
+def test_splines_match_patsy():
+    """These are R's. Those of formulae differ between its versions."""
+    found = specify("y ~ pool(a) + bs(x, df=5)", DATA)
+    assert_allclose(matrix(found), patsy.bs(X, df=5), atol=1e-12)
+    assert_allclose(matrix(read_new_rows(saved(found), DATA.iloc[:2])), matrix(found)[:2])
 
 
 @pytest.mark.parametrize(

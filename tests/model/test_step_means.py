@@ -145,7 +145,8 @@ def two():
     """Two sets of means that share a sigma. The first has blocks; the second is a difference."""
     data, design, listed = grid((3,), (True,), rows=2)
     rng, cell = np.random.default_rng(2), design.cell_index(data)
-    y, block = rng.normal(cell), np.arange(6) % 2
+    # Mild data, or the prior's draws would miss the posterior's small sigmas.
+    y, block = rng.normal(cell) / 2, np.arange(6) % 2
     with pm.Model() as model:
         s = pm.LogNormal("s", 0, 0.3)
         first = pmp.StepMeans("m", pmp.PartitionVariable("p", design, "adaptive"))

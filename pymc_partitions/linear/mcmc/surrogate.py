@@ -5,6 +5,7 @@ read at tuned points only, and so does not depend on the state that it helps to 
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.interpolate import PchipInterpolator
 
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.tables import Products, Work
-from pymc_partitions.linear.mcmc.probe import Frame, Probe, finite
+from pymc_partitions.linear.mcmc.probe import Curvature, Frame, Probe, finite
 from pymc_partitions.linear.mcmc.problem import Density, Position
 from pymc_partitions.linear.mcmc.shape import NUDGE, Shape
 from pymc_partitions.linear.priors import PartitionPrior, Scales
@@ -22,7 +23,7 @@ from pymc_partitions.linear.target import Target
 
 # Distances from the anchor, at which a scale's density is read, and at which it is tabulated.
 _KNOTS, _GRID = (0.05 * np.sinh(np.linspace(-6.5, 6.5, n)) for n in (65, 2049))
-_FLOOR = -1e6
+_FLOOR, _PLAUSIBLE = -1e6, 6.0
 # Up to this many columns, a move integrates out all profiles that the likelihood ties together.
 _WHOLE = 160
 
@@ -45,6 +46,21 @@ def make_predictor(frame: Frame, shape: Shape) -> Predictor:
             )
         predictor.columns = columns
     return predictor
+
+
+def _stiffened(curvature: Curvature, gradient: NDArray, width: NDArray) -> Curvature:
+    """Bend the flat directions, until a free fit promises no more than chance would give it.
+
+    Heavy tails are nearly straight in places, and a free fit there would shrink the noise for ever.
+    """
+    n, ridge = len(curvature.dense), 1e-3 * width**-2.0
+    while (
+        gradient @ curvature.solve(ridge, gradient) > len(gradient) + 2
+        and ridge[0] * width[0] ** 2 < 4
+    ):
+        ridge *= 2
+    dense, diagonal = curvature.dense + np.diag(ridge[:n]), curvature.diagonal + ridge[n:]
+    return replace(curvature, dense=dense, diagonal=diagonal)
 
 
 class _Scales(Scales):
@@ -110,6 +126,8 @@ class Surrogate:
         self._curvature, reading = curvature, probe.read(anchor.center)
         self._center = anchor.center - np.append(np.zeros(n), self._mean)
         self._gradient = finite(probe.gradient(reading)) + shape.lean
+        if powers.noise.any() and not frame.problem.is_quadratic:
+            self._curvature = curvature = _stiffened(curvature, self._gradient, anchor.width)
         self._n_rows, self._squares = self._noise_terms(probe, reading.likelihood)
         self._tables: NDArray = self._tabulate(probe) if earlier is None else earlier._tables
 
@@ -167,6 +185,10 @@ class Surrogate:
             is_legible = np.isfinite(true) & (np.abs(own) < 1e12 + 10 * abs(own[len(own) // 2]))
             left = np.where(is_legible, true - own, np.nan)
             left = np.maximum(np.nan_to_num(left - left[len(left) // 2], nan=_FLOOR), _FLOOR)
+            if not self._problem.is_quadratic:
+                # Heavy tails fall slower than the regression. Making up for that far out, where
+                # the coefficients can undo the regression's fall, would raise a vast false peak.
+                left = np.minimum(left, left[true >= np.nanmax(true) - _PLAUSIBLE].max())
             tables[k] = PchipInterpolator(_KNOTS, left)(_GRID)
         return tables
 
