@@ -9,12 +9,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
+from pymc_partitions.linear.algebra.rows import Terms, add_errors
 from pymc_partitions.linear.algebra.tables import Products
 from pymc_partitions.linear.families import Family
 from pymc_partitions.linear.products import Predictor, Rows
 
 # Predictors of this many entries stay in the processor's cache.
 _ENTRIES_AT_ONCE = 2**15
+_ENTRIES_PER_CALL = 2**22
 # Beyond this the negative binomial is a Poisson, and its log likelihood loses its digits.
 _MAX_LOG_ALPHA = 16.0
 _MOST_WALLS = 500
@@ -37,14 +39,26 @@ class TrueLikelihood:
         dispersion: int | None,
     ) -> None:
         self.family, self.predictor, self._dispersion = family, predictor, dispersion
-        # Sorted by the large grouping, whose groups are then runs of rows.
-        large = [] if predictor.large is None else [rows.groups[predictor.large]]
-        merged, first_row = _distinct([*large, rows.cell, *rows.groups, offset, *rows.covariates])
-        self.rows, self.offset = rows.take(first_row), offset[first_row]
-        self.y, self.n = np.bincount(merged, y), np.bincount(merged, n)
+        merged, first = _distinct([rows.cell, *rows.groups, offset, *rows.covariates])
+        sums = np.bincount(merged, y), np.bincount(merged, n)
+        large = 0 * first if predictor.large is None else rows.groups[predictor.large][first]
+        order = np.lexsort((*sums, large))
+        self.rows, self.offset = rows.take(first[order]), offset[first[order]]
+        self.y, self.n = (each[order] for each in sums)
+        places = zip(predictor.groups, self.rows.groups, strict=True)
+        self.terms = Terms(
+            family.kind,
+            self.rows.cell.astype(np.uint32),
+            np.ascontiguousarray(self.rows.covariates),
+            int(predictor.covariates.start),
+            np.array([s.start + g for s, g in places], np.uint32).reshape(-1, len(first)),
+            large[order].astype(np.int64),
+            self.y,
+            self.n,
+            self.offset,
+        )
         kind, first = _distinct([y, n])
         self._outcomes = y[first], n[first], np.bincount(kind)
-        self._runs = np.unique(large[0][first_row], return_index=True) if large else None
 
     @cached_property
     def walls(self) -> NDArray:
@@ -74,14 +88,6 @@ class TrueLikelihood:
             checkpoint()
             draws = slice(first, first + step)
             yield draws, self.predictor.predict(self.rows, coefficients[draws])
-
-    def sum_groups(self, values: NDArray) -> NDArray:
-        """Sum (draw, row) values within the large grouping; within one group if there is none."""
-        if self._runs is None:
-            return values.sum(axis=1, keepdims=True)
-        sums = np.zeros((len(values), self.predictor.size - self.predictor.n_dense))
-        sums[:, self._runs[0]] = np.add.reduceat(values, self._runs[1], axis=1)
-        return sums
 
     def approximate(
         self, coefficients: NDArray, scales: NDArray, least: NDArray | float = 0.0
@@ -123,13 +129,15 @@ class Approximation:
 
     def errors(self, coefficients: NDArray, scales: NDArray) -> NDArray:
         """Return the true log likelihood less this one, as (draw, group of the large grouping)."""
-        truth, parts = self.truth, []
-        alpha, half = truth.alpha(scales), 0.5 * self.weight
-        for draws, eta in truth.predictors(coefficients):
-            error = truth.family.kernel(truth.y, truth.n, eta + truth.offset, alpha[draws])
-            error -= eta * (self.total - half * eta)
-            parts.append(truth.sum_groups(error))
-        errors = np.concatenate(parts)
+        truth, predictor = self.truth, self.truth.predictor
+        errors = np.zeros((len(scales), max(predictor.size - predictor.n_dense, 1)))
+        alpha, eta = truth.alpha(scales).ravel(), np.empty(len(truth.y))
+        step = max(1, _ENTRIES_PER_CALL // (len(eta) + predictor.basis.layout.n_cells))
+        for at in (slice(first, first + step) for first in range(0, len(scales), step)):
+            checkpoint()
+            own = np.ascontiguousarray(coefficients[at])
+            draws = predictor.basis.means(own), own, alpha[at]
+            add_errors(truth.terms, self.weight, self.total, *draws, eta, errors[at])
         errors[:, 0] += truth.remainder(scales)
         return np.where(np.isnan(errors), -np.inf, errors)
 

@@ -10,23 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, gammaln, logit
 
-_MAX_EXPONENT = 300.0
+from pymc_partitions.linear.algebra import rows
 
 
 def _softplus(x: NDArray) -> NDArray:
     # Three times as fast as `logaddexp`, and its absolute error is as small.
-    out = np.exp(np.minimum(x, _MAX_EXPONENT))
+    out = np.exp(np.minimum(x, rows.MAX_EXPONENT))
     out += 1
     return np.maximum(np.log(out, out=out), x, out=out)
 
 
 def _exp(x: NDArray) -> NDArray:
-    return np.exp(np.minimum(x, _MAX_EXPONENT))
+    return np.exp(np.minimum(x, rows.MAX_EXPONENT))
 
 
 class Family(ABC):
     """`unit` is a large difference on the link scale."""
 
+    kind: int  # its branch in `rows.add_errors`
     unit: float
     has_trials = has_dispersion = False
 
@@ -58,7 +59,7 @@ class Family(ABC):
 
 
 class Binomial(Family):
-    unit, has_trials = 2.0, True
+    kind, unit, has_trials = rows.BINOMIAL, 2.0, True
 
     def center(self, y: NDArray, n: NDArray, offset: NDArray) -> float:
         return float(logit((y.sum() + 0.5) / (n.sum() + 1)) - np.average(offset, weights=n))
@@ -94,6 +95,8 @@ class _Counts(Family):
 
 
 class Poisson(_Counts):
+    kind = rows.POISSON
+
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, alpha: NDArray) -> NDArray:
         return y * eta - n * _exp(eta)
 
@@ -108,7 +111,7 @@ class Poisson(_Counts):
 
 
 class NegativeBinomial(_Counts):
-    has_dispersion = True
+    kind, has_dispersion = rows.NEGATIVE_BINOMIAL, True
 
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, alpha: NDArray) -> NDArray:
         log_odds = eta - np.log(alpha)
