@@ -166,7 +166,8 @@ def _add_regression(
     )
     add_record(model, record)
     link, cells_name = _add_cells(regression, partition)
-    eta, slopes = link[cell], {}
+    # PyTensor would search a bare array for booleans, one row at a time.
+    eta, slopes = link[pt.constant(cell)], {}
     first = 0
     for covariate in found.covariates:
         own = slice(first, first := first + covariate.values.shape[1])
@@ -179,7 +180,7 @@ def _add_regression(
     for grouping in found.groupings:
         sd = _add_scale(regression, sd_names[grouping.name])
         dims = _add_dim(grouping.name, grouping.labels)
-        eta += pm.Normal(grouping.name, 0, sd, dims=dims)[grouping.codes]
+        eta += pm.Normal(grouping.name, 0, sd, dims=dims)[pt.constant(grouping.codes)]
     if found.offset is not None:
         eta += (
             found.offset if regression.family is None else np.maximum(found.offset, _LEAST_OFFSET)
