@@ -240,6 +240,8 @@ def describe_factor(layout: Layout, name: str) -> str:
         levels.remove(layout.control[name])
         notes.append(f"control: {shorten(level_label(layout.control[name]), 24)}")
     words = [shorten(level_label(level), 24) for level in levels]
+    if name not in layout.unordered and any("<" in word for word in words):
+        words = [f"'{word}'" for word in words]
     if len(words) > 6:
         notes.insert(0, plural(len(words), "level"))
         words[2:-1] = ["..."]

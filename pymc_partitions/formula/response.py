@@ -169,5 +169,7 @@ def _read_events(node: Node, scope: Scope, listed: Mapping[str, Sequence[Any]]) 
         negative = [bool(_NEGATIONS.match(word)) for word in words]
         is_first = negative == [False, True] or words[0] == "yes"
         event = 0 if is_first else 1
-    label = level_label(node.value if node.kind == "level" else levels[event])
+    # A column of floats reads better as 1 than as 1.0.
+    happened = 1 if isinstance(levels[event], float) and not is_listed else levels[event]
+    label = level_label(node.value if node.kind == "level" else happened)
     return Outcome((codes == event).astype(float), event=label)

@@ -118,11 +118,11 @@ class Scales:
         self.priors, self.names = priors, list(priors)
         self.typical = np.array([prior.typical for prior in priors.values()])
         sds = [*terms, noise]
-        self._constant = np.log([sd.constant for sd in sds])
+        self.log_constants = np.log([sd.constant for sd in sds])
         powers = [[dict(sd.powers).get(name, 0.0) for sd in sds] for name in priors]
-        self._powers = np.reshape(powers, (len(priors), len(sds)))
-        self.sets_sd = self._powers.any(axis=1)
-        self.sets_noise = self._powers[:, -1] != 0
+        self.powers = np.reshape(powers, (len(priors), len(sds)))
+        self.sets_sd = self.powers.any(axis=1)
+        self.sets_noise = self.powers[:, -1] != 0
 
     def log_density(self, logs: NDArray) -> NDArray:
         parts = (
@@ -132,5 +132,5 @@ class Scales:
 
     def sds(self, logs: NDArray) -> tuple[NDArray, NDArray]:
         """Return the (draw, term) prior sds, and the noise's sd."""
-        sds = np.exp(np.clip(self._constant + logs @ self._powers, -300, 300))
+        sds = np.exp(np.clip(self.log_constants + logs @ self.powers, -300, 300))
         return sds[:, :-1], np.ascontiguousarray(sds[:, -1])

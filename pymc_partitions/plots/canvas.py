@@ -96,21 +96,31 @@ def add_legend(
 ) -> None:
     """Put a legend outside the panels of our own figure, or in the last of the user's."""
     figure = axes[0].figure
-    options: dict[str, Any] = {"fontsize": LABEL_SIZE, "title_fontsize": 9, "alignment": "left"}
     if not own:
-        if (earlier := axes[-1].get_legend()) is not None:
-            axes[-1].add_artist(earlier)
-        options["loc"] = "best" if below else "upper left"
+        _legend(axes[-1], entries, title=title or None, loc="best")
     elif below:
-        widest = 0.65 + 0.062 * max(len(text) for _, text in entries)
-        columns = max(1, int(figure.bbox.width / figure.dpi / widest))
-        options |= {"loc": "outside lower center", "ncols": columns, "frameon": False}
+        columns = _legend_columns(entries, figure.bbox.width / figure.dpi)
+        _legend(figure, entries, loc="outside lower center", ncols=columns, frameon=False)
     else:
-        options |= {"loc": "outside right upper", "frameon": False}
-    handles = [handle for handle, _ in entries]
-    legend = (figure if own else axes[-1]).legend(
-        handles, ["-"] * len(entries), title=title or None, **options
-    )
+        _legend(figure, entries, title=title or None, loc="outside right upper", frameon=False)
+
+
+def add_legend_above(ax: Axes, entries: Entries) -> None:
+    """Put a legend between a panel that has no room inside and its title."""
+    columns = _legend_columns(entries, ax.get_window_extent().width / ax.figure.dpi)
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    _legend(ax, entries, ncols=columns, frameon=False, **place)
+    pad = 1.6 * LABEL_SIZE * math.ceil(len(entries) / columns) + 6
+    ax.set_title(ax.get_title("left"), fontsize=9, loc="left", pad=pad)
+
+
+def _legend_columns(entries: Entries, inches: float) -> int:
+    return max(1, int(inches / (0.65 + 0.062 * max(len(text) for _, text in entries))))
+
+
+def _legend(parent: Any, entries: Entries, **options: Any) -> None:
+    options |= {"fontsize": LABEL_SIZE, "title_fontsize": 9, "alignment": "left"}
+    legend = parent.legend([handle for handle, _ in entries], ["-"] * len(entries), **options)
     # Matplotlib drops an entry whose label starts with an underscore.
     for text, (_, words) in zip(legend.get_texts(), entries, strict=True):
         text.set_text(words)

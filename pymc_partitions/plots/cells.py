@@ -122,7 +122,7 @@ def _label_cells(ax: Axes, layout: Layout, varying: list[str], cells: NDArray) -
     if inner := varying[len(named) :]:
         first, last = (cell_name(layout, inner, cell) for cell in cells[[0, -1]])
         text += f" (down each block: {first} to {last}; select with `where` to label every cell)"
-    ax.set_ylabel(canvas.wrapped(text, max(16, int(1.6 * canvas.room_for_labels(ax, "y")))))
+    ax.set_ylabel(canvas.wrapped(text, max(16, int(1.6 * canvas.room_for_labels(ax, "y"))), 5))
 
 
 def plot_cuts(

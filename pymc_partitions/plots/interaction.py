@@ -102,13 +102,19 @@ def plot_interaction(
         _limit(axes[0], figures, raw, size > 0)
     panels.name_axes(axes, x, outcome.title, own=own)
 
+    key, title = _key(prob, banded, raw, size, outcome.unit, largest), ""
     if color is not None:
+        title = canvas.wrapped(color, 22)
         named = [
             (canvas.mark(marker, colour, ls="-", ms=4), canvas.wrapped(text, 24))
             for (colour, marker), text in zip(styles, lines.labels, strict=True)
         ]
-        canvas.add_legend(axes, named, own=own, title=canvas.wrapped(color, 22), below=False)
-    canvas.add_legend(axes, _key(prob, banded, raw, size, outcome.unit, largest), own=own)
+        if own:
+            canvas.add_legend(axes, named, own=own, title=title, below=False)
+        else:
+            # Two legends in one panel would both seek its emptiest corner.
+            key = [*named, *key]
+    canvas.add_legend(axes, key, own=own, title=title)
     return canvas.one_or_all(axes)
 
 

@@ -114,7 +114,10 @@ def plot_pools(
     entries += [(Line2D([], [], **_BORDER), "never pooled")] * bordered
     entries += [(Patch(**_EMPTY), "no data")] * (not result.size[cells].all())
     entries += [(Patch(fc="white", ec="0.8"), "not in the design")] * bool(panels.tables.min() < 0)
-    canvas.add_legend(axes, entries, own=own)
+    if own:
+        canvas.add_legend(axes, entries, own=own)
+    else:
+        canvas.add_legend_above(axes[0], entries)
     return canvas.one_or_all(axes)
 
 

@@ -1,60 +1,30 @@
-"""The step prior written out from its definition. Nothing here uses the package's arithmetic."""
+"""Draws from the step prior, by its definition. Nothing here uses the package's arithmetic."""
 
 from dataclasses import dataclass
-from itertools import combinations, product
-from math import comb
+from itertools import product
 
 import arviz as az
 import numpy as np
+import step_oracle
 from scipy import special
-
-
-def groupings(size, ordered):
-    """Return every way to label a factor's levels with groups."""
-    found = [(0,)]
-    for _ in range(size - 1):
-        found = [(*g, k) for g in found for k in range(g[-1] if ordered else 0, max(g) + 2)]
-    return found
 
 
 @dataclass
 class Partition:
     cuts: np.ndarray
     chance: float
-    n_pools: int
     columns: np.ndarray  # (cell, coefficient)
     order: np.ndarray
+
+    @property
+    def n_pools(self):
+        return np.linalg.matrix_rank(self.columns)
 
 
 def partitions(sizes, ordered, profiles=1):
     """List the partitions of some profiles of one shape, with their adaptive prior."""
-    ways = [groupings(*factor) for factor in zip(sizes, ordered, strict=True)]
-    cells, n = np.array(list(np.ndindex(*sizes))), profiles * (sum(sizes) - len(sizes))
-    single = []
-    for labels in product(*ways):
-        cuts, share, own = [], 1.0, []
-        for f, label in enumerate(map(np.array, labels)):
-            pairs = combinations(range(sizes[f]), 2)
-            cuts += [label[i] != label[j] for i, j in pairs if j == i + 1 or not ordered[f]]
-            k = label.max()
-            share *= comb(sizes[f] - 1, k) / sum(max(way) == k for way in ways[f])
-            table = label[:, None] > np.arange(k) if ordered[f] else np.eye(k + 1)[label] / 2**0.5
-            own.append([None, *(table - table.mean(axis=0))[cells[:, f]].T])
-        terms = [[x for x in term if x is not None] for term in product(*own)]
-        columns = np.array([np.prod([np.ones(len(cells)), *term], axis=0) for term in terms]).T
-        groups = np.array(list(map(max, labels)))
-        single.append((cuts, share, groups, columns, list(map(len, terms))))
-    found = []
-    for parts in product(single, repeat=profiles):
-        cuts, shares, groups, columns, orders = zip(*parts, strict=True)
-        splits = np.sum(groups)
-        chance = np.prod(shares) * special.beta(splits + 1, n - splits + 1)
-        whole = np.hstack([np.kron(np.eye(profiles)[:, [i]], x) for i, x in enumerate(columns)])
-        pools = int(np.prod(np.add(groups, 1), axis=1).sum())
-        found.append(
-            Partition(np.hstack(cuts).astype(int), chance, pools, whole, np.hstack(orders))
-        )
-    return found
+    listed = step_oracle.partitions(sizes, ordered, profiles)
+    return [Partition(cuts.astype(int), *rest) for cuts, *rest in listed]
 
 
 def draw_prior(listed, n, rng, penalty=None, scale=None):

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import table
+from matplotlib.legend import Legend
 from matplotlib.text import Text
 from shown import ARMS, trial, trial_fit
 
@@ -131,3 +132,14 @@ def test_profiles_become_panels_and_absent_cells_stay_blank(plot):
 )
 def test_numbers_resolve_their_range(values, expected):
     assert numbers(values) == expected
+
+
+def test_legends_in_the_users_axes_hide_neither_each_other_nor_cells():
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4))
+    pmp.plot_interaction(trial_fit(), ax=left)
+    pmp.plot_pools(trial_fit(), ax=right)
+    figure.draw_without_rendering()
+    (legend,) = left.findobj(Legend)
+    named = [text.get_text().replace("\\", "") for text in legend.get_texts()]
+    assert {*ARMS, "posterior mean"} <= set(named)
+    assert right.get_legend().get_window_extent().y0 >= right.get_window_extent().y1 - 1e-6

@@ -70,12 +70,12 @@ class _Scales(Scales):
         self._own, self._tables, k = own, tables, len(own.names)
         self.names = [*own.names, *map(str, range(len(tables)))]
         self.typical = np.append(own.typical, np.zeros(len(tables)))
-        self._constant, self._powers = log_sds.copy(), np.zeros((len(self.names), len(log_sds)))
-        self._powers[k:] = powers.T
-        kinds = slice(len(own._constant) - 1)
-        self._constant[kinds] += own._constant[kinds]
-        self._powers[:k, kinds] = own._powers[:, kinds]
-        self.sets_sd, self.sets_noise = self._powers.any(axis=1), self._powers[:, -1] != 0
+        self.log_constants, self.powers = log_sds.copy(), np.zeros((len(self.names), len(log_sds)))
+        self.powers[k:] = powers.T
+        kinds = slice(len(own.log_constants) - 1)
+        self.log_constants[kinds] += own.log_constants[kinds]
+        self.powers[:k, kinds] = own.powers[:, kinds]
+        self.sets_sd, self.sets_noise = self.powers.any(axis=1), self.powers[:, -1] != 0
 
     def log_density(self, logs: NDArray) -> NDArray:
         k = len(self._own.names)
