@@ -28,6 +28,8 @@ _LOST = 12.0
 _LOOSER = 1.0
 _EFFORT_PER_ROW, _TURN_RATE = 130.0, 0.25
 _EASY, _MOST_REFITS, _MOST_TRIES = 0.6, 3, 6
+# The sd of the stand-in's error, in log likelihood, from which it is fitted again.
+_POOR_FIT = 1.5
 _STRIDE_EFFORT, _MOST_STRIDES = 2e6, 10
 
 
@@ -65,9 +67,15 @@ def scout(
         _suit_noise(mover, states, rng)
     states = _drop_lost(target, team.run(_settle, mover, states, _SETTLING)[0])[-1]
     if target.correction is not None:
-        mover, states = _fit_approximation(target, states, team)
+        mover, states = _fit_approximation(*_with_true_likelihood(target, states, rng), team)
 
     history = _drop_lost(mover.target, team.run(_walk, mover, states, _WALKING)[0])
+    # Scales that were still drifting leave the stand-in fitted at the wrong place.
+    for _ in range(int(min(_PATIENCE / (2 * n * guess * _WALKING), _MOST_REFITS))):
+        if history["error"][-_WALKING // 2 :].std() < _POOR_FIT:
+            break
+        mover, states = _fit_approximation(mover, history[-1], team)
+        history = _drop_lost(mover.target, team.run(_walk, mover, states, _WALKING)[0])
     nudges = 1 if guess > _CHEAP else min(len(target.scales.names), 3)
     mover = replace(mover, pace=replace(mover.pace, n_nudges=nudges))
     shares, kept = Shares(uniform=0.01, broad=0.99), history[2:]
@@ -165,7 +173,10 @@ def _run(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
 def _drop_lost(target: Target, history: NDArray) -> NDArray:
     """Put copies of the other scouts' histories in place of the lost ones'."""
     late = history[-3:]
-    posterior = late["score"] + late["error"]
+    # Far out, the stand-in's error is huge, and only the noise's own density offsets it.
+    size = late["noise"].shape[-1]
+    excess = np.square(late["noise"]).sum(axis=-1) - size - 2 * np.sqrt(2 * size)
+    posterior = late["score"] + late["error"] - np.maximum(excess, 0) / 2
     prior = target.partition_prior.log_density(late.ravel()["grouping"]).reshape(late.shape)
     both = np.array([posterior.mean(axis=0), (posterior - prior).mean(axis=0)])
     lost = (both < both[:, np.argmax(both[0]), None] - _LOST).all(axis=0)
@@ -173,18 +184,26 @@ def _drop_lost(target: Target, history: NDArray) -> NDArray:
     return history
 
 
-def _fit_approximation(target: Target, settled: NDArray, team: _Team) -> tuple[Mover, NDArray]:
-    """Walk under the true likelihood and refit its stand-in there, again if it fits poorly."""
-    mover, rng, scales = Mover(target, pace=Pace(n_turns=1)), team.rng, settled["scales"].copy()
+def _with_true_likelihood(
+    target: Target, settled: NDArray, rng: np.random.Generator
+) -> tuple[Mover, NDArray]:
+    """Hand over scouts that have settled under the stand-in alone."""
+    correction, pace, scales = target.correction, Pace(n_turns=1), settled["scales"].copy()
+    assert isinstance(correction, Approximation)
     # Some scales are known to the true likelihood alone.
     scales[:, ~target.scales.sets_sd] = target.scales.typical[~target.scales.sets_sd]
-    states = mover.states(settled["grouping"], scales, rng)
-    approximation = target.correction
+    if len(correction.truth.walls):
+        affordable = _STRIDE_EFFORT / (_likelihood_effort(target) + 4 * target.effort)
+        pace = Pace(n_pieces=3, n_strides=int(min(affordable, _MOST_STRIDES)))
+    mover = Mover(target, pace=pace)
+    return mover, mover.states(settled["grouping"], scales, rng)
+
+
+def _fit_approximation(mover: Mover, states: NDArray, team: _Team) -> tuple[Mover, NDArray]:
+    """Walk under the true likelihood and refit its stand-in there, again if it fits poorly."""
+    target, rng = mover.target, team.rng
+    approximation, row_effort = target.correction, _likelihood_effort(target)
     assert isinstance(approximation, Approximation)
-    row_effort = _likelihood_effort(target)
-    if len(approximation.truth.walls):
-        n_strides = int(min(_STRIDE_EFFORT / (row_effort + 4 * target.effort), _MOST_STRIDES))
-        mover = replace(mover, pace=Pace(n_pieces=3, n_strides=n_strides))
     n = int(np.clip(5e-5 * EFFORT_PER_SECOND / row_effort, 2, 10))
     for _ in range(_MOST_REFITS):
         draws, visited = [], []

@@ -1,0 +1,38 @@
+"""Scouts must leave the stand-in of a likelihood fitted where the posterior is."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import pymc_partitions as pmp
+from pymc_partitions.design import layout_of
+from pymc_partitions.linear.regression import Observations, Regression
+from pymc_partitions.linear.smc.moves import Mover
+from pymc_partitions.linear.smc.scouting import _drop_lost
+
+
+def test_a_strong_pure_interaction_in_rates_mixes_well():
+    """Its scales lie far from their priors, and the first stand-in far from the likelihood."""
+    data = pd.DataFrame(list(np.ndindex(2, 2, 2, 2, 2)), columns=list("abcde"))
+    rate = expit(4 * (data[list("abcd")].sum(axis=1) % 2) + 1.5)
+    data["y"] = np.random.default_rng(0).binomial(480, rate)
+    options = {"family": "binomial", "random_seed": 1, "progressbar": False}
+    idata = pmp.fit("prop(y, 480) ~ pool(a, b, c, d, e)", data, **options)
+    assert pmp.diagnostics(idata).ess > 400
+    cells = pmp.summary(idata)
+    assert (abs(cells["mean"] - rate) < 4 * cells["sd"]).all()
+
+
+def test_a_scout_far_beyond_a_wall_does_not_replace_the_others():
+    cell, rng = np.arange(12) % 3, np.random.default_rng(0)
+    observed = Observations("bernoulli", cell, 1.0 * (cell == 2), None, None, np.empty((0, 12)), [])
+    target = Regression(layout_of(pmp.Design({"a": cell}, "a")), observed, {}).target
+    mover, finest = Mover(target), np.tile(target.groupings.position, (6, 1))
+    states = mover.states(finest, np.tile([3.0, 0.0], (6, 1)), rng)
+    # Of many far-out draws, the one that the stand-in underrates most.
+    far = states[:1].repeat(200)
+    far["noise"] = 15 * rng.standard_normal(far["noise"].shape)
+    states[0] = far[np.argmax(mover.scored(far)["error"])]
+    assert states["error"][0] > states["error"][1:].max() + 50
+    kept = _drop_lost(target, np.tile(states, (3, 1)))[-1]
+    np.testing.assert_array_equal(kept["noise"][1:], states["noise"][1:])
