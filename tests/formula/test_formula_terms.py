@@ -150,7 +150,7 @@ def test_labels_and_reference_levels():
         ("np.where(z > 0, '1. Yes', '2. No')", "1. Yes", Z > 0),
         ("hits > 0", "True", DATA["hits"] > 0),
         ("I(hits > 0)", "True", DATA["hits"] > 0),
-        ("np.sign(hits)", "1.0", DATA["hits"] > 0),
+        ("np.sign(hits)", "1", DATA["hits"] > 0),
         ("np.where(z > 0, 'cured', 'not cured')", "cured", Z > 0),
     ],
 )
