@@ -5,7 +5,7 @@ import warnings
 import arviz as az
 import numpy as np
 import pandas as pd
-from problems import CASES, load
+from problems import CASES, alarmed, load
 
 import pymc_partitions as pmp
 
@@ -57,11 +57,6 @@ def error_bars(problem, method, seeds=200):
         "least ArviZ mcse / real": np.min(claimed.mean(axis=0) / np.sqrt(np.square(error).mean(0))),
         "warned": warned.mean(),
     }
-
-
-def alarmed(checks):
-    """Tell whether the sampler warned. A warning that the model misfits is another matter."""
-    return any("`pmp.fit`" not in text for text in checks.warnings)
 
 
 def warning_rates(problem, method, seeds=300):

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,11 @@ import pymc as pm
 import pymc_partitions as pmp
 
 HEADLINE = ("profiles", "two_modes", "long")
+
+
+def ignore_misfit():
+    """The simulated steps include small ones, which the paper's prior pools away and warns of."""
+    warnings.filterwarnings("ignore", ".*The model pools levels", pmp.SamplingWarning)
 
 
 @dataclass
@@ -110,6 +116,11 @@ CASES = {
 
 def load(name):
     return CASES[name]()
+
+
+def alarmed(checks):
+    """Tell whether the sampler warned. A warning that the model misfits is another matter."""
+    return any("`pmp.fit`" not in text for text in checks.warnings)
 
 
 def timed(function, *arguments, repeats=1, **options):

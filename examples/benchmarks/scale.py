@@ -10,7 +10,7 @@ from multiprocessing import get_context
 
 import pandas as pd
 import pymc as pm
-from problems import load, peak_gb, simulate, timed
+from problems import alarmed, ignore_misfit, load, peak_gb, simulate, timed
 
 import pymc_partitions as pmp
 
@@ -25,6 +25,7 @@ SHAPES = {
 
 
 def warmed(function, *arguments):
+    ignore_misfit()
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     for method in ("ais", "exact"):
         pmp.summary(simulate((3, 3)).sample(method))
@@ -72,7 +73,7 @@ def by_shape(shape, profiles, rows, trend):
         "ais, no means s": annealing,
         "mean gap, sd": gaps.max(),
         "evidence gap": abs(again.log_evidence - checks.log_evidence),
-        "warnings": len(checks.warnings + again.warnings),
+        "warnings": alarmed(checks) + alarmed(again),
     }
 
 
@@ -98,6 +99,7 @@ def interrupted(problem, **options):
 
 
 def tables():
+    ignore_misfit()
     yield "Rows", pd.DataFrame({f"{n:,}": apart(by_rows, n) for n in (10**4, 10**6, 10**7)}).T
     yield "Draws", pd.DataFrame({f"{n:,}": apart(by_draws, n) for n in (10**4, 10**5, 10**6)}).T
     shapes = {name: apart(by_shape, *arguments) for name, arguments in SHAPES.items()}

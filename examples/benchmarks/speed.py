@@ -7,7 +7,7 @@ from hashlib import blake2b
 import arviz as az
 import numpy as np
 import pandas as pd
-from problems import HEADLINE, load, timed
+from problems import HEADLINE, ignore_misfit, load, timed
 from stock import Stock
 
 import pymc_partitions as pmp
@@ -56,6 +56,7 @@ def hashing(threads):
 
 
 def tables():
+    ignore_misfit()
     problems = {name: load(name) for name in HEADLINE}
     found = pd.DataFrame({name: compare(problem) for name, problem in problems.items()}).T
     found["ais speed-up"] = found["stock s"] / found["ais s"]

@@ -77,7 +77,7 @@ class PooledGraph:
         self._parameters: tuple[str, ...] = () if means is None else means.owner.op.parameters
         columns = [pt.as_tensor(column) for term in self.terms.values() for column in term]
         self.values = Values([first, *params, *columns], model, compile_kwargs)
-        self._check_data()
+        self._take_data()
 
     def _explain_others(self) -> str:
         listed = ", ".join(map(repr, self.others))
@@ -100,18 +100,34 @@ class PooledGraph:
 
     def read_data(self) -> None:
         self.values.read_data()
+        self._take_data()
+
+    def _take_data(self) -> None:
+        # Indices that are data are resolved once, so that a step need not read the rows.
+        self._cells = [self._from_the_start(term.cell) for term in self._terms(self.values.fixed)]
         self._check_data()
+
+    def _terms(self, values: list[Any]) -> list[Term]:
+        first, width = 1 + len(self._parameters), len(Term._fields)
+        return [Term(*values[i : i + width]) for i in range(first, len(values), width)]
+
+    def _from_the_start(self, cell: NDArray | None) -> NDArray | None:
+        """Turn indices that count from the end into ordinary ones."""
+        if cell is None or cell.min(initial=0) >= 0:
+            return cell
+        return np.where(cell < 0, cell.astype(np.int64) + self.layout.n_cells, cell)
 
     def inputs(self, point: Point | None = None) -> Inputs:
         """Return the values at a point or, without one, those that are data."""
-        first, *rest = self.values.fixed if point is None else self.values.at(point)
-        n, width = len(self._parameters), len(Term._fields)
-        terms = [Term(*rest[i : i + width]) for i in range(n, len(rest), width)]
+        first, *rest = values = self.values.fixed if point is None else self.values.at(point)
         return Inputs(
             penalty=None if self.partition is None else first,
             state=first if self.partition is None else None,
-            parameters=dict(zip(self._parameters, rest[:n], strict=True)),
-            terms=[_from_the_start(term, self.layout.n_cells) for term in terms],
+            parameters=dict(zip(self._parameters, rest, strict=False)),
+            terms=[
+                term._replace(cell=self._from_the_start(term.cell) if cell is None else cell)
+                for term, cell in zip(self._terms(values), self._cells, strict=True)
+            ],
         )
 
     def _check_data(self) -> None:
@@ -228,14 +244,6 @@ class PooledGraph:
 
 def _floats(parameters: Mapping[str, Any]) -> dict[str, float]:
     return {name: float(value) for name, value in parameters.items()}
-
-
-def _from_the_start(rows: Term, n_cells: int) -> Term:
-    """Turn indices that count from the end into ordinary ones."""
-    if rows.cell is None or rows.cell.min(initial=0) >= 0:
-        return rows
-    cell = rows.cell.astype(np.int64)
-    return rows._replace(cell=np.where(cell < 0, cell + n_cells, cell))
 
 
 def _or(value: NDArray | None, default: float) -> NDArray:
