@@ -1,4 +1,4 @@
-"""Print every figure of docs/performance.md. Each section runs in a process of its own."""
+"""Print the tables of docs/performance.md. Each section runs in a process of its own."""
 
 import argparse
 import importlib
