@@ -3,11 +3,16 @@
 The data are 2,000 men from the US Current Population Survey of 1988, as `faraway` ships them.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from faraway.datasets import uswages
 
 import pymc_partitions as pmp
+
+# The ArviZ that PyMC 5 needs announces its next version once a day. There is nothing to act on.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
 
 
 def read_wages():

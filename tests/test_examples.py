@@ -2,10 +2,13 @@
 
 import importlib
 import logging
+import os
 import re
+import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib
 import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
@@ -98,6 +101,19 @@ def test_quickstart(example, capsys):
     # A step that was pooled away would be two to four standard errors off.
     distance = (np.log1p(gaps / 100) - least_squares.params[1:]) / least_squares.bse[1:]
     assert distance.abs().max() < 1
+
+
+def test_quickstart_prints_no_warning(tmp_path):
+    # ArviZ notes in the user's cache that it has warned today, so an empty one makes it warn.
+    caches = {"XDG_CACHE_HOME": str(tmp_path), "MPLCONFIGDIR": matplotlib.get_cachedir()}
+    run = subprocess.run(
+        [sys.executable, EXAMPLES / "quickstart.py"],
+        env=os.environ | caches,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "Warning" not in run.stderr
 
 
 def test_nhanes(example, survey, capsys):
