@@ -3,7 +3,10 @@ import os
 
 # Read on import, here and in every process that a test starts. The tests' models are tiny, so
 # optimising their C code, or sharing their algebra among threads, costs more than it saves.
-os.environ["PYTENSOR_FLAGS"] = "gcc__cxxflags=-O0," + os.environ.get("PYTENSOR_FLAGS", "")
+# So does noting where each node of a graph was made.
+os.environ["PYTENSOR_FLAGS"] = "gcc__cxxflags=-O0,traceback__limit=0," + os.environ.get(
+    "PYTENSOR_FLAGS", ""
+)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import matplotlib
@@ -27,6 +30,7 @@ def pytest_collection_finish():
     # Compiling makes millions of objects, and each full collection would walk all imports again.
     gc.collect()
     gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture
