@@ -2,10 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core import event
+
+from pymc_partitions.partitions.caching import KernelCache
 
 
 class _Notice(event.Listener):
@@ -30,8 +33,9 @@ event.register("numba:compile", _Notice())
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use."""
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:
-        # Neither the package's folder nor the user's cache folder can be written.
-        return numba.njit(function, nogil=True, error_model="numpy")
+    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    # Numba raises if neither the package's folder nor the user's cache folder can be written.
+    with suppress(RuntimeError):
+        if not numba.config.DISABLE_JIT:
+            compiled._cache = KernelCache(compiled)
+    return compiled
