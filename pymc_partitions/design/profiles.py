@@ -92,6 +92,13 @@ def group_rows(
     return group, np.stack([digit[example] for digit in digits], axis=1).astype(np.int64)
 
 
+def determines(codes: np.ndarray, values: np.ndarray) -> bool:
+    """Tell whether the rows that share one of `codes` also share their `values`."""
+    example = np.empty((int(codes.max()) + 1, *values.shape[1:]), dtype=values.dtype)
+    example[codes] = values
+    return np.array_equal(example[codes], values)
+
+
 def describe_key(key: Key, by_levels: Mapping[str, Sequence[Any]], switches: Sequence[str]) -> str:
     """Write a key as "state=red, ratio=off"."""
     values = [level_label(levels[key[i]]) for i, levels in enumerate(by_levels.values())]

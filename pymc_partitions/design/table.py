@@ -1,6 +1,7 @@
 """Named columns from a pandas or Polars DataFrame or a dict of arrays."""
 
 import difflib
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 from .labels import listing, plural
 from .misreads import fold, is_blank
 from .series import as_series, is_polars
+
+_log = logging.getLogger("pymc.partitions")
 
 
 class Table:
@@ -32,6 +35,30 @@ class Table:
                     f"{self.n_rows:,}. Give every column one value per row."
                 )
         self.index = _common_index(originals)
+        self.n_dropped = 0
+
+    def complete(self, others: Mapping[str, Any]) -> "Table":
+        """Return these columns and `others`, without the rows in which any of them is missing."""
+        columns = {**self.columns, **others}
+        missing = {name: find_missing(name, column) for name, column in columns.items()}
+        kept = ~np.logical_or.reduce(list(missing.values()))
+        if kept.all():
+            return self
+        if not kept.any():
+            worst = max(missing, key=lambda name: missing[name].sum())
+            raise ValueError(
+                f"`dropna=True` leaves no rows: every row lacks some value, most often that of "
+                f"{worst!r}. Fill that column in or leave it out."
+            )
+        index = (pd.RangeIndex(self.n_rows) if self.index is None else self.index)[kept]
+        table = Table({k: x.iloc[kept].set_axis(index) for k, x in columns.items()}, list(columns))
+        table.n_dropped = self.n_rows - table.n_rows
+        counts = [f"{name}: {rows.sum():,}" for name, rows in missing.items() if rows.any()]
+        _log.info(
+            f"Left out {table.n_dropped:,} of {plural(self.n_rows, 'row')} for missing values "
+            f"({', '.join(counts)})."
+        )
+        return table
 
     def refuse_missing(self, name: str, missing: np.ndarray) -> None:
         """Raise if any row is flagged as `missing` in the column `name`."""
@@ -90,6 +117,21 @@ class Table:
         if len(header) == 1 or any(column.startswith("Unnamed: ") for column in header):
             return "If the file has lines above its header, read it with skiprows=."
         return "Use one of these names, or check that the file's header and encoding were read."
+
+
+def find_missing(name: str, column: pd.Series) -> np.ndarray:
+    """Flag the rows without a value, counting blank text."""
+    if column.dtype.kind == "f":  # Arrow tells NaN from null
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    if column.dtype.kind in "biumM":
+        return column.isna().to_numpy()
+    try:
+        codes, distinct = column.array.factorize()
+    except (TypeError, NotImplementedError):
+        raise TypeError(
+            f"Column {name!r} holds values such as lists. Give each row one value."
+        ) from None
+    return np.array([*map(is_blank, distinct), True])[codes]
 
 
 def describe_rows(flagged: np.ndarray, noun: str, index: pd.Index | None) -> str:

@@ -52,6 +52,7 @@ def build_model(
     levels: Mapping[str, Iterable[Any]] | None = None,
     control: Mapping[str, Any] | None = None,
     order: int | None = None,
+    dropna: bool = False,
 ) -> pm.Model:
     """Return the PyMC model that :func:`fit` samples.
 
@@ -60,7 +61,7 @@ def build_model(
 
     Parameters
     ----------
-    formula, data, family, prior, levels, control, order
+    formula, data, family, prior, levels, control, order, dropna
         As in :func:`fit`.
 
     Returns
@@ -77,7 +78,13 @@ def build_model(
     """
     steps = one_of(prior, "prior", ("steps", "paper")) == "steps"
     found = specify(
-        formula, data, family=family, levels=levels, control=control, namespace=_callers_names()
+        formula,
+        data,
+        family=family,
+        levels=levels,
+        control=control,
+        dropna=dropna,
+        namespace=_callers_names(),
     )
     if not steps:
         _check_paper(found, order)
@@ -86,11 +93,19 @@ def build_model(
         partition = PartitionVariable(_PARTITION, found.design, "adaptive" if steps else 1.0)
         if steps or not _add_conjugate(found, partition):
             _add_regression(found, partition, groupings, steps, order)
-    means = {c.name: c.values.mean(axis=0).tolist() for c in found.covariates}
+    origins = {c.name: c.origin.ravel().tolist() for c in found.covariates}
     add_record(
         model,
         FormulaRecord(
-            formula, found.response, family, found.event, prior, means, groupings, found.recipe
+            formula,
+            found.response,
+            family,
+            found.event,
+            prior,
+            origins,
+            groupings,
+            found.recipe,
+            found.dropped,
         ),
     )
     return model
@@ -141,10 +156,11 @@ def _add_regression(
     order: int | None,
 ) -> None:
     model, layout, cell = pm.modelcontext(None), layout_of(found.design), rows_of(found.design).cell
-    columns = np.concatenate([np.empty((0, len(cell))), *(c.values.T for c in found.covariates)])
+    columns = np.concatenate([np.empty((0, len(cell))), *(c.centred.T for c in found.covariates)])
+    spreads = np.concatenate([[], *(c.spread for c in found.covariates)])
     groups = [grouping.codes for grouping in found.groupings]
     observed = Observations(
-        found.family, cell, found.y, found.trials, found.offset, columns, groups
+        found.family, cell, found.y, found.trials, found.offset, columns, groups, spreads
     )
     sizes = {sd_names[grouping.name]: len(grouping.labels) for grouping in found.groupings}
     regression = Regression(layout, observed, sizes, steps=steps, order=order)

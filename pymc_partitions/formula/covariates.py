@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice, product
 from typing import Any
 
@@ -43,11 +43,20 @@ class Covariate:
         first.
     labels : tuple of str or None
         A unique label for each column; None for a single numeric column.
+    origin : ndarray of float64
+        The columns on the reference grid, for each combination of the factors that they depend on.
+    centred : ndarray of float64
+        `values` less the `origin` of each row's cell.
+    spread : ndarray of float64
+        The unit of each column, for its slope's prior. New rows have none of these three.
     """
 
     name: str
     values: np.ndarray
     labels: tuple[str, ...] | None
+    origin: np.ndarray = field(default_factory=lambda: np.empty(0))
+    centred: np.ndarray = field(default_factory=lambda: np.empty(0))
+    spread: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +128,7 @@ def _learn_part(node: Node, scope: Scope, listed: Mapping[str, Any]) -> _Part:
     inner = unwrap(node)
     values = scope.vector(inner) if node.is_call("C") else scope.rows(inner)
     is_declared = node.is_call("C") or isinstance(values.dtype, pd.CategoricalDtype)
-    if not is_declared and (values.dtype.kind in "biuf" or _holds_numbers(values)):
+    if not is_declared and holds_numbers(values):
         return _numeric_part(node, values, scope)
     if not is_declared and pd.api.types.infer_dtype(values).startswith(("date", "time", "period")):
         raise ValueError(
@@ -138,8 +147,9 @@ def _learn_part(node: Node, scope: Scope, listed: Mapping[str, Any]) -> _Part:
     return _Part(codes, levels)
 
 
-def _holds_numbers(values: pd.Series) -> bool:
-    return pd.api.types.infer_dtype(values) in _NUMBERS
+def holds_numbers(values: Any) -> bool:
+    """Tell whether a column or a matrix holds numbers or booleans, not labels."""
+    return values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values) in _NUMBERS
 
 
 def _numeric_part(node: Node, values: Any, scope: Scope) -> _Part:

@@ -2,6 +2,7 @@
 
 import difflib
 import operator
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,11 +11,10 @@ import pandas as pd
 
 from pymc_partitions.design.labels import plural, quote
 from pymc_partitions.design.levels import point_to_lookalike
-from pymc_partitions.design.misreads import is_blank
 from pymc_partitions.design.order import display_order, list_levels
 from pymc_partitions.design.rows import as_floats
 from pymc_partitions.design.series import as_series
-from pymc_partitions.design.table import Table, column_names, describe_rows
+from pymc_partitions.design.table import Table, column_names, describe_rows, find_missing
 from pymc_partitions.design.values import locate, plain
 
 from .syntax import Node
@@ -60,6 +60,7 @@ class Scope:
         self.memory = memory
         self._namespace = namespace
         self._checked: set[str] = set()
+        self._given: Mapping[Node, Any] = {}
 
     @classmethod
     def for_fitting(
@@ -68,11 +69,12 @@ class Scope:
         columns: Sequence[str],
         expressions: Iterable[Node],
         namespace: Mapping[str, Any],
+        dropna: bool = False,
     ) -> "Scope":
         """Read `columns`, and the columns that `expressions` use, from the training data."""
         namespace = {**namespace, "np": np}
         header = column_names(data)
-        names = list(columns)
+        names, vectors = list(columns), []
         for expression in expressions:
             for name in expression.names():
                 value = _look_up(name, namespace)
@@ -84,11 +86,66 @@ class Scope:
                     is_variable = value is not _ABSENT
                 if name in header or not is_variable:
                     names.append(name)
+                elif _is_vector(value):
+                    vectors.append(name)
         memory: dict[str, Any] = {"constants": {}, "functions": {}, "states": {}}
-        return cls(Table(data, list(dict.fromkeys(names))), memory, namespace)
+        scope = cls(Table(data, list(dict.fromkeys(names))), memory, namespace)
+        if dropna:
+            found = {name: scope._read_name(name) for name in vectors}
+            table = scope.table.complete({k: x for k, x in found.items() if scope._has_rows(x)})
+            return cls(table, memory, namespace)
+        return scope
+
+    def at(self, given: Mapping[Node, Any], n_rows: int) -> "Scope":
+        """Return the scope of other rows, in which the `variables` have the `given` values."""
+        scope = Scope(Table({"": np.empty(n_rows)}, [""]), self.memory, self._namespace)
+        scope._given = given
+        return scope
+
+    def variables(self, node: Node) -> dict[Node, Any]:
+        """Return what `node` is a function of, row by row.
+
+        These are its columns, and calls of the caller's functions that look at other rows too.
+        """
+        if node.kind == "name":
+            return {node: self.rows(node)} if self._has_rows(self.evaluate(node)) else {}
+        found = {key: x for arg in node.args for key, x in self.variables(arg).items()}
+        is_known = node.value in ("I", *TRANSFORMS, *self.memory["functions"])
+        if node.kind != "call" or is_known:
+            return found
+        if not self._has_rows(whole := self.evaluate(node)):
+            return {node: pd.Series([whole] * self.table.n_rows)} if _is_scalar(whole) else found
+        values = self.rows(node)
+        return found if self._works_by_row(node, values, found) else {node: values}
+
+    def _has_rows(self, value: Any) -> bool:
+        return getattr(value, "shape", ())[:1] == (self.table.n_rows,) or (
+            isinstance(value, list) and len(value) == self.table.n_rows
+        )
+
+    def _works_by_row(self, node: Node, values: Any, variables: Mapping[Node, Any]) -> bool:
+        """Tell whether a call gives a few single rows what it gave them in the whole table."""
+        codes = pd.factorize(values if values.ndim == 1 else values[:, 0])[0]
+        for row in np.unique(codes, return_index=True)[1][:5, None]:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    alone = self.at({k: take(x, row) for k, x in variables.items()}, 1).rows(node)
+                pair = np.asarray(alone), np.asarray(take(values, row))
+                is_same = (
+                    np.allclose(*pair, atol=0)
+                    if pair[1].dtype.kind == "f"
+                    else np.array_equal(*pair)
+                )
+            except Exception:  # the caller's code may fail on one row in any way
+                return False
+            if not is_same:
+                return False
+        return True
 
     def evaluate(self, node: Node) -> Any:
         """Return a Series, an array or a constant."""
+        if self._given and node in self._given:
+            return self._given[node]
         match node.kind:
             case "name":
                 return self._read_name(node.value)
@@ -162,7 +219,7 @@ class Scope:
     def _read_name(self, name: str) -> Any:
         if name in self.table.columns:
             return self._read_column(name)
-        if self._namespace is None:
+        if self._namespace is None or (self._given and name in self.memory["constants"]):
             return _CONSTANTS[name] if name in _CONSTANTS else self.memory["constants"][name]
         value = _look_up(name, self._namespace)
         if isinstance(value, pd.Series):
@@ -191,16 +248,8 @@ class Scope:
             if not np.isfinite(values).all():
                 self.table.refuse_missing(name, np.isnan(values))
                 self.refuse(f"Column {name!r}", np.isinf(values), "infinite value")
-        elif column.dtype.kind in "biumM":
-            self.table.refuse_missing(name, column.isna().to_numpy())
         else:
-            try:
-                codes, distinct = column.array.factorize()
-            except (TypeError, NotImplementedError):
-                raise TypeError(
-                    f"Column {name!r} holds values such as lists. Give each row one value."
-                ) from None
-            self.table.refuse_missing(name, np.array([*map(is_blank, distinct), True])[codes])
+            self.table.refuse_missing(name, find_missing(name, column))
         self._checked.add(name)
         return column
 
@@ -209,7 +258,7 @@ class Scope:
         codes, distinct = self.vector(node.args[0]).array.factorize()
         values = [plain(value) for value in distinct]
         [position] = locate([node.value], values)
-        if position < 0 and self._namespace is not None:
+        if position < 0 and self._namespace is not None and not self._given:
             raise ValueError(
                 f"{node} names the level {quote(node.value)}, which no row has."
                 f"{point_to_lookalike(node.value, values)} Choose from "
@@ -336,6 +385,11 @@ class Scope:
 def describe(node: Node) -> str:
     """Name a column or an expression at the start of a message."""
     return f"Column {node.value!r}" if node.kind == "name" else str(node)
+
+
+def take(values: Any, rows: np.ndarray) -> Any:
+    """Return some rows of a Series or a matrix."""
+    return values.iloc[rows].reset_index(drop=True) if values.ndim == 1 else values[rows]
 
 
 def columns_needed(node: Node, memory: Mapping[str, Any]) -> list[str]:

@@ -26,6 +26,7 @@ def fit(
     levels: Mapping[str, Iterable[Any]] | None = None,
     control: Mapping[str, Any] | None = None,
     order: int | None = None,
+    dropna: bool = False,
     log_likelihood: bool = False,
     **options: Any,
 ) -> Any:
@@ -37,7 +38,7 @@ def fit(
         As in Bambi, with one ``pool(...)`` term for the factors, such as
         ``"y ~ pool(dose, unordered(clinic), by=sex) + age + offset(np.log(years)) + (1|block)"``.
     data : pandas.DataFrame, polars.DataFrame or dict of arrays
-        One row per observation. Missing values are refused, not dropped.
+        One row per observation. Missing values are refused, unless `dropna` is set.
     family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"}
         The likelihood, with the identity, logit or log link. A binomial outcome is written
         ``prop(successes, trials)``.
@@ -50,6 +51,9 @@ def fit(
         ``{factor: level}``, the level that means "switched off". See :class:`Design`.
     order : int, optional
         The most factors in an interaction. By default all, or as many as a large design affords.
+    dropna : bool, default False
+        Whether to leave out the rows with a missing value in a column that the formula uses. Their
+        number is logged and reported.
     log_likelihood : bool, default False
         Whether to store each row's log likelihood, which ``az.loo`` and ``az.compare`` need.
     **options
@@ -59,8 +63,9 @@ def fit(
     -------
     InferenceData or DataTree
         ``posterior["cell_mean"]`` follows the rows of :func:`summary`. It is on the outcome's
-        scale, at mean covariates, zero group effects and zero offset. The coefficients have the
-        names of their terms, beside `sigma` or `alpha`, `step_scale` and `interaction_ratio`.
+        scale, at the mean of each numeric variable, over the mix of each categorical one, and at
+        zero group effects and zero offset. The coefficients have the names of their terms, beside
+        `sigma` or `alpha`, `step_scale` and `interaction_ratio`.
 
     Warns
     -----
@@ -82,7 +87,14 @@ def fit(
             f"`pmp.sample`: {', '.join(_OPTIONS)}."
         )
     model = build_model(
-        formula, data, family=family, prior=prior, levels=levels, control=control, order=order
+        formula,
+        data,
+        family=family,
+        prior=prior,
+        levels=levels,
+        control=control,
+        order=order,
+        dropna=dropna,
     )
     if log_likelihood and not options.get("keep_means", True):
         raise ValueError("`log_likelihood=True` needs the cell means. Leave `keep_means` out.")

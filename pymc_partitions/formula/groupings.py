@@ -12,7 +12,7 @@ from pymc_partitions.design import Layout
 from pymc_partitions.design.labels import level_label, make_unique, quote
 from pymc_partitions.design.levels import point_to_lookalike
 from pymc_partitions.design.misreads import spelling
-from pymc_partitions.design.profiles import group_rows
+from pymc_partitions.design.profiles import determines, group_rows
 from pymc_partitions.design.values import locate
 from pymc_partitions.storage.levels import decode_levels, encode_levels
 
@@ -121,21 +121,14 @@ def check_groupings(
             )
         for factor in layout.columns:
             is_as_many = np.count_nonzero(layout.level_counts(factor)) == size
-            if is_as_many and _determines(grouping, layout.codes[factor][cell]):
+            if is_as_many and determines(grouping.codes, layout.codes[factor][cell]):
                 raise ValueError(
                     f"({name}) has the same groups as {factor!r} in pool(...), so the two would "
                     "compete for one effect. Keep it in pool(...) to compare its levels, or as a "
                     "grouping to adjust for them."
                 )
     for one, other in combinations(groupings, 2):
-        if len(one.labels) == len(other.labels) and _determines(one, other.codes):
+        if len(one.labels) == len(other.labels) and determines(one.codes, other.codes):
             raise ValueError(
                 f"({one.name}) and ({other.name}) have the same groups. Remove one of them."
             )
-
-
-def _determines(grouping: Grouping, codes: np.ndarray) -> bool:
-    """Tell whether `codes` is constant within each group."""
-    example = np.empty(len(grouping.labels), dtype=codes.dtype)
-    example[grouping.codes] = codes
-    return np.array_equal(example[grouping.codes], codes)

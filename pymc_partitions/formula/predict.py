@@ -12,6 +12,7 @@ from pymc_partitions.annealing.arguments import generator, one_of, probability
 from pymc_partitions.design.labels import level_label, make_unique
 from pymc_partitions.design.table import Table
 from pymc_partitions.formula.new_rows import NewRows, read_new_rows
+from pymc_partitions.formula.reference import centre
 from pymc_partitions.results.scales import figures
 from pymc_partitions.results.support import prior_shares, rests_on
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
@@ -127,10 +128,10 @@ class _Predictor:
             return
         rows = read_new_rows(formula.recipe, table)
         self._offset = _read_offset(result, rows, is_noisy)
-        for covariate in rows.covariates:
+        for covariate, term in zip(rows.covariates, formula.recipe["covariates"], strict=True):
             slopes = result.draws(covariate.name, covariate.labels)
-            # The cell means are at the fitted rows' mean covariates.
-            centred = covariate.values - formula.covariates[covariate.name]
+            origin = formula.covariates[covariate.name]
+            centred = centre(covariate.values, origin, term, result.layout, cell)
             self._slopes.append((slopes.reshape(len(slopes), -1), centred))
         for recipe, codes in zip(formula.recipe["groupings"], rows.groups, strict=True):
             if codes is None and not is_noisy:

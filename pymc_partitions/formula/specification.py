@@ -16,12 +16,13 @@ from .factors import build_design
 from .groupings import Grouping, check_groupings, learn_grouping
 from .names import check_names, output_name
 from .offsets import check_offset, sum_offsets
+from .reference import place_origins
 from .response import check_family, read_response
 from .terms import read_terms
 
 __all__ = ["RECIPE_FORMAT", "Covariate", "Grouping", "Specification", "specify"]
 
-RECIPE_FORMAT = 1
+RECIPE_FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ class Specification:
     groupings : tuple of Grouping
     recipe : dict
         What `read_new_rows` needs, ready for `json.dumps`.
+    dropped : int
+        The rows that `dropna` left out.
     """
 
     formula: str
@@ -61,6 +64,7 @@ class Specification:
     covariates: tuple[Covariate, ...]
     groupings: tuple[Grouping, ...]
     recipe: dict[str, Any]
+    dropped: int = 0
 
 
 def specify(
@@ -70,6 +74,7 @@ def specify(
     family: str = "gaussian",
     levels: Mapping[str, Iterable[Any]] | None = None,
     control: Mapping[str, Any] | None = None,
+    dropna: bool = False,
     namespace: Mapping[str, Any] | None = None,
 ) -> Specification:
     """Evaluate a formula on a table, and check that the model it describes can be fitted.
@@ -85,6 +90,8 @@ def specify(
         covariate (the reference first), a grouping, or a Bernoulli outcome (the event last).
     control : dict, optional
         As for `Design`.
+    dropna : bool, default False
+        Whether to leave out the rows with a missing value in a column that the formula uses.
     namespace : dict, optional
         The caller's variables and functions. Columns take precedence, and ``np`` is always NumPy.
 
@@ -100,10 +107,13 @@ def specify(
     ('np.log(y)', ['age'])
     """
     check_family(family)
+    if not isinstance(dropna, bool | np.bool_):
+        raise TypeError(f"`dropna` must be True or False, not {dropna!r}.")
     terms = read_terms(formula)
     check_names(terms)
     pooled = [*terms.pool.by, *terms.pool.factors]
-    scope = Scope.for_fitting(data, pooled, terms.expressions(), namespace or {})
+    scope = Scope.for_fitting(data, pooled, terms.expressions(), namespace or {}, dropna)
+    data = scope.table.columns if scope.table.n_dropped else data
     listed = read_levels(levels, list(scope.table.columns), "the formula")
     design = build_design(terms.pool, data, scope.table, listed, control)
     layout, cell = layout_of(design), rows_of(design).cell
@@ -114,6 +124,7 @@ def specify(
         check_offset(offset, terms.offsets, family, scope, outcome.y)
     covariates, covariate_recipes = learn_covariates(terms.covariates, pooled, scope, listed)
     refuse_collinear(covariates, cell, layout.n)
+    covariates = place_origins(covariates, covariate_recipes, scope, layout, cell)
     learnt = [learn_grouping(term, scope, listed) for term in terms.groupings]
     groupings = tuple(grouping for grouping, _ in learnt)
     check_groupings(groupings, covariates, family, layout, cell)
@@ -137,4 +148,5 @@ def specify(
         covariates=covariates,
         groupings=groupings,
         recipe=recipe,
+        dropped=scope.table.n_dropped,
     )

@@ -31,7 +31,11 @@ _ALPHA_STEPS = (0.0, -1.5, -0.4, 0.4, 1.5)
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The rows as the user gave them. `covariates` is (covariate, row), on any scale."""
+    """The rows as the user gave them.
+
+    `covariates` is (covariate, row), on any scale, and zero where the cell means are taken. Their
+    slopes' priors are per `covariate_sd`, by default their own sds.
+    """
 
     family: str
     cell: NDArray
@@ -40,6 +44,7 @@ class Observations:
     offset: NDArray | None
     covariates: NDArray
     groups: Sequence[NDArray]
+    covariate_sd: NDArray | None = None
 
 
 class Regression:
@@ -67,10 +72,9 @@ class Regression:
         counts = layout.n if self.family is None else None
         self.basis: Basis = StepBasis(layout, order) if steps else PoolBasis(layout, counts)
         self.predictor = Predictor(self.basis, len(observed.covariates), list(groupings.values()))
-        self.covariate_mean = observed.covariates.mean(axis=1)
-        standard = observed.covariates - self.covariate_mean[:, None]
-        self.covariate_sd = np.sqrt(np.einsum("ij,ij->i", standard, standard) / len(observed.y))
-        standard /= self.covariate_sd[:, None]
+        sd = observed.covariate_sd
+        self.covariate_sd = observed.covariates.std(axis=1) if sd is None else sd
+        standard = observed.covariates / self.covariate_sd[:, None]
         self.rows = Rows(observed.cell, standard, tuple(observed.groups))
         if self.family is None:
             net = observed.y if observed.offset is None else observed.y - observed.offset

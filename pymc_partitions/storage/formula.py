@@ -1,7 +1,7 @@
 """What a result keeps of the formula that made its model, under either prior."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -14,7 +14,11 @@ _NAME, _DIM = "partition_formula", "partition_formula_json"
 
 @dataclass(frozen=True)
 class FormulaRecord:
-    """`covariates` has each term's column means, and `groupings` each grouping's sd, by name."""
+    """`groupings` names each grouping's sd, and `dropped` counts the rows that `dropna` left out.
+
+    `covariates` has the values of each term's columns at which the cell means are taken: one set,
+    or one after another for each combination of the term's "factors" in the recipe.
+    """
 
     formula: str
     response: str
@@ -24,6 +28,19 @@ class FormulaRecord:
     covariates: dict[str, list[float]]
     groupings: dict[str, str]
     recipe: dict[str, Any]
+    dropped: int = 0
+
+    def concerns(self, pooled: Collection[str]) -> list[str]:
+        """Say if the cell means were not taken at their own levels of the `pooled` factors."""
+        terms = self.recipe["covariates"] if self.recipe["format"] < 2 else []
+        names = [t["name"] for t in terms if any(_reads(part, pooled) for part in t["parts"])]
+        if not names:
+            return []
+        return [
+            f"This result was saved by a version that held {', '.join(names)} at one value for all "
+            "cells, and not at each cell's own levels. Its cell means, effects and pools are "
+            "wrong, although `predict` allows for that. Fit it again."
+        ]
 
     def coords(self) -> dict[str, list[str]]:
         return {_DIM: [json.dumps(asdict(self), separators=(",", ":"))]}
@@ -36,3 +53,8 @@ class FormulaRecord:
         """Return the record among a result's groups, if a formula made its model."""
         data = groups.get("constant_data", ())
         return cls(**json.loads(str(data[_DIM].item()))) if _NAME in data else None
+
+
+def _reads(node: list[Any], columns: Collection[str]) -> bool:
+    kind, value, *args = node
+    return (kind == "name" and value in columns) or any(_reads(arg, columns) for arg in args)

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_partitions.design.alerts import warn
 from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.ranking import Ranked
@@ -57,6 +58,8 @@ class Result:
         self.record = record = read_record(source, self.name)
         self.version = read_version(source, self.name)
         self.layout, self.formula = record.layout, _read_formula(groups)
+        for concern in self.formula.concerns(self.layout.columns) if self.formula else ():
+            warn(concern)
         self._prefix = f"{self.name}_" if len(names) > 1 else ""
         self.sample = self._particles(record) if "record" in groups else self._chains(record)
         self.method = self.sample.method
