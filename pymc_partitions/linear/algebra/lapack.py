@@ -3,7 +3,9 @@
 Matrices are row-major and lower triangular, which Fortran reads as upper triangular.
 """
 
+import re
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -12,8 +14,10 @@ from llvmlite.binding import add_symbol
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 from numpy.typing import NDArray
+from scipy.linalg import cython_blas, cython_lapack
 
 _UPPER, _LEFT, _TRANSPOSED, _NOT_UNIT = b"ULTN"
+_POINTERS = {"c": r"char \*", "i": r"int \*", "d": r"(double|\w+_d) \*"}
 
 
 def inner(function: Callable[..., Any]) -> Any:
@@ -28,16 +32,24 @@ def inner(function: Callable[..., Any]) -> Any:
     )
 
 
-def _bind(module: str, name: str, n_arguments: int) -> Any:
+def _bind(module: ModuleType, name: str, kinds: str) -> Any:
+    """Bind a routine whose arguments point to `kinds`: c(har), i(nt of 32 bits) and d(ouble)."""
+    # Cython names each exported function by its C signature. Nothing else would notice a mismatch.
+    signature = repr(module.__pyx_capi__[name]).split('"')[1]
+    if not re.fullmatch(rf"void \({', '.join(_POINTERS[kind] for kind in kinds)}\)", signature):
+        raise ImportError(
+            "pymc_partitions needs a SciPy whose BLAS and LAPACK take 32-bit integers, but its "
+            f"{name} is `{signature}`. Install SciPy from PyPI or conda-forge, not an ILP64 build."
+        )
     # Code that names a symbol can be cached; code that holds an address cannot.
     symbol = f"pymc_partitions_{name}"
-    add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{module}", name))
-    return types.ExternalFunction(symbol, types.void(*[types.intp] * n_arguments))
+    add_symbol(symbol, get_cython_function_address(module.__name__, name))
+    return types.ExternalFunction(symbol, types.void(*[types.intp] * len(kinds)))
 
 
-_dpotrf = _bind("lapack", "dpotrf", 5)
-_dtrsm = _bind("blas", "dtrsm", 11)
-_dsyrk = _bind("blas", "dsyrk", 10)
+_dpotrf = _bind(cython_lapack, "dpotrf", "cidii")
+_dtrsm = _bind(cython_blas, "dtrsm", "cccciiddidi")
+_dsyrk = _bind(cython_blas, "dsyrk", "cciiddiddi")
 
 
 @intrinsic
