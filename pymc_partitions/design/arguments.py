@@ -11,7 +11,7 @@ from .layout import CUT_COLUMNS
 from .values import plain
 
 # Summaries put these beside the factor and `by` columns.
-_OUTPUT_COLUMNS = ("n", "mean", "sd", "lower", "upper", "mcse", "p_empty")
+_OUTPUT_COLUMNS = ("mean", "sd", "lower", "upper", "mcse", "p_empty")
 
 
 def read_names(names: Any, argument: str) -> tuple[str, ...]:
@@ -49,7 +49,7 @@ def check_roles(factors: Sequence[str], by: Sequence[str], counts: Any) -> None:
             )
     for name in [*factors, *by]:
         if name in _OUTPUT_COLUMNS or (name in by and name in CUT_COLUMNS):
-            output = "cells and summaries have" if name in _OUTPUT_COLUMNS else "design.cuts has"
+            output = "summaries have" if name in _OUTPUT_COLUMNS else "design.cuts has"
             raise ValueError(
                 f"Column {name!r} cannot keep its name, because {output} a column called {name!r} "
                 f"too. Rename it, for example with data.rename(columns={{{name!r}: '{name}_'}})."

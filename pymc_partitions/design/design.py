@@ -122,7 +122,10 @@ class Design:
 
     @property
     def cells(self) -> pd.DataFrame:
-        """One row per cell: the `by` columns, the factors, and `n`, its number of observations."""
+        """One row per cell: the `by` columns, the factors, and `n`, its number of observations.
+
+        If a factor is itself called `n`, that number is `total_n`, here and in every answer.
+        """
         return self._layout.cells
 
     @property
@@ -207,8 +210,7 @@ def _lay_out(
     control = {name: c.control for name, c in columns.items() if c.control is not None}
     by_levels = {name: columns[name].levels for name in by}
     profile, keys = group_rows(codes, by, control)
-    n_groups = {name: len(levels) for name, levels in by_levels.items()}
-    check_profiles(len(keys), n_groups | dict.fromkeys(control, 2))
+    check_profiles(len(keys), by_levels | dict.fromkeys(control, ("off", "on")))
     levels = {name: columns[name].levels for name in factors}
     layout = Layout(
         levels,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .labels import level_label, make_unique, plural
 from .levels import match_column
-from .profiles import Key, Profile, build_profiles, describe_key, group_rows
+from .profiles import Key, Profile, build_profiles, describe_key, determines, group_rows
 from .table import Table
 from .values import as_column
 
@@ -106,6 +106,28 @@ class Layout:
         totals = np.bincount(self.codes[name], self.n, minlength=len(self.columns[name]))
         return totals.astype(np.int64)
 
+    def combinations(self, names: Sequence[str]) -> np.ndarray:
+        """Number the cells by their levels of some of the `columns`."""
+        return group_rows(self.codes, names, {})[0]
+
+    def factors_fixing(self, values: np.ndarray, cell: np.ndarray) -> list[str] | None:
+        """Return the fewest `columns` that fix the rows' `values`; None if they vary in a cell."""
+        if not determines(cell, values):
+            return None
+        names = list(self.columns)
+        for name in reversed(self.columns):
+            fewer = [other for other in names if other != name]
+            names = fewer if determines(self.combinations(fewer)[cell], values) else names
+        return names
+
+    @property
+    def count_column(self) -> str:
+        """The name of the column of row counts in every table: `n`, unless a factor has that."""
+        name = "n"
+        while name in self.columns:
+            name = f"total_{name}"
+        return name
+
     @property
     def cells(self) -> pd.DataFrame:
         """One row per cell: the `by` columns, the factors and `n`."""
@@ -114,7 +136,7 @@ class Layout:
             name: as_column(levels, self.codes[name], ordered=name in ordered)
             for name, levels in self.columns.items()
         }
-        return pd.DataFrame({**columns, "n": self.n})
+        return pd.DataFrame({**columns, self.count_column: self.n})
 
     @property
     def cuts(self) -> pd.DataFrame:

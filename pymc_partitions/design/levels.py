@@ -60,7 +60,7 @@ def code_column(
     if listed is not None or is_ordered:
         stated = dtype.categories if listed is None else listed
         if is_factor:
-            check_levels(name, len(stated), is_factor=True)
+            check_levels(name, len(stated), pd.Index(list(stated)).dtype, is_factor=True)
         levels = [plain(level) for level in stated]
     elif is_unordered:
         levels = display_order(values, dtype)
@@ -109,7 +109,7 @@ def read_distinct(
     try:
         if len(column) > _GLANCE:  # hashing all of a long continuous column would take seconds
             count = len(column.array[:_GLANCE].factorize()[1])
-            check_levels(name, count, is_factor=is_factor, partial=True)
+            check_levels(name, count, column.dtype, is_factor=is_factor, partial=True)
         codes, uniques = column.array.factorize()
     except (TypeError, NotImplementedError) as error:
         raise TypeError(
@@ -118,7 +118,7 @@ def read_distinct(
         ) from error
     if len(codes) and codes.min() < 0:
         table.refuse_missing(name, codes < 0)
-    check_levels(name, len(uniques), is_factor=is_factor)
+    check_levels(name, len(uniques), column.dtype, is_factor=is_factor)
     values = [plain(value) for value in uniques]
     # Arrow keeps NaN apart from null, so it survives factorising.
     missing = [pd.isna(v) is True or (is_blank(v) and v not in allowed) for v in values]

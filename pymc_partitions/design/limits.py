@@ -22,16 +22,20 @@ MAX_PROFILES = 10_000
 # A column looks continuous with more fractional values than this, this share of them seen once.
 _MANY_FRACTIONS = 50
 _MOSTLY_SINGLE = 0.8
+_FEW_LEVELS = 12  # binning so few numbers would not help
 
 
-def check_levels(name: str, count: int, *, is_factor: bool, partial: bool = False) -> None:
+def check_levels(
+    name: str, count: int, dtype: Any, *, is_factor: bool, partial: bool = False
+) -> None:
     """Refuse a column with too many levels; a `partial` count is from some of its rows."""
     limit, unit = (MAX_LEVELS, "levels per factor") if is_factor else (MAX_PROFILES, "profiles")
     if count > limit:
         amount = f"at least {count:,}" if partial else f"{count:,}"
+        cure = f"Merge levels, or give each its own intercept with (1|{name}) in pmp.fit."
         raise ValueError(
             f"Column {name!r} has {amount} levels, over the limit of {limit:,} {unit}. "
-            f"{_advise_binning(name)}"
+            + (_advise_binning(name) if dtype.kind in "iufmM" else cure)
         )
 
 
@@ -45,18 +49,19 @@ def check_unordered_levels(name: str, count: int) -> None:
         )
 
 
-def check_profiles(count: int, sizes: Mapping[str, int]) -> None:
-    """Refuse too many profiles; `sizes` has the number of groups that each column makes."""
+def check_profiles(count: int, columns: Mapping[str, Sequence[Any]]) -> None:
+    """Refuse too many profiles; `columns` has the groups that each column makes."""
     if count > MAX_PROFILES:
-        raise _too_large(count, "profiles", MAX_PROFILES, sizes)
+        raise _too_large(count, "profiles", MAX_PROFILES, columns)
 
 
 def check_lattices(
-    n_cells: int, n_cuts: int, sizes: Mapping[str, int], unordered: Collection[str]
+    n_cells: int, n_cuts: int, columns: Mapping[str, Sequence[Any]], unordered: Collection[str]
 ) -> None:
-    """Refuse too many cells or cuts; `sizes` has the number of levels of each column."""
+    """Refuse too many cells or cuts; `columns` has the levels of each column."""
+    sizes = {name: len(levels) for name, levels in columns.items()}
     if n_cells > MAX_CELLS:
-        raise _too_large(n_cells, "cells", MAX_CELLS, sizes)
+        raise _too_large(n_cells, "cells", MAX_CELLS, columns)
     if n_cuts > MAX_CUTS and unordered:
         name = max(unordered, key=sizes.__getitem__)
         if math.comb(sizes[name], 2) >= max(sizes[n] for n in sizes):
@@ -67,7 +72,7 @@ def check_lattices(
                 "pmp.fit instead."
             )
     if n_cuts > MAX_CUTS:
-        raise _too_large(n_cuts, "cuts", MAX_CUTS, sizes)
+        raise _too_large(n_cuts, "cuts", MAX_CUTS, columns)
 
 
 def looks_continuous(levels: Sequence[Any], sizes: np.ndarray) -> bool:
@@ -86,19 +91,24 @@ def warn_if_continuous(name: str, levels: Sequence[Any], sizes: np.ndarray) -> N
         )
 
 
-def _too_large(count: int, unit: str, limit: int, sizes: Mapping[str, int]) -> ValueError:
-    largest = sorted(sizes, key=lambda name: -sizes[name])
-    columns = ", ".join(f"{name!r} ({sizes[name]:,})" for name in largest[:5])
+def _too_large(
+    count: int, unit: str, limit: int, columns: Mapping[str, Sequence[Any]]
+) -> ValueError:
+    largest = sorted(columns, key=lambda name: -len(columns[name]))
+    sizes = ", ".join(f"{name!r} ({len(columns[name]):,})" for name in largest[:5])
+    levels = columns[largest[0]]
+    is_measured = len(levels) > _FEW_LEVELS and all(type(v) in (int, float) for v in levels)
     amount = f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
     return ValueError(
         f"The design has {amount} {unit}, over the limit of {limit:,}. The columns with the most "
-        f"levels are {columns}. {_advise_binning(largest[0])} Otherwise merge levels or use fewer "
-        "columns."
+        f"levels are {sizes}. Pool fewer factors and keep the rest as covariates, as in "
+        "'y ~ pool(a, b) + c + d', or merge levels."
+        + (f" {_advise_binning(largest[0])}" if is_measured else "")
     )
 
 
 def _advise_binning(name: str) -> str:
     return (
-        "The usual cause is a continuous column: bin it first, for example with "
+        f"If {name!r} is a continuous column, bin it, for example with "
         f"pd.qcut(data[{name!r}], 5) or pd.cut."
     )

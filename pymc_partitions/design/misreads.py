@@ -73,10 +73,25 @@ def has_comma_numbers(values: Sequence[Any]) -> bool:
     )
 
 
+def _is_simple(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text.replace(",", ".")))
+
+
 def explain_numbers_as_text(values: Sequence[Any]) -> str | None:
     """Give the cause and the cure if distinct `values` are mostly numbers, some held as text."""
     texts = {value: fold(value) for value in values if isinstance(value, str)}
     others = [value for value, text in texts.items() if not _NUMBER.fullmatch(text)]
+    for mark in ".' ":
+        digits = rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d+)?"
+        plain = {value: unicodedata.normalize("NFKC", value).strip() for value in texts}
+        marked = [v for v in (texts if mark == " " else others) if re.fullmatch(digits, plain[v])]
+        if marked and 2 * (len(marked) + sum(map(_is_simple, texts.values()))) >= len(texts):
+            mark = re.findall(r"(?<=\d)\D", marked[0])[0]
+            has_comma = mark == "." or any("," in text for text in texts)
+            return (
+                f"holds numbers with grouped digits as text, such as {quote(marked[0])}. Read the "
+                f"file with thousands={mark!r}" + (" and decimal=','." if has_comma else ".")
+            )
     commas = [value for value in others if _DECIMAL_COMMA.fullmatch(texts[value])]
     grouped = [value for value in others if _THOUSANDS.fullmatch(texts[value])]
     with_commas = {*commas, *grouped}

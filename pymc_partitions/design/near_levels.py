@@ -13,6 +13,8 @@ from .values import is_single_precision
 
 _APART = 1000  # real gaps between levels are this many times wider than rounding error
 _PUNCTUATION = re.compile(r"""(?<!\d)[.,_]|[.,_](?!\d)|[;:'"`?!\s]|(?<=[a-z])-(?=[a-z])""")
+# A star after one letter is a grade, and after a word a footnote.
+_MARKUP = re.compile(r"</?[a-z]+>|^[*~]+|\*\*$|(?<=\w{3})[*~†‡]+$|^[(\[](?=\D+$)|(?<=[a-z])[)\]]$")
 _MAX_SLIPS = 10  # with more rare levels than this, being rare is no sign of a slip
 
 
@@ -59,7 +61,7 @@ def describe_slip(values: Sequence[Any], sizes: np.ndarray) -> str | None:
     suspects = []
     first_with: dict[str, str] = {}
     for text in commonest:
-        bare = _PUNCTUATION.sub("", text.casefold())
+        bare = _PUNCTUATION.sub("", _MARKUP.sub("", text.casefold()))
         if bare and 3 * texts[text] <= texts[first_with.setdefault(bare, text)]:
             suspects.append((text, first_with[bare]))
     typical = texts[commonest[(len(texts) - 1) // 2]] if texts else 0

@@ -127,7 +127,7 @@ def build_profiles(
     check_lattices(
         sum(map(math.prod, shapes)),
         sum(map(sum, cut_counts)),
-        {name: len(values) for name, values in {**levels, **by_levels}.items()},
+        {**levels, **by_levels},
         unordered,
     )
 

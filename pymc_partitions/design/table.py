@@ -73,7 +73,13 @@ class Table:
             )
         if missing.all():
             raise ValueError(f"{message} That is every row: fill the column in or leave it out.")
-        message += f" Fill them in, or drop those rows with data.dropna(subset=[{name!r}])."
+        how = "drop_nulls" if is_polars(self._data) else "dropna"
+        how = f" with data.{how}(subset=[{name!r}])"
+        # Neither method drops blank text, and Polars keeps NaN.
+        is_nan = is_polars(self._data) and self._data[name].null_count() < missing.sum()
+        if is_nan or isinstance(self._data, Mapping) or self.columns[name][missing].notna().any():
+            how = ""
+        message += f" Fill them in, or drop those rows{how}; pmp.fit does so with dropna=True."
         if not pd.api.types.is_numeric_dtype(self.columns[name]):
             message += (
                 " If a level is called 'None' or 'NA', read the file with keep_default_na=False."

@@ -10,7 +10,19 @@ from typing import Any, NamedTuple
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
 _PART_OF_YEAR = re.compile(r"(\d{4})(-(?=\d\d$)|[- ]?[QWH])(\d\d?)")
+_DAY_AND_TIME = re.compile(r"(.+?)(?:[ T](\d\d?:\d\d(?::\d\d)?))?")
+_DATE_FIELDS = ("Y m d", "d m Y", "m d Y", "Y m", "m Y", "y m d", "d m y", "m d y")
+_NAMED_DATE_FIELDS = ("d b Y", "b d Y", "Y b d", "b Y", "Y b", "d b y", "b d y", "y b d")
 _CLOCK = re.compile(r"(\d\d):(\d\d)(?::(\d\d))?")
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+# strptime's own names follow the locale.
+_MONTHS = {
+    name[:length]: f"#{number}"
+    for number, name in enumerate(_MONTH_NAMES.split(), 1)
+    for length in (3, 4, 9)
+}
 _END = r"\s*([+-]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?))\s*"
 _INTERVAL = re.compile(rf"[(\[]{_END}[,;]{_END}[)\]]", re.IGNORECASE)
 # After a letter, digit or unit sign, "-" is a hyphen and "." a full stop.
@@ -28,6 +40,13 @@ _ABOVE_BEFORE = re.compile(rf">=?|≥|\b(({_MORE})( than)?|at least)\b", re.IGNO
 _BELOW_AFTER = re.compile(rf"(\bor|\band|&) ({_LESS})\b", re.IGNORECASE)
 _ABOVE_AFTER = re.compile(rf"\+|\bplus\b|(\bor|\band|&) ({_MORE}|up)\b", re.IGNORECASE)
 _ORDINAL = re.compile(r"^(st|nd|rd|th)\b")
+_NUMBERED = re.compile(r"(?:[^\W\d_]|#)[^\d<>≤≥$£€¥₹]*(\d{1,30})")
+_RANKED = re.compile(
+    r"(time(point)?|hour|hr|day|week|wk|month|quarter|q|year|yr|fy|age|period|visit|wave|round"
+    r"|session|cycle|phase|stage|step|grade|level|rank|tier|dose|rate|size|score|ph|parity"
+    r"|generation|(ter|quar|quin|de|percen)[tc]ile|under|over|below|above|than|to|least|most)s?",
+    re.IGNORECASE,
+)
 _GROUPED = r"[+-]?[1-9]\d{0,2}(%s\d{3})+"
 
 
@@ -53,8 +72,19 @@ def text_order(values: Sequence[Any]) -> list[Any] | None:
     if any(_POWER.search(str(value)) for value in values):  # normalising makes 10³ into 103
         return None
     texts = [unicodedata.normalize("NFKC", str(v)).translate(_DASHES).strip() for v in values]
-    order = _order_times(texts) or _order_amounts(texts)
+    order = _order_times(texts) or _order_dates(texts) or _order_amounts(texts)
     return None if order is None else [values[position] for position in order]
+
+
+def are_numbered_names(name: str, values: Sequence[Any]) -> bool:
+    """Tell whether a column's labels look like G01, G02 or site1, site2: names, not amounts."""
+    matches = [_NUMBERED.fullmatch(str(value).strip()) for value in values]
+    if not all(matches):
+        return False
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{name} {values[0]}"))
+    # N0, N60 and N120 are rates.
+    is_spaced = math.gcd(*(int(match[1]) for match in matches if match)) > 1
+    return not is_spaced and not any(_RANKED.fullmatch(word) for word in words)
 
 
 def _order_times(texts: Sequence[str]) -> list[int] | None:
@@ -73,6 +103,37 @@ def _order_times(texts: Sequence[str]) -> list[int] | None:
     except (ValueError, TypeError):  # no such day, or only some have a time zone
         return None
     return order if len(set(keys)) == len(keys) else None
+
+
+def _order_dates(texts: Sequence[str]) -> list[int] | None:
+    """Order dates such as 13/03/2024 or 1 Mar 2024, if every way to read them all agrees."""
+    days, clocks = [], []
+    for text in texts:
+        if not (match := _DAY_AND_TIME.fullmatch(text)):
+            return None
+        day = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", match[1].casefold())
+        words = re.findall(r"\d+|[^\W\d]+", day)
+        has_year = any(re.fullmatch(r"1[6-9]\d\d|2[01]\d\d", word) for word in words)
+        # 1.2.10 may be a version, 10-20-10 a fertiliser, and 5-2000 a range.
+        is_marked = any(word.isalpha() for word in words) or "/" in day
+        if len(words) + has_year + is_marked < 4 or len(words) > 3:
+            return None
+        days.append(" ".join(_MONTHS.get(word, word) for word in words))
+        clocks.append([int(part) for part in (match[2] or "0").split(":")])
+    orders = set()
+    for fields in (*_DATE_FIELDS, *_NAMED_DATE_FIELDS):
+        pattern = " ".join("#%m" if field == "b" else f"%{field}" for field in fields.split())
+        try:
+            keys = [
+                (dt.datetime.strptime(d, pattern), c) for d, c in zip(days, clocks, strict=True)
+            ]
+        except ValueError:
+            continue
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+        if any(keys[low] == keys[high] for low, high in pairwise(order)):
+            return None
+        orders.add(tuple(order))
+    return list(orders.pop()) if len(orders) == 1 else None
 
 
 def _order_amounts(texts: Sequence[str]) -> list[int] | None:

@@ -11,9 +11,9 @@ from pymc_partitions.design.levels import point_to_lookalike, warn_of_slip
 from pymc_partitions.design.misreads import refuse_lookalikes
 from pymc_partitions.design.order import display_order, list_levels
 from pymc_partitions.design.values import locate, plain
+from pymc_partitions.storage.syntax import Node
 
 from .evaluation import Scope, describe
-from .syntax import Node
 
 _MAX_INSPECTED = 1000  # more levels than this are identifiers, which nobody typed
 

@@ -15,11 +15,11 @@ from pymc_partitions.design.misreads import explain_numbers_as_text
 from pymc_partitions.design.order import display_order, list_levels
 from pymc_partitions.design.values import locate
 from pymc_partitions.storage.levels import decode_levels, encode_levels
+from pymc_partitions.storage.syntax import Node
 
 from .categories import factorize, learn_levels, unwrap
 from .evaluation import Scope, describe
 from .names import output_name
-from .syntax import Node
 from .terms import Term
 
 MAX_COLUMNS = 1_000

@@ -16,8 +16,8 @@ from pymc_partitions.design.rows import as_floats
 from pymc_partitions.design.series import as_series
 from pymc_partitions.design.table import Table, column_names, describe_rows, find_missing
 from pymc_partitions.design.values import locate, plain
+from pymc_partitions.storage.syntax import Node
 
-from .syntax import Node
 from .transforms import ELEMENTWISE, SUMMARIES, TRANSFORMS
 
 _ARITHMETIC: dict[str, Any] = {
@@ -270,6 +270,10 @@ class Scope:
         symbol, values = node.value, [self.evaluate(arg) for arg in node.args]
         if symbol in _COMPARISONS:
             return self._compare(node, *values)
+        if symbol == "^":
+            raise ValueError(
+                f"{node} cannot be evaluated. Write a power as {node.args[0]} ** {node.args[1]}."
+            )
         if symbol not in _ARITHMETIC and symbol not in _LOGIC:
             raise ValueError(f"{node} cannot be evaluated: {symbol!r} only joins terms.")
         numbers = [self.numbers(*pair) for pair in zip(node.args, values, strict=True)]

@@ -2,20 +2,25 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_partitions.design import Design, layout_of
+from pymc_partitions.design import Design, Layout, layout_of
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.arguments import read_control
 from pymc_partitions.design.design import describe_factor
+from pymc_partitions.design.labels import quote
 from pymc_partitions.design.levels import read_distinct, split_control
 from pymc_partitions.design.limits import looks_continuous
 from pymc_partitions.design.misreads import explain_numbers_as_text, fold, has_comma_numbers
 from pymc_partitions.design.order import display_order, known_order
+from pymc_partitions.design.profiles import determines
 from pymc_partitions.design.table import Table
+from pymc_partitions.design.text_order import are_numbered_names
+from pymc_partitions.storage.syntax import Node
 
 from .terms import Pool
 
@@ -44,7 +49,7 @@ def build_design(
         if name in unordered or name in pool.by or not values:
             continue
         _, on = split_control(name, values, control.get(name))
-        if known_order(on) is None:
+        if (ranked := known_order(on)) is None:
             if has_comma_numbers(on) and len(on) > 2:
                 continue  # Design names the cause
             _check_untidy(name, display_order(on))
@@ -52,6 +57,13 @@ def build_design(
             reasons[name] = f"unordered, as no order is clear; levels={{{name!r}: [...]}} gives one"
         elif any(isinstance(value, str) for value in on):
             reasons[name] = f"ordered by the numbers in its text; unordered({name}) ignores them"
+            if len(on) > 2 and are_numbered_names(name, ranked):
+                warn(
+                    f"Column {name!r} is read as ordered, from {quote(ranked[0])} to "
+                    f"{quote(ranked[-1])}, so only neighbours can be pooled. If the numbers are "
+                    f"just names, write unordered({Node('name', name)}) in pool(...). If they are "
+                    f"an order, list them in levels={{{name!r}: [...]}}."
+                )
     reasons |= dict.fromkeys(pool.unordered, "unordered, as asked")
 
     design = Design(
@@ -65,7 +77,35 @@ def build_design(
     for name in pool.factors:
         reason = reasons.get(name, "ordered by value")
         _log.info("Factor %s. Read as %s.", describe_factor(layout_of(design), name), reason)
+    _warn_of_nesting(layout_of(design))
     return design
+
+
+def _warn_of_nesting(layout: Layout) -> None:
+    """Warn if one column's level fixes another's: the steps of the two cannot be told apart."""
+    filled = {name: codes[layout.n > 0] for name, codes in layout.codes.items()}
+    # A control's rows lie in profiles of their own.
+    is_on = {name: at != layout.control_positions.get(name, -1) for name, at in filled.items()}
+    for outer, inner in permutations(filled, 2):
+        rows = is_on[outer] & is_on[inner]
+        coarse, fine = filled[outer][rows], filled[inner][rows]
+        if {outer, inner} <= {*layout.by} or not len(coarse) or coarse.min() == coarse.max():
+            continue
+        if not determines(fine, coarse):
+            continue
+        a, b = Node("name", outer), Node("name", inner)
+        cure = (
+            f"To compare the levels of {a}, write pool({a}) + (1|{b}); to compare those of {b}, "
+            f"write pool({b}) without {a}."
+        )
+        if determines(coarse, fine):
+            cure = "The two are one factor under two names: keep one of them."
+        warn(
+            f"{inner!r} is nested in {outer!r}: each of its levels occurs with one level of "
+            f"{outer!r}. pool(...) crosses them, so comparisons of either rest on cells that "
+            f"cannot have rows. {cure}"
+        )
+        return
 
 
 def _check_untidy(name: str, values: Sequence[Any]) -> None:

@@ -9,19 +9,22 @@ import numpy as np
 import pandas as pd
 
 from pymc_partitions.design import Layout
-from pymc_partitions.design.labels import level_label, make_unique, quote
+from pymc_partitions.design.alerts import warn
+from pymc_partitions.design.labels import level_label, listing, make_unique, quote
 from pymc_partitions.design.levels import point_to_lookalike
 from pymc_partitions.design.misreads import spelling
 from pymc_partitions.design.profiles import determines, group_rows
 from pymc_partitions.design.values import locate
 from pymc_partitions.storage.levels import decode_levels, encode_levels
+from pymc_partitions.storage.syntax import Node
 
 from .categories import factorize, learn_levels, unwrap
 from .covariates import Covariate
 from .evaluation import Scope, describe
 from .names import output_name
-from .syntax import Node
 from .terms import Term
+
+_MAX_STORED_PAIRS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class Grouping:
 
 
 def learn_grouping(
-    term: Term, scope: Scope, listed: Mapping[str, Any]
+    term: Term, scope: Scope, listed: Mapping[str, Any], cell: np.ndarray
 ) -> tuple[Grouping, dict[str, Any]]:
     """Find the groups of the training rows; also return their recipe."""
     nodes = [unwrap(node) for node in term]
@@ -65,8 +68,20 @@ def learn_grouping(
         "parts": [node.to_json() for node in nodes],
         "levels": [encode_levels(levels) for _, levels in parts],
         "groups": keys.T.tolist(),
+        "cells": _cell_sets(codes, cell),
     }
     return Grouping(name, codes.astype(np.int64, copy=False), tuple(labels)), recipe
+
+
+def _cell_sets(codes: np.ndarray, cell: np.ndarray) -> list[list[int]] | None:
+    """List the distinct sets of cells that the groups hold, unless they are too many to store."""
+    n_cells = int(cell.max()) + 1
+    pairs = pd.unique(codes.astype(np.int64) * n_cells + cell)
+    if len(pairs) > _MAX_STORED_PAIRS:
+        return None
+    group, own = np.divmod(np.sort(pairs), n_cells)
+    sets = {tuple(part.tolist()) for part in np.split(own, np.flatnonzero(np.diff(group)) + 1)}
+    return sorted(map(list, sets))
 
 
 def match_groups(recipe: Mapping[str, Any], scope: Scope) -> np.ndarray:
@@ -127,8 +142,28 @@ def check_groupings(
                     "compete for one effect. Keep it in pool(...) to compare its levels, or as a "
                     "grouping to adjust for them."
                 )
+        _warn_if_cells_fix(grouping, layout, cell)
     for one, other in combinations(groupings, 2):
         if len(one.labels) == len(other.labels) and determines(one.codes, other.codes):
             raise ValueError(
                 f"({one.name}) and ({other.name}) have the same groups. Remove one of them."
             )
+
+
+def _warn_if_cells_fix(grouping: Grouping, layout: Layout, cell: np.ndarray) -> None:
+    """Warn of groups that are made of whole cells, and so take a share of their differences."""
+    if not (factors := layout.factors_fixing(grouping.codes, cell)):
+        return
+    is_same = len(np.unique(layout.combinations(factors)[cell])) == len(grouping.labels)
+    # Without replicates any block is made of whole cells, by design.
+    if is_same or len(factors) == 1 or layout.n.max() > 1:
+        cause = f"has one group for each combination of {listing(factors)} in pool(...)"
+        if not is_same:
+            cause = (
+                f"is a function of {listing(factors)} in pool(...), whose levels are nested in it"
+            )
+        warn(
+            f"({grouping.name}) {cause}. So its intercepts take a share of the differences "
+            "between the cells, and the effects come out too small. Remove the term, or group by "
+            "the units that were replicated within a cell."
+        )

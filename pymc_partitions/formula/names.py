@@ -2,10 +2,11 @@
 
 import re
 
-from .syntax import Node
+from pymc_partitions.storage.syntax import Node
+
 from .terms import Term, Terms, term_label
 
-# A result has variables or dimensions of these names, and summaries have `n`.
+# A result has variables or dimensions of these names.
 _RESERVED = (
     "sigma",
     "alpha",
@@ -33,7 +34,7 @@ def check_names(terms: Terms) -> None:
     response = output_name(terms.response)
     covariates = [output_name(*term) for term in terms.covariates]
     for name in (response, *pooled, *covariates):
-        if name in _RESERVED or (name == "n" and name != response):
+        if name in _RESERVED:
             alternative = "" if name in pooled else f", or write I({name})"
             raise ValueError(
                 f"Column {name!r} cannot keep its name, because the result has something called "

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_partitions.design.table import Table, column_names
+from pymc_partitions.storage.syntax import Node
 
 from .covariates import Covariate, rebuild_covariate
 from .evaluation import Scope, columns_needed
 from .groupings import match_groups
 from .offsets import check_offset, sum_offsets
 from .specification import RECIPE_FORMAT
-from .syntax import Node
 
 
 class NewRows(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.table import describe_rows
+from pymc_partitions.storage.syntax import Node
 
 from .evaluation import Scope
-from .syntax import Node
 
 _COUNT_FAMILIES = ("poisson", "negativebinomial")
 _LARGEST_LOG = 40  # no exposure is e**40

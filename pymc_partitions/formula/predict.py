@@ -100,7 +100,7 @@ def predict(
         own["mean"] = means.mean(axis=0) * counts[rows]
         found.append(pd.DataFrame(own))
     table = pd.concat(found, ignore_index=True).assign(
-        n=result.layout.n[cell],
+        **{result.layout.count_column: result.layout.n[cell]},
         rests_on=rests_on(result.size[cell] == 0, prior_shares(result)[cell]),
     )
     return table.set_axis(new_rows.index) if isinstance(new_rows, pd.DataFrame) else table

@@ -15,10 +15,10 @@ import pandas as pd
 from pymc_partitions.design import Layout
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.profiles import determines, group_rows
+from pymc_partitions.storage.syntax import Node
 
 from .covariates import Covariate, holds_numbers, rebuild_covariate
 from .evaluation import Scope, take
-from .syntax import Node
 
 _ENTRIES_AT_ONCE = 2**22
 
@@ -84,12 +84,7 @@ def centre(
     origin = np.reshape(origin, (-1, values.shape[1]))
     if len(origin) == 1:
         return values - origin
-    return values - origin[_combinations(layout, recipe["factors"])[cell]]
-
-
-def _combinations(layout: Layout, factors: Sequence[str]) -> np.ndarray:
-    """Number the cells by their levels of `factors`."""
-    return group_rows(layout.codes, factors, {})[0]
+    return values - origin[layout.combinations(recipe["factors"])[cell]]
 
 
 def _compared(part: Node) -> Iterator[Node]:
@@ -119,12 +114,8 @@ def _classify(
         not is_label and holds_numbers(values) and pd.api.types.infer_dtype(values) != "boolean"
     )
     held = scope.numbers(node, values) if is_number else pd.factorize(values)[0]
-    if determines(cell, held):
-        factors = list(layout.columns)
-        for name in layout.columns:
-            fewer = [other for other in factors if other != name]
-            factors = fewer if determines(_combinations(layout, fewer)[cell], held) else factors
-        combination = _combinations(layout, factors)
+    if (factors := layout.factors_fixing(held, cell)) is not None:
+        combination = layout.combinations(factors)
         example = np.full(combination.max() + 1, -1)
         example[combination[cell]] = np.arange(len(cell))
         return _Variable("own", values, example[combination], tuple(factors))
@@ -143,7 +134,7 @@ class _Grid:
         self._variables, self._layout, self._cell = variables, layout, cell
         named = {name for variable in variables.values() for name in variable.factors}
         self.factors = [name for name in layout.columns if name in named]
-        self._combination = _combinations(layout, self.factors)
+        self._combination = layout.combinations(self.factors)
         self._cells = np.unique(self._combination, return_index=True)[1]
         mixed = {str(node): v.held for node, v in variables.items() if v.role == "mixed"}
         mix = group_rows(mixed, list(mixed), {})[0] if mixed else np.zeros(1, dtype=np.int64)

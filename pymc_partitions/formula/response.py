@@ -3,19 +3,20 @@
 import difflib
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import level_label, plural, quote
 from pymc_partitions.design.order import list_levels
 from pymc_partitions.design.table import describe_rows
+from pymc_partitions.storage.syntax import Node
 
 from .categories import learn_levels, unwrap
 from .evaluation import Scope
-from .syntax import Node
 
 _log = logging.getLogger("pymc.partitions")
 
@@ -32,7 +33,14 @@ _OTHER_NAMES = {
     "negbin": "negativebinomial",
     "nbinom": "negativebinomial",
 }
-_NEGATIONS = re.compile(r"(no|false|absent|negative|none|never|fail(ed|ure)?)$|(no|not|non)[\W_]")
+_DENIAL = re.compile(r"\b(no|not|non|never|without)\b|n['\u2019]t\b")
+_PREFIX = re.compile(r"(un|in|im|ir|il|dis|non|not|no) ?")
+# Words that deny any other, and words that deny only their opposites.
+_NOTHING = ("false", "absent", "negative", "neg", "none", "nil", "0")
+_AGAINST = re.compile(r"-|n|f|fail(ed|ure)?|los[est]|miss(ed)?|wrong|error|control|censored|off")
+_FOR = re.compile(
+    r"\+|y|t|succe(ss(ful)?|eded)|pass(ed)?|ok|w[io]n|hit|right|correct|case|event|on"
+)
 
 
 class Outcome(NamedTuple):
@@ -165,11 +173,35 @@ def _read_events(node: Node, scope: Scope, listed: Mapping[str, Sequence[Any]]) 
     if not is_listed and not is_text:
         event = levels.index(1)
     elif not is_listed and not is_ordered:
-        words = [re.sub(r"^[\W\d_]+", "", level).strip().casefold() for level in levels]  # "1. Yes"
-        negative = [bool(_NEGATIONS.match(word)) for word in words]
-        is_first = negative == [False, True] or words[0] == "yes"
-        event = 0 if is_first else 1
+        event = _choose_event(inner, levels)
     # A column of floats reads better as 1 than as 1.0.
     happened = 1 if isinstance(levels[event], float) and not is_listed else levels[event]
     label = level_label(node.value if node.kind == "level" else happened)
     return Outcome((codes == event).astype(float), event=label)
+
+
+def _choose_event(node: Node, levels: Sequence[str]) -> int:
+    """Tell which of two text values is the event. If that is not plain, warn."""
+    numbered = (re.sub(r"^\W*\d+\W+(?=\w)", "", level) for level in levels)  # "1. Yes"
+    spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])|_|(?<=\w)-", " ", text) for text in numbered)
+    words = [text.strip(" .!").casefold().replace("\u2212", "-") for text in spaced]
+    signs: list[Callable[[str, str], Any]] = [
+        lambda word, other: other in ("yes", "true", "1"),
+        lambda word, other: _DENIAL.search(word),
+        lambda word, other: word.endswith(other) and _PREFIX.fullmatch(word.removesuffix(other)),
+        lambda word, other: word in _NOTHING or other in ("positive", "present"),
+        lambda word, other: _AGAINST.fullmatch(word) and _FOR.fullmatch(other),
+        lambda word, other: other.endswith("+") and word.strip(" -") == other.strip(" +"),
+    ]
+    for denies in signs:
+        first, second = bool(denies(*words)), bool(denies(*reversed(words)))
+        if first != second:
+            return int(first)
+    # A failure may be the event or its absence, but is more often the absence.
+    event = int(not words[1].startswith("fail"))
+    warn(
+        f"It is not plain whether {quote(levels[0])} or {quote(levels[1])} is the event, so the "
+        f"means are the probability of {quote(levels[event])}. Say which it is, with "
+        f"{node}[{levels[event]!r}] or {node}[{levels[1 - event]!r}] before the ~."
+    )
+    return event

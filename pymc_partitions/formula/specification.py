@@ -125,7 +125,7 @@ def specify(
     covariates, covariate_recipes = learn_covariates(terms.covariates, pooled, scope, listed)
     refuse_collinear(covariates, cell, layout.n)
     covariates = place_origins(covariates, covariate_recipes, scope, layout, cell)
-    learnt = [learn_grouping(term, scope, listed) for term in terms.groupings]
+    learnt = [learn_grouping(term, scope, listed, cell) for term in terms.groupings]
     groupings = tuple(grouping for grouping, _ in learnt)
     check_groupings(groupings, covariates, family, layout, cell)
     recipe = {

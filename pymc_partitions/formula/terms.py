@@ -2,12 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
-from .syntax import Node, parse
+from pymc_partitions.storage.syntax import Node, parse
 
 Term = tuple[Node, ...]
 """The parts of an interaction, or a lone part."""
 
+MAX_TERMS = 2_000
+"""Terms at any stage of expanding a formula."""
+MAX_GROUPINGS = 100
+
+_MAX_PRODUCTS = 50 * MAX_TERMS  # many of them may be repeats
 _EXAMPLE = "'y ~ pool(a, b) + x'"
 
 
@@ -80,7 +86,12 @@ def read_terms(formula: str) -> Terms:
                 raise ValueError(f"{part} must have one argument, as in offset(np.log(years)).")
             offsets.append(part.args[0].bare())
         elif len(term) == 1 and part.is_operator("|"):
-            groupings += _read_groupings(part)
+            groupings = _unique([*groupings, *_read_groupings(part)])
+            if len(groupings) > MAX_GROUPINGS:
+                raise ValueError(
+                    f"The formula has more than the limit of {MAX_GROUPINGS} groupings. Name "
+                    "those that the design has, as in (1|a) + (1|a:b)."
+                )
         elif term != (Node("value", 1),):
             _check_parts(term)
             covariates.append(term)
@@ -88,7 +99,7 @@ def read_terms(formula: str) -> Terms:
         raise ValueError(f"The formula subtracts its pool(...) term. Add it, as in {_EXAMPLE}.")
     _check_parts((response, *offsets), allow_constants=True)
     covariates.sort(key=len)  # main effects before their interactions
-    return Terms(response, pool, tuple(covariates), tuple(offsets), tuple(_unique(groupings)))
+    return Terms(response, pool, tuple(covariates), tuple(offsets), tuple(groupings))
 
 
 def _expand(node: Node) -> list[Term]:
@@ -100,10 +111,10 @@ def _expand(node: Node) -> list[Term]:
             "The formula removes the intercept, but the cell means of pool(...) include it. Leave "
             "out the 0 or - 1; every cell gets its own mean anyway."
         )
-    if not node.is_operator("+", "-", ":", "*", "/", "**"):
+    if not node.is_operator("+", "-", ":", "*", "/", "**", "^"):
         return [(node,)]
     left = _expand(node.args[0])
-    if node.value == "**":
+    if node.value in ("**", "^"):
         return _power(node, left)
     right = _expand(node.args[1])
     match node.value:
@@ -116,11 +127,12 @@ def _expand(node: Node) -> list[Term]:
                     f"The formula subtracts {term_label(absent[0])}, which is not among the terms "
                     "before it. For arithmetic, use I(...), as in I(a - b)."
                 )
-            return [term for term in left if set(term) not in map(set, right)]
+            gone = set(map(frozenset, right))
+            return [term for term in left if frozenset(term) not in gone]
         case ":":
             return _unique(_cross(left, right))
         case "*":
-            return _unique([*left, *right, *_cross(left, right)])
+            return _unique(chain(left, right, _cross(left, right)))
     return _unique([*left, *_cross([tuple(part for term in left for part in term)], right)])
 
 
@@ -129,15 +141,17 @@ def _power(node: Node, base: list[Term]) -> list[Term]:
     if len(base) < 2 or type(order) is not int or order < 1:
         raise ValueError(
             f"Among the terms, {node} means interactions, as in (a + b + c) ** 2. For a power, "
-            f"write I({node})."
+            f"write I({node.args[0]} ** {node.args[1]})."
         )
     terms = base
     for _ in range(min(order, len(base)) - 1):
-        terms = _unique([*terms, *_cross(terms, base)])
+        terms = _unique(chain(terms, _cross(terms, base)))
     return terms
 
 
 def _cross(left: list[Term], right: list[Term]) -> Iterator[Term]:
+    if len(left) * len(right) > _MAX_PRODUCTS:
+        raise _too_many_terms()
     return (tuple(dict.fromkeys(one + other)) for one in left for other in right)
 
 
@@ -145,7 +159,16 @@ def _unique(terms: Iterable[Term]) -> list[Term]:
     first: dict[frozenset[Node], Term] = {}
     for term in terms:
         first.setdefault(frozenset(term), term)
+        if len(first) > MAX_TERMS:
+            raise _too_many_terms()
     return list(first.values())
+
+
+def _too_many_terms() -> ValueError:
+    return ValueError(
+        f"The formula expands to more than the limit of {MAX_TERMS:,} terms; each * doubles their "
+        "number. Join columns with +, or keep to pairs, as in (a + b + c) ** 2."
+    )
 
 
 def _check_parts(term: Term, *, allow_constants: bool = False) -> None:

@@ -101,7 +101,6 @@ DATA = pd.DataFrame(
         ("y ~ pool(dose) + g + (1|g)", "both a categorical covariate and the grouping"),
         ("y ~ pool(dose) + (x|g)", r"\(x\|g\) has a group slope.*pmp.StepMeans"),
         ("y ~ pool(dose) + (0 + x|g)", "group slope"),
-        ("y ~ pool(n)", "'n' cannot keep its name"),
         ("y ~ pool(draw)", "'draw' cannot keep its name"),
         ("y ~ pool(dose) + sigma", r"'sigma' cannot keep its name.*I\(sigma\)"),
         ("g ~ pool(dose)", "'g' holds text"),

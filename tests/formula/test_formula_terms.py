@@ -58,8 +58,8 @@ def test_pool(by, caplog):
 def test_order_in_pool():
     data = DATA.assign(
         ranked=pd.Categorical(G, ["w", "u", "v"], ordered=True),
-        plain=pd.Categorical(G, ["v", "w", "u"]),
-        dose=DATA["arm"].map({"red": "placebo", "green": "10mg", "blue": "5mg"}),
+        plain=pd.Categorical(np.roll(G, 1), ["v", "w", "u"]),
+        dose=np.resize(["placebo", "10mg", "5mg"], N),
     )
     found = specify(
         "y ~ pool(ranked, plain, arm, dose, won)",

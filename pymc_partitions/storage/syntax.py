@@ -10,12 +10,17 @@ from formulae.parser import ParseError, Parser
 from formulae.scanner import ScanError, Scanner
 from formulae.token import Token
 
+from pymc_partitions.design.labels import shorten
+
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _NAME = re.compile(r"[^\W\d][\w.]*")
-_SYMBOL_CURES = {
-    "^": "Write a power as I(x ** 2).",
-    "!": "Negate with np.logical_not(...).",
-}
+
+MAX_LENGTH = 50_000
+"""Characters in a formula."""
+MAX_BRACKETS = 30
+"""Brackets inside one another."""
+MAX_DEPTH = 100
+"""Operations applied one to another's result. A sum of any length counts as a few."""
 
 
 @dataclass(frozen=True)
@@ -101,18 +106,37 @@ class Node:
 
 def parse(formula: str) -> Node:
     """Parse a whole formula, or say where it stops making sense."""
+    if len(formula) > MAX_LENGTH:
+        raise ValueError(
+            f"The formula has {len(formula):,} characters, over the limit of {MAX_LENGTH:,}. Use "
+            "fewer terms or shorter names, or compute long expressions as columns of the table."
+        )
     try:
         parser = _Parser(_Scanner(formula).scan(add_intercept=False))
         tree = parser.parse()
         if not parser.at_end():  # formulae would ignore the rest
             raise ParseError(_describe_leftover(parser.peek()))
-        return _convert(tree)
+        found = _convert(tree)
+        if _depth(found) > MAX_DEPTH:
+            raise RecursionError
+        return found
+    except RecursionError:
+        raise ValueError(
+            f"The formula is nested too deeply: the limits are {MAX_BRACKETS} brackets inside one "
+            f"another, and {MAX_DEPTH} operations in a chain other than +. Compute long "
+            "expressions as columns of the table."
+        ) from None
     except (ScanError, ParseError) as error:
         cause = str(error).replace("Don't know how to parse ''", "It ends too early").rstrip(".")
         raise ValueError(
-            f"The formula {formula!r} cannot be read. {cause}. Put back quotes round a column name "
-            "with spaces or symbols, as in 'y ~ pool(a, `dose (mg)`) + x + (1|block)'."
+            f"The formula {shorten(formula, 300)!r} cannot be read. {cause}. Put back quotes "
+            "round a column name with spaces or symbols, as in "
+            "'y ~ pool(a, `dose (mg)`) + x + (1|block)'."
         ) from None
+
+
+def _depth(node: Node) -> int:
+    return 1 + max(map(_depth, node.args), default=0)
 
 
 def _describe_leftover(token: Token) -> str:
@@ -124,15 +148,20 @@ def _describe_leftover(token: Token) -> str:
 
 
 class _Scanner(Scanner):
-    """Adds 1e-3, names that start with "_", "&", and apostrophes inside double quotes."""
+    """Adds 1e-3, names that start with "_", "&", "^", and apostrophes inside double quotes."""
 
     current: int
+    depth = 0
 
     def scan_token(self) -> None:
         char = self.peek()
+        self.depth += (char in "([{") - (char in ")]}")
+        if self.depth > MAX_BRACKETS:
+            raise RecursionError
         if match := _NUMBER.match(self.code, self.current):
             self.current = match.end()
-            self.add_token("NUMBER", int(match[0]) if match[0].isdigit() else float(match[0]))
+            is_whole = match[0].isdigit() and len(match[0]) < 300
+            self.add_token("NUMBER", int(match[0]) if is_whole else float(match[0]))
         elif char in "'\"`":
             self.current = self.code.find(char, self.start + 1) + 1
             if not self.current:
@@ -141,11 +170,11 @@ class _Scanner(Scanner):
             self.add_token("BQNAME" if char == "`" else "STRING", text)
         elif char == "_":
             self.identifier()
-        elif char == "&":
+        elif char in "&^":
             self.advance()
-            self.add_token("AMPERSAND")
-        elif char in _SYMBOL_CURES and self.peek_next() != "=":
-            raise ScanError(f"{char!r} is not an operator. {_SYMBOL_CURES[char]}")
+            self.add_token("AMPERSAND" if char == "&" else "STAR_STAR")
+        elif char == "!" and self.peek_next() != "=":
+            raise ScanError("'!' is not an operator. Negate with np.logical_not(...)")
         else:
             super().scan_token()
 
@@ -207,6 +236,12 @@ def _convert(tree: Any) -> Node:
             return Node("brackets", args=(_convert(tree.expression),))
         case expr.Unary():
             return Node("operator", tree.operator.lexeme, (_convert(tree.right),))
+        case expr.Binary() if tree.operator.lexeme == "+":
+            addends = []
+            while isinstance(tree, expr.Binary) and tree.operator.lexeme == "+":
+                addends.append(tree.right)
+                tree = tree.left
+            return _add([_convert(addend) for addend in (tree, *reversed(addends))])
         case expr.Binary():
             operands = (_convert(tree.left), _convert(tree.right))
             return Node("operator", tree.operator.lexeme, operands)
@@ -215,3 +250,11 @@ def _convert(tree: Any) -> Node:
         case expr.Call() if isinstance(tree.callee, expr.Variable):
             return Node("call", tree.callee.name.lexeme, tuple(map(_convert, tree.args)))
     raise ParseError("Only a function's name can stand before an opening bracket")
+
+
+def _add(addends: list[Node]) -> Node:
+    """Join by halves, so that the tree of a long sum stays shallow."""
+    if len(addends) == 1:
+        return addends[0]
+    half = (len(addends) + 1) // 2
+    return Node("operator", "+", (_add(addends[:half]), _add(addends[half:])))
