@@ -1,9 +1,14 @@
 """Refuse covariates whose coefficients the data cannot tell from the cell means or each other."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+
+from pymc_partitions.design.profiles import determines
+from pymc_partitions.storage.syntax import Node
 
 from .covariates import Covariate
 
@@ -11,7 +16,12 @@ _TOLERANCE = 1e-12  # the share of a column's variance that counts as none
 _BLOCK = 2**19  # numbers held at a time
 
 
-def refuse_collinear(covariates: Sequence[Covariate], cell: np.ndarray, n: np.ndarray) -> None:
+def refuse_collinear(
+    covariates: Sequence[Covariate],
+    recipes: Sequence[Mapping[str, Any]],
+    cell: np.ndarray,
+    n: np.ndarray,
+) -> None:
     """Raise for the first column that adds nothing; `n` has the number of rows in each cell."""
     columns = [column for covariate in covariates for column in covariate.values.T]
     if not columns:
@@ -21,18 +31,19 @@ def refuse_collinear(covariates: Sequence[Covariate], cell: np.ndarray, n: np.nd
         for covariate in covariates
         for label in covariate.labels or [None]
     ]
+    owners = [i for i, covariate in enumerate(covariates) for _ in covariate.values.T]
     ends = np.array([(column.min(), column.max()) for column in columns])
     for name, (low, high) in zip(names, ends, strict=True):
         if high - low <= 1e-14 * max(abs(low), abs(high)):
-            cause = " No row has that combination of levels." if "[" in name and not high else ""
             raise ValueError(
-                f"The covariate {name} is constant: it is {low:g} in every row.{cause} Remove it "
-                "from the formula."
+                f"The covariate {name} is constant: it is {low:g} in every row. Remove it from "
+                "the formula."
             )
     within, total = _scatter(columns, ends, cell, n)
     factor = np.zeros_like(within)  # Cholesky's, grown a row at a time
     for k, name in enumerate(names):
-        if within[k, k] <= _TOLERANCE * total[k]:
+        own = covariates[owners[k]]
+        if within[k, k] <= _TOLERANCE * total[k] and determines(cell, own.values.round(9)):
             raise ValueError(
                 f"The covariate {name} is a function of the cells of pool(...): it never varies "
                 "within one, so it is collinear with the cell means. Remove it, or use it in "
@@ -40,16 +51,48 @@ def refuse_collinear(covariates: Sequence[Covariate], cell: np.ndarray, n: np.nd
             )
         row = solve_triangular(factor[:k, :k], within[:k, k], lower=True, check_finite=False)
         left = within[k, k] - row @ row
+        if within[k, k] <= _TOLERANCE * total[k]:
+            raise ValueError(
+                f"The covariate {name} is a function of the cells of pool(...): it never varies "
+                f"within one. {_advise(recipes[owners[k]], [])}"
+            )
         if left <= _TOLERANCE * total[k]:
             slopes = solve_triangular(factor[:k, :k], row, lower=True, trans="T")
             shares = np.abs(slopes) * np.sqrt(np.diag(within)[:k] / within[k, k])
-            others = [names[i] for i in np.flatnonzero(shares > 1e-4 * shares.max())]
+            involved = np.flatnonzero(shares > 1e-4 * shares.max())
+            others = [names[i] for i in involved]
+            terms = [recipes[i] for i in sorted({owners[i] for i in involved} - {owners[k]})]
             raise ValueError(
                 f"The covariate {name} is collinear with {', '.join(others[:6])}"
                 f"{' and others' if len(others) > 6 else ''}: within the cells of pool(...), it "
-                "is a linear function of them. Remove one of these terms; for powers, use poly()."
+                f"is a linear function of them. {_advise(recipes[owners[k]], terms)}"
             )
         factor[k, :k], factor[k, k] = row, np.sqrt(left)
+
+
+def _advise(term: Mapping[str, Any], others: Sequence[Mapping[str, Any]]) -> str:
+    """Give the cure for a term that is collinear with `others`, or else with the cells."""
+    is_categorical = [None not in each["levels"] for each in (term, *others)]
+    if all(is_categorical):
+        finest = max((term, *others), key=lambda each: math.prod(map(len, each["levels"])))
+        groups = ":".join(str(Node.from_json(part)) for part in finest["parts"])
+        cause = "is nested in or repeats another term" if others else "is confounded with the cells"
+        return (
+            f"{finest['name']} {cause}, as blocks often are. Give its levels group intercepts "
+            f"instead, with (1|{groups}), or remove it."
+        )
+    if not others:
+        return f"Remove {term['name']}, or merge its levels."
+    names = [
+        {name for part in each["parts"] for name in Node.from_json(part).names()}
+        for each in (term, *others)
+    ]
+    if any(names[0] & other for other in names[1:]):
+        return (
+            "Remove one of these terms. If they are powers or products of a variable that lies "
+            "far from zero, use poly() or center() on it instead."
+        )
+    return "Remove one of these terms."
 
 
 def _scatter(

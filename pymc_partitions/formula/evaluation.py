@@ -18,6 +18,7 @@ from pymc_partitions.design.table import Table, column_names, describe_rows, fin
 from pymc_partitions.design.values import locate, plain
 from pymc_partitions.storage.syntax import Node
 
+from .matching import conform, remember, warn_of_near_match
 from .transforms import ELEMENTWISE, SUMMARIES, TRANSFORMS
 
 _ARITHMETIC: dict[str, Any] = {
@@ -88,7 +89,7 @@ class Scope:
                     names.append(name)
                 elif _is_vector(value):
                     vectors.append(name)
-        memory: dict[str, Any] = {"constants": {}, "functions": {}, "states": {}}
+        memory: dict[str, Any] = {"constants": {}, "functions": {}, "states": {}, "labels": {}}
         scope = cls(Table(data, list(dict.fromkeys(names))), memory, namespace)
         if dropna:
             found = {name: scope._read_name(name) for name in vectors}
@@ -250,12 +251,24 @@ class Scope:
                 self.refuse(f"Column {name!r}", np.isinf(values), "infinite value")
         else:
             self.table.refuse_missing(name, find_missing(name, column))
+        if self._namespace is None and name in self.memory.get("labels", ()):
+            column = self.table.columns[name] = conform(name, column, self.memory["labels"][name])
         self._checked.add(name)
         return column
 
+    def _note_match(self, node: Node, arg: Node, values: Any, wanted: Any) -> None:
+        """Keep what new rows need to know of a column that `node` matches with `wanted`."""
+        if self._given or not isinstance(values, pd.Series):
+            return
+        if self._namespace is not None and (arg := arg.bare()).kind == "name":
+            self.memory["labels"][arg.value] = remember(values)
+        if _is_constant(wanted):
+            warn_of_near_match(node, values, [wanted] if _is_scalar(wanted) else list(wanted))
+
     def _indicate(self, node: Node) -> np.ndarray:
         """Evaluate ``y[level]``."""
-        codes, distinct = self.vector(node.args[0]).array.factorize()
+        column = self.vector(node.args[0])
+        codes, distinct = column.array.factorize()
         values = [plain(value) for value in distinct]
         [position] = locate([node.value], values)
         if position < 0 and self._namespace is not None and not self._given:
@@ -264,6 +277,7 @@ class Scope:
                 f"{point_to_lookalike(node.value, values)} Choose from "
                 f"{list_levels(display_order(values))}."
             )
+        self._note_match(node, node.args[0], column, node.value)
         return codes == position
 
     def _operate(self, node: Node) -> Any:
@@ -309,6 +323,8 @@ class Scope:
                 f"{node} would compare text alphabetically. Use ==, np.isin(x, [...]) or an "
                 "ordered categorical."
             )
+        self._note_match(node, node.args[0], left, right)
+        self._note_match(node, node.args[1], right, left)
         return _unwrap(np.asarray(_apply(node, _COMPARISONS[node.value], *sides), dtype=bool))
 
     def _call(self, node: Node) -> Any:
@@ -367,6 +383,8 @@ class Scope:
             )
         if name in SUMMARIES and (state := self._state(node)):
             return state["value"]
+        if name == "isin" and len(args) == 2:
+            self._note_match(node, node.args[0], *args)
         for i, (arg, value) in enumerate(zip(node.positional, args, strict=True)):
             if name == "isin" or (name == "where" and i > 0):  # these may be text
                 args[i] = np.asarray(value)

@@ -48,14 +48,16 @@ def check_names(terms: Terms) -> None:
             f"The response {terms.response} is on both sides of the ~. Remove it from the right."
         )
     for term in terms.covariates:
-        _refuse_pooled(term, pooled)
+        _refuse_pooled(term, pooled, terms.covariates)
     for name in covariates:
         if [response, *covariates].count(name) > 1:
             raise ValueError(f"Two terms would both be called {name!r}. Rename a column of one.")
 
 
-def _refuse_pooled(term: Term, pooled: list[str]) -> None:
-    if len(term) == 1 and term[0].kind == "name" and term[0].value in pooled:
+def _refuse_pooled(term: Term, pooled: list[str], terms: tuple[Term, ...]) -> None:
+    is_pooled = len(term) == 1 and term[0].kind == "name" and term[0].value in pooled
+    # x * dose names dose only on the way to x:dose.
+    if is_pooled and sum(term[0] in other for other in terms) == 1:
         raise ValueError(
             f"{term[0].value!r} is both in pool(...) and a covariate. The two are collinear: the "
             "cell means already hold its effect. Remove the covariate; for a slope at each of its "

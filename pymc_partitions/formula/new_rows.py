@@ -1,11 +1,16 @@
 """Apply a saved recipe to new rows, without the training data or the caller's code."""
 
 import copy
-from collections.abc import Mapping, Sequence
+import difflib
+import re
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from pymc_partitions.design.alerts import warn
+from pymc_partitions.design.misreads import fold
 from pymc_partitions.design.table import Table, column_names
 from pymc_partitions.storage.syntax import Node
 
@@ -33,7 +38,7 @@ class NewRows(NamedTuple):
     groups: tuple[np.ndarray | None, ...]
 
 
-def read_new_rows(recipe: Mapping[str, Any], table: Any) -> NewRows:
+def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str] = ()) -> NewRows:
     """Evaluate a formula's covariates, offset and groupings on new rows.
 
     Parameters
@@ -42,6 +47,8 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any) -> NewRows:
         From `Specification.recipe`, possibly by way of JSON.
     table : pandas.DataFrame, polars.DataFrame or dict of arrays
         It must have the covariates' columns.
+    others : collection of str, optional
+        The formula's other columns, which are not taken for misspellings of absent ones.
 
     Returns
     -------
@@ -76,6 +83,11 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any) -> NewRows:
     for term in recipe["groupings"]:
         is_given.append(all(name in header for name in needs(term["parts"])))
         names += needs(term["parts"]) if is_given[-1] else []
+    optional = offset_names + [n for term in recipe["groupings"] for n in needs(term["parts"])]
+    spare = [str(column) for column in header if column not in {*names, *optional, *others}]
+    for name in dict.fromkeys(optional):
+        if name not in header and name not in names:
+            _warn_if_meant(name, table, spare, name in offset_names)
     scope = Scope(Table(table, list(dict.fromkeys(names)) or header[:1]), memory)
 
     nodes = [Node.from_json(saved) for saved in recipe["offsets"]]
@@ -89,4 +101,31 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any) -> NewRows:
             match_groups(term, scope) if given else None
             for term, given in zip(recipe["groupings"], is_given, strict=True)
         ),
+    )
+
+
+def _warn_if_meant(name: str, table: Any, spare: Sequence[str], is_offset: bool) -> None:
+    """Warn if a column that may be left out seems to have been given after all."""
+    if isinstance(table, pd.DataFrame) and name in table.index.names:
+        cure = "It is in the index: pass new_rows.reset_index() to use it."
+    elif near := [column for column in spare if _is_near(name, column)]:
+        cure = f"If {near[0]!r} is that column, rename it; if not, drop it."
+    else:
+        return
+    meaning = "leave out the offset" if is_offset else "are not for the fitted groups"
+    warn(f"The new rows have no column {name!r}, so the predictions {meaning}. {cure}")
+
+
+def _is_near(name: str, column: str) -> bool:
+    """Tell whether two names differ by a slip, an abbreviation or an added word."""
+    words = [
+        {*map(fold, re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)))}
+        for text in (name, column)
+    ]
+    short, long = sorted((re.sub(r"[\W_]", "", fold(text)) for text in (name, column)), key=len)
+    return (
+        bool(words[0] and words[1] and (words[0] <= words[1] or words[1] <= words[0]))
+        or sorted(short) == sorted(long)
+        or (len(short) > 2 and long.startswith(short))
+        or difflib.SequenceMatcher(None, short, long).ratio() >= 0.75
     )

@@ -18,6 +18,7 @@ from pymc_partitions.results.support import prior_shares, rests_on
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 from pymc_partitions.storage.levels import decode_levels
 from pymc_partitions.storage.reading import Result
+from pymc_partitions.storage.syntax import parse
 
 _CHUNK = 2**22
 _BINARY, _COUNTS = ("bernoulli", "binomial"), ("poisson", "negativebinomial")
@@ -126,7 +127,8 @@ class _Predictor:
         self._offset = None
         if (formula := result.formula) is None:
             return
-        rows = read_new_rows(formula.recipe, table)
+        outcome = parse(formula.formula).args[0].names()
+        rows = read_new_rows(formula.recipe, table, [*result.layout.columns, *outcome])
         self._offset = _read_offset(result, rows, is_noisy)
         for covariate, term in zip(rows.covariates, formula.recipe["covariates"], strict=True):
             slopes = result.draws(covariate.name, covariate.labels)

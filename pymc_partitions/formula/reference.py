@@ -17,7 +17,7 @@ from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.profiles import determines, group_rows
 from pymc_partitions.storage.syntax import Node
 
-from .covariates import Covariate, holds_numbers, rebuild_covariate
+from .covariates import Covariate, UnseenCombinationError, holds_numbers, rebuild_covariate
 from .evaluation import Scope, take
 
 _ENTRIES_AT_ONCE = 2**22
@@ -154,7 +154,13 @@ class _Grid:
             at = pending.pop()
             try:
                 origin[at] = self._average(self._cells[at], recipe, scope)
-            except ValueError:  # such as a level without rows, or 1 / x at a mean of 0
+            except ValueError as error:  # such as a level without rows, or 1 / x at a mean of 0
+                if isinstance(error, UnseenCombinationError) and has_rows[at].all():
+                    raise ValueError(
+                        f"{str(error).partition(', so ')[0]}, so the data do not give every cell's "
+                        f"mean over the mix of those levels. Merge rare levels, or remove "
+                        f"{covariate.name} from the formula."
+                    ) from None
                 pending += np.array_split(at, 2) if len(at) > 1 else []
         is_lost = np.isnan(origin).any(axis=1)
         if (is_lost & has_rows).any():

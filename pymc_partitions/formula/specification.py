@@ -122,8 +122,8 @@ def specify(
     outcome = read_response(terms.response, family, scope, listed, has_offset=offset is not None)
     if offset is not None:
         check_offset(offset, terms.offsets, family, scope, outcome.y)
-    covariates, covariate_recipes = learn_covariates(terms.covariates, pooled, scope, listed)
-    refuse_collinear(covariates, cell, layout.n)
+    covariates, covariate_recipes = learn_covariates(terms.covariates, scope, listed, cell)
+    refuse_collinear(covariates, covariate_recipes, cell, layout.n)
     covariates = place_origins(covariates, covariate_recipes, scope, layout, cell)
     learnt = [learn_grouping(term, scope, listed, cell) for term in terms.groupings]
     groupings = tuple(grouping for grouping, _ in learnt)

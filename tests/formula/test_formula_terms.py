@@ -81,6 +81,9 @@ def test_order_in_pool():
         "g * arm",
         "g / x",
         "x:g",
+        "x:g + x:arm",
+        "x:C(h) + x:g",
+        "g / arm",
         "C(h) + scale(x) + center(z)",
         "(x + z + g) ** 2 - x:z",
         "poly(z, 3)",
@@ -243,3 +246,104 @@ def test_an_edited_recipe_calls_only_listed_functions(function):
 def test_bad_new_rows(rows, message):
     with pytest.raises(ValueError, match=message):
         read_new_rows(specify("y ~ pool(a) + g + np.log(x)", DATA).recipe, rows)
+
+
+def rank(*blocks):
+    return np.linalg.matrix_rank(np.hstack(blocks))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x:C(a) + x:g",
+        "g:arm + g:won",
+        "g + arm + g:arm:won",
+        "x + x:g:arm",
+        "x * C(a)",
+        "x * a",
+        "a:g",
+        "g * C(a) * x",
+        "g / field",
+        "g / field / x",
+        "g:field",
+        "C(a) / plot",
+        "g * gap",
+    ],
+)
+def test_terms_span_what_patsy_spans_with_full_rank(terms):
+    data = DATA.assign(field=G + DATA["arm"], plot=DATA["a"].astype(str) + DATA["won"])
+    data["gap"] = np.where(G == "u", "no", DATA["arm"].replace("red", "no"))
+    found = specify(f"y ~ pool(a) + {terms}", data)
+    ours = np.c_[pd.get_dummies(data["a"]), matrix(found)]
+    theirs = patsy.dmatrix(f"C(a) + {terms}", data)
+    assert ours.shape[1] == rank(ours) == rank(theirs) == rank(ours, theirs)
+    assert_array_equal(matrix(read_new_rows(saved(found), data.iloc[:3])), matrix(found)[:3])
+
+
+def test_nested_labels():
+    data = DATA.assign(field=G + DATA["won"], plot=DATA["a"].astype(str) + DATA["won"])
+    found = specify("y ~ pool(a) + g / field", data)
+    assert found.covariates[1].labels == ("u, uno", "v, vno", "w, wno")
+    with pytest.raises(ValueError, match="No fitted row has g=u with field=vno"):
+        read_new_rows(saved(found), {"g": ["u"], "field": ["vno"]})
+    # A cell's mean is over its own plots.
+    [plots] = specify("y ~ pool(a) + C(a):plot", data).covariates
+    assert_allclose(pd.DataFrame(plots.centred).groupby(data["a"].to_numpy()).mean(), 0, atol=1e-12)
+    with pytest.raises(ValueError, match=r"No fitted row has g=u with a=1.*Merge rare levels"):
+        specify("y ~ pool(a) + g * C(a)", data[(G != "u") | (data["a"] != 1)])
+
+
+@pytest.mark.parametrize("terms", ["g + field", "field + g", "plot", "C(block)"])
+def test_the_advice_on_confounded_categories_cures(terms):
+    data = DATA.assign(field=G + DATA["won"], plot=DATA["a"].astype(str) + DATA["won"])
+    data["block"] = (data["a"] > 1) * 10 + np.arange(N) % 3
+    with pytest.raises(ValueError, match=r"with \(1\|(field|plot|block)\)") as error:
+        specify(f"y ~ pool(a) + {terms}", data)
+    cure = str(error.value).rpartition("with ")[2].partition(",")[0]
+    specify(f"y ~ pool(a) + {cure}" + " + g" * ("g" in terms), data)
+
+
+RANKED = DATA.assign(size=pd.Categorical(G, ["w", "u", "v"], ordered=True))
+
+
+@pytest.mark.parametrize("dtype", [object, "category", pd.CategoricalDtype([*"uvw"], ordered=True)])
+def test_new_rows_take_the_fitted_order(dtype):
+    recipe = saved(specify("y ~ pool(a) + I(size >= 'u')", RANKED))
+    found = read_new_rows(recipe, {"size": pd.Series([*"uvw"], dtype=dtype)})
+    assert matrix(found).ravel().tolist() == [1, 1, 0]
+    with pytest.raises(ValueError, match="'size' has 'x'"):
+        read_new_rows(recipe, {"size": ["x"]})
+
+
+@pytest.mark.parametrize(
+    "term", ["I(g == 'u')", "I('u' != g)", "np.isin(g, ['u'])", "g[u]", "np.where(g == 'u', x, 0)"]
+)
+def test_new_levels_inside_an_expression(term):
+    recipe = saved(specify(f"y ~ pool(a) + {term}", DATA))
+    with pytest.raises(ValueError, match="'U' and 'u' differ only in case"):
+        read_new_rows(recipe, {"g": ["u", "U"], "x": [1, 1]})
+    with pytest.warns(UserWarning, match="'g' has 'other'"):
+        read_new_rows(recipe, {"g": ["other"], "x": [1]})
+
+
+def test_near_matches_inside_an_expression():
+    with pytest.warns(UserWarning, match="rows with 'w' do not match"):
+        specify("y ~ pool(a) + np.isin(g, ['u', 'W'])", DATA)
+    for term in ("h[10]", "np.isin(h, [10])"):
+        with pytest.warns(UserWarning, match="'10' is text"):
+            read_new_rows(saved(specify(f"y ~ pool(a) + {term}", DATA)), {"h": ["10"]})
+
+
+def test_optional_columns_that_were_meant():
+    data = DATA.assign(years=X, block=G)
+    recipe = saved(
+        specify("hits ~ pool(a) + offset(np.log(years)) + (1|block)", data, family="poisson")
+    )
+    new = pd.DataFrame({"a": [1], "years": 2.0, "block": "u", "note": "", "weight": 1})
+    for name, slips in {"years": ["Years", "year", "yeras"], "block": ["blk", "block_id"]}.items():
+        for slip in slips:
+            with pytest.warns(UserWarning, match=f"no column '{name}'.*If '{slip}' is"):
+                read_new_rows(recipe, new.rename(columns={name: slip}))
+        with pytest.warns(UserWarning, match="reset_index"):
+            read_new_rows(recipe, new.set_index(name))
+        read_new_rows(recipe, new.drop(columns=name))
