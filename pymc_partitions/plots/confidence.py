@@ -52,6 +52,10 @@ def plot_confidence(
     options: dict[str, Any] = {"baseline": baseline, "where": where, "var_name": var_name}
     table = confidence(idata, factors, edges=edges, **options)
     low, high = table.attrs["edges"]
+    by = list(result.layout.by)
+    # By position, since a `by` column may have taken the name of an answer.
+    names = [*range(len(by)), "factor", "level", "versus", *REGIONS]
+    table = table.set_axis(names, axis=1)
     style: dict[str, Any] = {"cmap": "Blues", "vmin": 0, "vmax": 1}
     meaning = "posterior probability"
     if minus is not None:
@@ -59,14 +63,13 @@ def plot_confidence(
         if other.layout.cell_labels != result.layout.cell_labels:
             raise ValueError("`minus` has other cells than `idata`. Fit both on the same design.")
         subtracted = confidence(minus, factors, edges=(low, high), **options)
-        table[list(REGIONS)] -= subtracted[list(REGIONS)]
+        table[list(REGIONS)] -= subtracted.set_axis(names, axis=1)[list(REGIONS)]
         # Monte Carlo noise alone should stay pale.
         limit = max(np.abs(table[list(REGIONS)].to_numpy()).max(), 0.05)
         style = {"cmap": "PuOr_r", "vmin": -limit, "vmax": limit}
         meaning = f"probability: {result.method} minus {other.method}"
 
-    by = list(result.layout.by)
-    panels = list(table.groupby(by, sort=False)) if by else [((), table)]
+    panels = list(table.groupby(names[: len(by)], sort=False)) if by else [((), table)]
     width = max(len(panel) for _, panel in panels)
     alike = len({tuple(_columns(panel)) for _, panel in panels}) == 1
     below = canvas.label_inches(_columns(table)) * (1 if alike else len(panels))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.design import Layout
 from pymc_partitions.design.labels import level_label
+from pymc_partitions.results.response import Response
 from pymc_partitions.storage.reading import Result
 
 _SCALES = {
@@ -30,11 +31,12 @@ class Outcome:
     title: str
     size: NDArray
     unit: str
+    response: Response
 
     @classmethod
     def of(cls, result: Result) -> "Outcome":
         record, formula = result.record, result.formula
-        size, family = result.size, result.family
+        size, family, response = result.size, result.family, Response.of(formula)
         unit = "rows" if np.allclose(size, result.layout.n) else next(iter(result.sizes))
         if formula is not None:
             name, event = formula.response, formula.event
@@ -43,7 +45,7 @@ class Outcome:
             # Under a likelihood of the user's own, only the means' name says what they are.
             is_observed = name in result.groups.get("observed_data", ())
             if not is_observed or "family" not in record.header():
-                return cls(record.means, family, record.means, size, unit)
+                return cls(record.means, family, record.means, size, unit, response)
         if event:
             is_test = event == "True" and re.search("[<>=]", name)
             subject = re.sub(r"^(\w+)\[.*\]$", r"\1", name)
@@ -53,12 +55,26 @@ class Outcome:
             title = f"proportion of {successes[1] if successes else name}"
         else:
             title = f"{name} per unit of exposure" if unit == "exposure" else f"mean of {name}"
-        return cls(name, family, title, size, unit)
+        if family == "gaussian":
+            title = f"mean of {response.text}"
+            title += f" minus its offset, {response.offset}" * bool(response.offset)
+        elif response.offset and unit != "exposure":
+            title += f" where the offset, {response.offset}, is 0"
+        elif formula is None and family is None and not _are_own_means(result, name):
+            title += " minus any offset"
+        return cls(name, family, title, size, unit, response)
 
     @property
     def scale(self) -> str:
-        """The usual way to compare two means of this family."""
-        return _SCALES.get(str(self.family), "difference")
+        """The usual way to compare two means of this outcome."""
+        return "ratio" if self.response.logged else _SCALES.get(str(self.family), "difference")
+
+
+def _are_own_means(result: Result, name: str) -> bool:
+    """A hand-written model's offset is not stored, but it shows in the raw means."""
+    rows, seen = result.groups["observed_data"][name].values, result.layout.n > 0
+    raw = np.average(result.record.raw_mean[seen], weights=result.layout.n[seen])
+    return bool(abs(raw - rows.mean()) <= 1e-6 * np.abs(rows).max())
 
 
 def label(level: Any) -> str:

@@ -25,7 +25,7 @@ def describe_arms(subject: Subject, maximize: bool | None) -> list[Section]:
     is_extrapolated = False
     for high in (True, False) if maximize is None else (maximize,):
         arms = best_arm(subject.idata, maximize=high, within=within, var_name=subject.result.name)
-        p, regret = arms["p_best"].to_numpy(), arms["regret"].to_numpy()
+        p, regret, _ = arms.iloc[:, -3:].to_numpy().T
         order = np.lexsort([regret, -p.round(2), contest])
         cells = np.concatenate(
             [
@@ -33,10 +33,11 @@ def describe_arms(subject: Subject, maximize: bool | None) -> list[Section]:
                 for k in range(contest.max() + 1)
             ]
         )
-        means = summarize(subject.result, subject.prob, np.sort(cells)).loc[cells]
+        means = summarize(subject.result, subject.prob, np.sort(cells), subject.type).loc[cells]
         end, empty = "highest" if high else "lowest", subject.outcome.size[cells] == 0
-        rows = [[f"{end} cells", subject.outcome.unit, "mean", subject.interval, f"P({end})"]]
-        for cell, written, star in zip(cells, estimates(means), empty.tolist(), strict=True):
+        rows = [[f"{end} cells", subject.outcome.unit, subject.mean, subject.interval, f"P({end})"]]
+        figures = estimates(means, ratios=bool(subject.type))
+        for cell, written, star in zip(cells, figures, empty.tolist(), strict=True):
             amount = subject.outcome.size[cell]
             cell_label = cell_name(layout, columns, cell, 80) + " *" * star
             size = f"{amount:,.0f}" if amount == round(amount) else f"{amount:,.4g}"

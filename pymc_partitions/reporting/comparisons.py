@@ -9,14 +9,16 @@ from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
 from pymc_partitions.plots.wording import is_ordered, level_counts
-from pymc_partitions.reporting.subject import Subject, name
-from pymc_partitions.results.effects import effects
-from pymc_partitions.results.marginal import marginal_means
-from pymc_partitions.results.pairs import CellFinder
+from pymc_partitions.reporting.subject import PROBABLE, SMALL, Subject, name
+from pymc_partitions.results.effects import average_pairs
+from pymc_partitions.results.marginal import average_levels
+from pymc_partitions.results.pairs import CellFinder, Pairs
 from pymc_partitions.results.selection import Where, select_cells
 
 # Each `by` group is reported apart only if that makes no more than so many sections.
 _MAX_APART = 6
+# A `by` column with more levels is compared only with its first, and at its extremes.
+_MAX_ALL_PAIRS = 12
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,8 @@ class Compared:
     """One column's levels among the cells of `where`, averaged over the other columns.
 
     `pairs` is a table of :func:`effects`, with the positions of its two levels as `to` and `base`,
-    `is_step` for neighbours, `can_pool`, `is_shown` and `reading`.
-    `means` is indexed by those positions, and
-    is missing if the levels occur with no common mix of the other columns.
+    `is_step` for neighbours, `can_pool`, `reach`, `is_shown` and `reading`. `means` is indexed by
+    those positions, and is missing if the levels occur with no common mix of the other columns.
     """
 
     column: str
@@ -55,31 +56,32 @@ def compare_all(subject: Subject) -> list[Compared]:
 
 
 def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
-    layout = subject.result.layout
+    result, layout = subject.result, subject.result.layout
     levels, cells = layout.columns[column], select_cells(layout, where)
     present, control = np.unique(layout.codes[column][cells]), layout.control_positions.get(column)
-    options = {"where": where, "weights": "size", **subject.options}
-    others = [other for other in layout.columns if other != column]
-    # A table of cells turns levels into its own types, so they are looked up in that form.
-    code_of = dict(zip(layout.cells[column], layout.codes[column], strict=True))
+    variances = subject.variances(cells, layout.codes[column][cells], len(levels))
 
     def against(code: int | None, held: Where = None) -> pd.DataFrame:
-        baseline, scale = None if code is None else levels[code], subject.outcome.scale
-        own: dict[str, Any] = options | {"where": {**where, **(held or {})}}
-        try:
-            table = effects(
-                subject.idata, column, baseline=baseline, average=others, scale=scale, **own
-            )
-        except ValueError as error:
-            if "No selected cell" not in str(error):
-                raise
+        baseline = None if code is None else levels[code]
+        pairs = Pairs.of(layout, column, baseline, {**where, **(held or {})}, result.size)
+        if not len(pairs.cell):
             return pd.DataFrame()
-        to, base = ([code_of[level] for level in table[c]] for c in (column, "versus"))
-        return table.drop(columns=[column, "versus"]).assign(to=to, base=base)
+        cell, versus, table = average_pairs(subject.scale, pairs, [column], subject.describe)
+        to, base = layout.codes[column][[cell, versus]]
+        is_small = subject.is_small(table["reach"].to_numpy(), variances[to] + variances[base])
+        has_data = table["rests_on"] != "prior"
+        return table.assign(
+            to=to,
+            base=base,
+            is_shown=subject.is_shown(table) & has_data,
+            reading=subject.readings(table, is_small & (table["rests_on"] == "data")).where(
+                has_data, "no data"
+            ),
+        )
 
     try:
-        means = marginal_means(subject.idata, column, **options).drop(columns=column)
-        means = means.set_axis(present)
+        _, table = average_levels(result, [column], "size", subject.type, where, subject.prob)
+        means: pd.DataFrame | None = table.set_axis(present)
     except ValueError as error:
         if "No combination" not in str(error):
             raise
@@ -91,7 +93,9 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
         held, caution = _against_control(layout, column, cells)
         tables.append(against(control, held))
     if column in layout.by or (len(free) == 2 and not is_ordered(layout, column)):
-        tables.append(against(free[0]))
+        for base in free[:-1] if len(free) <= _MAX_ALL_PAIRS else free[:1]:
+            if len(table := against(base)):
+                tables.append(table[table["to"] > base])
     elif len(free) > 1:
         tables.append(against(None))
     # Small steps can add up to a clear difference, so the ends and the extremes are compared too.
@@ -102,11 +106,16 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
     largest = -1.0
     for low, high in dict.fromkeys(far):
         if len(table := against(low)) and len(row := table[table["to"] == high]):
-            is_first, is_shown = (low, high) == far[0], subject.is_shown(row).item()
-            # Extremes that add little to the ends are chosen by noise.
-            if (size := subject.sizes(row).item()) > 1.25 * largest and (is_first or is_shown):
+            is_first, reading = (low, high) == far[0], row["reading"].item()
+            is_claimed = row["is_shown"].item() or reading in PROBABLE
+            size = subject.sizes(row).item()
+            # Extremes that add little to the ends are chosen by noise, but can belie "small".
+            belies = reading != SMALL and all(
+                (earlier["reading"] == SMALL).all() for earlier in tables if len(earlier)
+            )
+            if belies or (size > 1.25 * largest and (is_first or is_claimed)):
                 tables.append(row)
-            largest = size if is_shown else -1.0
+            largest = size if row["is_shown"].item() else -1.0
     pairs = pd.concat(tables, ignore_index=True)
     if len(pairs):
         pairs = pairs[(pairs["to"] != control)].drop_duplicates(["to", "base"], ignore_index=True)
@@ -114,8 +123,6 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
         pairs = pairs.assign(
             is_step=pairs["to"].map(rank) - pairs["base"].map(rank) == 1,
             can_pool=(pairs["base"] != control) & (column not in layout.by),
-            is_shown=subject.is_shown(pairs) & (pairs["rests_on"] != "prior"),
-            reading=subject.readings(pairs).where(pairs["rests_on"] != "prior", "no data"),
         )
     return Compared(column, where, pairs, None if caution else means, caution)
 

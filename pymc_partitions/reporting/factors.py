@@ -2,47 +2,80 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pymc_partitions.plots.wording import chance, is_ordered
+from pymc_partitions.reporting.aliasing import alias_note
 from pymc_partitions.reporting.comparisons import Compared
 from pymc_partitions.reporting.document import Block, Section, Table
-from pymc_partitions.reporting.subject import POOLED, UNCLEAR, Subject, estimates, name, series
+from pymc_partitions.reporting.subject import (
+    PROBABLE,
+    SMALL,
+    UNCLEAR,
+    Subject,
+    estimates,
+    name,
+    series,
+)
 from pymc_partitions.results.marginal import letters
 
 _MAX_LEVELS, _MAX_PAIRS = 12, 15
 
 
 def headline(subject: Subject, found: Compared) -> str:
-    """Sum up a factor in a sentence, by its largest shown difference."""
+    """Sum up a factor by its largest shown difference, or else the best that can be said."""
     pairs = found.pairs
     if pairs.empty:
         return f"{found.title}: its levels never occur with the same levels of the other columns."
     pairs = pairs[pairs["rests_on"] != "prior"]
     if pairs.empty:
         return f"{found.title}: the data do not allow its levels to be compared."
-    if (pairs["reading"] == POOLED).all():
-        least = chance(pairs["p_zero"].min())
-        pooled = f"its levels with probability {least}"
-        pooled = (
-            f"each pair compared with probability {least} or more" if len(pairs) > 1 else pooled
-        )
-        return (
-            f"{found.title}: no difference is shown. The model pools {pooled}, as it also would "
-            "if the differences were too small to detect."
-        )
-    shown = pairs[pairs["is_shown"]]
-    pairs = pairs[pairs["reading"] != POOLED]
-    row = _largest(subject, shown if len(shown) else pairs, 1)
-    [(size, interval)], [(to, base)] = subject.effects(row), _names(subject, found, row)
-    figures = f"{subject.measure} {size}, {subject.interval} {interval}"
-    figures += "" if row["rests_on"].item() == "data" else "; partly extrapolated"
+    alias = alias_note(subject, (found.column,))
+    return f"{found.title}: {_finding(subject, found, pairs)}" + f" It is {alias}." * bool(alias)
+
+
+def _finding(subject: Subject, found: Compared, pairs: pd.DataFrame) -> str:
+    effect = "average effect" if len(subject.result.layout.columns) > 1 else "effect"
+    if (pairs["reading"] == SMALL).all():
+        bound = subject.bound(pairs["reach"].max())
+        return f"any {effect} is probably small, within {bound} either way."
+    shown, probable = pairs[pairs["is_shown"]], pairs[pairs["reading"].isin(PROBABLE)]
+    probable = probable.iloc[np.argsort(-_certainty(probable), kind="stable")]
     if len(shown):
-        way = row["reading"].item()
-        return f"{found.title}: the outcome is {way} at {to} than at {base} ({figures})."
-    if (reading := row["reading"].item()) != UNCLEAR:
-        figures += f"; {reading}"
-    lead = ". The largest estimate is for" if len(pairs) > 1 else " for"
-    return f"{found.title}: no average difference is shown{lead} {to} vs {base} ({figures})."
+        row = _largest(subject, shown, 1)
+    elif len(probable):
+        row, probable = probable[:1], probable[1:]
+    else:
+        row = _largest(subject, pairs[pairs["reading"] == UNCLEAR], 1)
+    [(size, interval)], [(to, base)] = subject.effects(row), _names(subject, found, row)
+    reading, figures = row["reading"].item(), [f"{subject.measure} {size}"]
+    if interval != "-":
+        figures[0] += f", {subject.interval} {interval}"
+    if reading in PROBABLE:
+        figures.insert(0, f"probability {chance(_certainty(row).item())}")
+    if row["rests_on"].item() != "data" and not subject.aliases.is_fraction:
+        figures.append("partly extrapolated")
+    if reading == UNCLEAR:
+        lead = "The largest estimate is for " * (len(pairs) > 1) or "The estimate is for "
+        line = f"the {effect} is unclear. {lead}{to} vs {base} ({'; '.join(figures)})."
+        if (pooled := row["p_zero"].item()) > 0.5:
+            line += (
+                f" They are pooled with probability {chance(pooled)}, as they could also be for "
+                "lack of data."
+            )
+        return line
+    line = f"the outcome is {reading} at {to} than at {base} ({'; '.join(figures)})."
+    others = [
+        f"{way.removeprefix('probably ')} at {to} than at {base} (probability {chance(p)})"
+        for (to, base), way, p in zip(
+            _names(subject, found, probable), probable["reading"], _certainty(probable), strict=True
+        )
+    ]
+    return line + f" It is probably also {series(others, 2, '; ')}." * bool(others)
+
+
+def _certainty(pairs: pd.DataFrame) -> NDArray:
+    return pairs[["p_negative", "p_positive"]].to_numpy().max(axis=1)
 
 
 def describe_factor(subject: Subject, found: Compared) -> Section:
@@ -55,9 +88,8 @@ def describe_factor(subject: Subject, found: Compared) -> Section:
     listed = pairs
     if len(pairs) > _MAX_PAIRS:
         is_far = ~pairs["is_step"] & pairs["can_pool"] & is_ordered(layout, found.column)
-        candidates = pairs[pairs["is_shown"] | is_far]
-        if not pairs["is_shown"].any():
-            candidates = pairs
+        is_claimed = pairs["is_shown"] | pairs["reading"].isin(PROBABLE)
+        candidates = pairs[is_claimed | is_far] if is_claimed.any() else pairs
         listed = _largest(subject, candidates, 8).sort_index()
     rows = [["comparison", subject.measure, subject.interval, "P(higher)", "P(pooled)", "reading"]]
     for (to, base), figures, row in zip(
@@ -94,7 +126,6 @@ def _verdicts(subject: Subject, found: Compared) -> list[str]:
     pairs, layout = found.pairs, subject.result.layout
     ordered = is_ordered(layout, found.column) and pairs["is_step"].sum() > 1
     asked = pairs[pairs["is_step"]] if ordered else pairs
-    unclear = asked[asked["reading"].isin([UNCLEAR, POOLED])]
     what = "steps between neighbouring levels" if ordered else "pairs compared"
     lines = [f"A difference is shown for {_share(asked)} {what}."]
     if ordered and len(treated := pairs[~pairs["can_pool"]]):
@@ -103,12 +134,19 @@ def _verdicts(subject: Subject, found: Compared) -> list[str]:
     def both(some: pd.DataFrame) -> list[str]:
         return [f"{base} and {to}" for to, base in _names(subject, found, some)]
 
-    if likely := both(asked[asked["reading"].isin(["probably higher", "probably lower"])]):
+    if likely := both(asked[asked["reading"].isin(PROBABLE)]):
         lines.append(f"These probably differ: {series(likely, 6, '; ')}.")
-    if 0 < len(unclear) < len(asked):
-        is_long = ordered and len(unclear) > 6
-        items = _runs(_names(subject, found, unclear), unclear) if is_long else both(unclear)
-        lines.append(f"These cannot be told apart: {series(items, 6, '; ')}.")
+    for reading, lead in (
+        (SMALL, "Any difference is probably small"),
+        (UNCLEAR, "The difference is unclear"),
+    ):
+        some = asked[asked["reading"] == reading]
+        if len(some) == len(asked) > 0:
+            lines.append(f"{lead} for each.")
+        elif len(some):
+            is_long = ordered and len(some) > 6
+            items = _runs(_names(subject, found, some), some) if is_long else both(some)
+            lines.append(f"{lead} for: {series(items, 6, '; ')}.")
     return lines
 
 
@@ -150,8 +188,8 @@ def _means(subject: Subject, found: Compared, means: pd.DataFrame) -> list[Block
         which = "the 4 highest and 4 lowest" if is_ranked else "6"
         notes.append(f"These are {which} of {n:,} levels; see `pmp.marginal_means`.")
     amounts = means[unit if unit in means else "n"]
-    rows = [["level", unit, "mean", subject.interval, *["letters"] * has_letters]]
-    for code, figures in zip(means.index, estimates(means), strict=True):
+    rows = [["level", unit, subject.mean, subject.interval, *["letters"] * has_letters]]
+    for code, figures in zip(means.index, estimates(means, ratios=bool(subject.type)), strict=True):
         level = name(levels[code]) + ("" if means["rests_on"][code] == "data" else " *")
         amount = f"{amounts[code]:,.0f}" if unit != "exposure" else f"{amounts[code]:,.4g}"
         rows.append([level, amount, *figures, *[means["letters"][code]] * has_letters])

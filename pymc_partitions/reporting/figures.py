@@ -24,6 +24,8 @@ def draw_figures(subject: Subject, ranked: list[str]) -> list[tuple[str, bytes |
     where = _held(subject, ranked)
     held = ", ".join(f"{column}={name(level)}" for column, level in where.items())
     note = f" Only the cells with {held} are drawn; `where` selects others." * bool(where)
+    if subject.type:
+        note = f" The scale is that of {subject.outcome.response.text}.{note}"
     figures: list[tuple[str, bytes | None]] = []
     for plot, caption in _CAPTIONS.items():
         options = subject.options if plot is plot_interaction else {"var_name": subject.result.name}

@@ -4,15 +4,36 @@ import numpy as np
 
 from pymc_partitions.design import Layout
 from pymc_partitions.design.labels import plural
+from pymc_partitions.reporting.aliasing import alias_caution
 from pymc_partitions.reporting.document import Points, Section
 from pymc_partitions.reporting.subject import LIKELY, Subject, name, series
+from pymc_partitions.results.aliases import SPARSE
 from pymc_partitions.results.diagnostics import diagnose
 
-_SPARSE = 0.25
 _FAMILIES = {"binomial": "binomial", "negativebinomial": "negative binomial"}
 
 
-def describe_model(subject: Subject) -> Section:
+def describe_outcome(subject: Subject) -> str:
+    outcome, response = subject.outcome, subject.outcome.response
+    if response.logged:
+        held = f" where the offset, {response.offset}, is 0" * bool(response.offset)
+        line = (
+            f"The outcome is the geometric mean of {response.logged}{held}, as the model is of "
+            f"{response.text}. Levels are compared by ratios of geometric means."
+        )
+    else:
+        is_bare = outcome.title == subject.result.record.means
+        line = f"The outcome is the {'value of ' * is_bare}{outcome.title}."
+        if response.is_transformed:
+            line += " That is a transform, and all figures are on its scale, not the original one."
+    if formula := subject.result.formula:
+        verb = "was" if formula.dropped == 1 else "were"
+        dropped = f" {plural(formula.dropped, 'row')} with missing values {verb} left out."
+        line += dropped * bool(formula.dropped)
+    return line
+
+
+def describe_model(subject: Subject, strata: list[str]) -> Section:
     result, outcome = subject.result, subject.outcome
     layout, formula = result.layout, result.formula
     data = plural(int(layout.n.sum()), "row")
@@ -31,17 +52,15 @@ def describe_model(subject: Subject) -> Section:
         lines.append(f"Means are for {' and '.join(held)}.")
     if result.has_steps:
         lines.append("It has the step prior: each cut adds a step and shrunken interactions.")
-        order = result.record.header()["order"]
-        if order < max(sum(size > 1 for size in p.shape) for p in layout.profiles):
+        if (order := subject.order) is not None:
             lines.append(f"Interactions of more than {plural(order, 'factor')} are left out.")
     else:
         lines.append("Each pool has its own independent mean, as in the paper's prior.")
     lines.append(
         f"Every estimate averages over the ways to pool levels (method {result.method!r})."
     )
-    return Section(
-        "Model", [" ".join(lines), Points([_reading(layout, c) for c in layout.columns])]
-    )
+    points = [_reading(layout, column) for column in layout.columns] + strata
+    return Section("Model", [" ".join(lines), Points(points)])
 
 
 def _reading(layout: Layout, column: str) -> str:
@@ -64,7 +83,9 @@ def cautions(subject: Subject) -> list[str]:
     """Return the diagnostics' warnings, and those about the design and the prior."""
     result, size = subject.result, subject.outcome.size
     found = list(diagnose(result).warnings)
-    if (empty := int((size == 0).sum())) >= _SPARSE * len(size):
+    if aliased := alias_caution(subject):
+        found.append(aliased)
+    elif (empty := int((size == 0).sum())) >= SPARSE * len(size):
         found.append(
             f"{empty:,} of the {len(size):,} cells have no data. Their means come from other cells "
             "and the prior, and factors that change together in the data cannot be separated well. "
@@ -85,13 +106,19 @@ def cautions(subject: Subject) -> list[str]:
 
 def reading_guide(subject: Subject) -> Section:
     none = "0" if subject.outcome.scale == "difference" else "1"
+    small = ""
+    if subject.yardstick is not None:
+        small = (
+            f' "Probably small" means that the interval stays within {subject.yardstick.words} '
+            "even where the levels are not pooled, and that the data are precise enough to tell."
+        )
     return Section(
         "How to read this",
         [
             f"A difference is shown, as higher or lower, if the central {subject.interval} of the "
-            f'{subject.measure} leaves out {none}. Short of that, "probably" means a probability '
-            f"of at least {LIKELY}. Levels that are unclear or probably pooled cannot be told "
-            "apart, which does not show that they are alike.",
+            f'{subject.measure} leaves out {none}. Short of that, "probably" higher or lower means '
+            f"a probability of at least {LIKELY}.{small} All else is unclear, which does not show "
+            "that the levels are alike.",
             "P(pooled) is the probability that the model gives two levels one mean. It reflects "
             "the prior too, and a small difference can look like none. Pooling is why an interval "
             f"can end at exactly {none}; one that holds nothing else is left out.",

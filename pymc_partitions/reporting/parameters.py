@@ -32,10 +32,12 @@ def describe_parameters(subject: Subject) -> list[Section]:
         return _plain(subject, "Other parameters", {str(v): read(str(v))[str(v)] for v in scalars})
     slopes = {key: draws for term in formula.covariates for key, draws in read(term).items()}
     link = {"difference": "", "ratio": ", on the log scale", "odds_ratio": ", on the logit scale"}
+    response = subject.outcome.response
+    of = f", on the scale of {response.text}" * response.is_transformed
     meanings = {
-        sd: f"sd between levels of {grouping.removeprefix('1|')}{link[subject.outcome.scale]}"
+        sd: f"sd between levels of {grouping.removeprefix('1|')}{of or link[subject.outcome.scale]}"
         for grouping, sd in formula.groupings.items()
-    } | {variable: text for variable, text in _SCALES.items() if variable not in slopes}
+    } | {variable: text + of for variable, text in _SCALES.items() if variable not in slopes}
     scales = {text: draws for v, text in meanings.items() for draws in read(v).values()}
     return [*_covariates(subject, slopes), *_plain(subject, "Variation", scales)]
 
@@ -43,7 +45,8 @@ def describe_parameters(subject: Subject) -> list[Section]:
 def _covariates(subject: Subject, slopes: dict[str, NDArray]) -> list[Section]:
     if not slopes:
         return []
-    table = subject.describe(np.column_stack(list(slopes.values()))).set_axis(list(slopes))
+    draws = np.column_stack(list(slopes.values())) * subject.scale.factor
+    table = subject.describe(draws).set_axis(list(slopes))
     table["is_shown"] = subject.is_shown(table)
     if len(table) > _MAX_ROWS:
         table = table.sort_values("is_shown", ascending=False, kind="stable")[:_MAX_ROWS]

@@ -11,6 +11,7 @@ import numpy as np
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design.labels import plural
 from pymc_partitions.plots.wording import Outcome
+from pymc_partitions.reporting.aliasing import describe_confounding
 from pymc_partitions.reporting.arms import describe_arms
 from pymc_partitions.reporting.comparisons import Compared, compare_all
 from pymc_partitions.reporting.document import Points, Section, to_text
@@ -18,9 +19,14 @@ from pymc_partitions.reporting.factors import describe_factor, headline
 from pymc_partitions.reporting.figures import draw_figures
 from pymc_partitions.reporting.interactions import describe_interactions
 from pymc_partitions.reporting.markup import to_fragment, to_page
-from pymc_partitions.reporting.model import cautions, describe_model, reading_guide
+from pymc_partitions.reporting.model import (
+    cautions,
+    describe_model,
+    describe_outcome,
+    reading_guide,
+)
 from pymc_partitions.reporting.parameters import describe_parameters
-from pymc_partitions.reporting.subject import Subject, series
+from pymc_partitions.reporting.subject import PROBABLE, SMALL, Subject, series
 from pymc_partitions.storage.reading import Result
 
 _MAX_FACTOR_SECTIONS = 5
@@ -45,29 +51,32 @@ class Report:
         # The report does not use `p_lowest`.
         raised = [str(w.message) for w in caught if "`p_lowest`" not in str(w.message)]
         raised += [c.caution for c in compared if c.caution]
-        self.warnings: list[str] = [*cautions(subject), *dict.fromkeys(raised)]
+        self.warnings: list[str] = list(dict.fromkeys([*cautions(subject), *raised]))
 
         ranked = sorted((c for c in compared if len(c.pairs)), key=_strength, reverse=True)
         self._columns = list(
             dict.fromkeys([*(c.column for c in ranked), *subject.result.layout.columns])
         )
         detailed = {c.title for c in ranked[:_MAX_FACTOR_SECTIONS]}
-        lines = [headline(subject, c) for c in compared] + (
-            [interactions[1]] if interactions else []
-        )
+        lines = [headline(subject, c) for c in compared] + interactions[1]
+        if subject.yardstick and any(SMALL in line for line in lines):
+            lines.append(
+                f"Small means that the whole {subject.interval} is within "
+                f"{subject.yardstick.words}. Judge whether that is small for your purpose."
+            )
+        confounded, strata = describe_confounding(subject)
+        lines += confounded
         if brief := [c.title for c in ranked[_MAX_FACTOR_SECTIONS:]]:
             lines.append(f"There is no table below for {series(brief)}; see `pmp.effects`.")
         if not self.warnings:
             lines.append("The checks of the model and the sampling gave no warning.")
-        title = subject.outcome.title
-        title = f"value of {title}" if title == subject.result.record.means else title
         alert = Section(plural(len(self.warnings), "warning"), [Points(self.warnings)], True)
         self._sections = [
             *[alert] * bool(self.warnings),
-            Section("In short", [f"The outcome is the {title}.", Points(lines)], has_figures=True),
-            describe_model(subject),
+            Section("In short", [describe_outcome(subject), Points(lines)], has_figures=True),
+            describe_model(subject, strata),
             *(describe_factor(subject, c) for c in compared if c.title in detailed),
-            *([interactions[0]] if interactions else []),
+            *interactions[0],
             *describe_parameters(subject),
             *arms,
             reading_guide(subject),
@@ -105,10 +114,11 @@ class Report:
         return target
 
 
-def _strength(found: Compared) -> tuple[bool, float]:
-    """Rank a factor by whether it shows a difference, then by the range of its means."""
+def _strength(found: Compared) -> tuple[bool, bool, float]:
+    """Rank a factor by whether a difference is shown or probable, then by its means' range."""
     spread = 0.0 if found.means is None else float(np.ptp(found.means["mean"].to_numpy()))
-    return bool(found.pairs["is_shown"].any()), spread
+    is_probable = found.pairs["reading"].isin(PROBABLE).any()
+    return bool(found.pairs["is_shown"].any()), bool(is_probable), spread
 
 
 def report(
@@ -117,8 +127,9 @@ def report(
     """Tell what a result found, in plain sentences and small tables.
 
     It covers the warnings, the model and how its factors were read, which levels differ and by how
-    much, which cannot be told apart, interactions, covariates, and the best cells. Counts are
-    compared by ratios, and proportions by odds ratios.
+    much, interactions, aliased effects, covariates, and the best cells. Each finding is graded:
+    shown, probable, probably small or unclear. Counts and logged outcomes are compared by ratios,
+    and proportions by odds ratios.
 
     Parameters
     ----------

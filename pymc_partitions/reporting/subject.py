@@ -4,17 +4,31 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from pymc_partitions.plots.wording import Outcome, elide, label, numbers
+from pymc_partitions.results.aliases import Aliases, find_aliases
 from pymc_partitions.results.scales import Scale
 from pymc_partitions.storage.reading import Result
 
-LIKELY, UNCLEAR, POOLED = 0.9, "unclear", "probably pooled"
+LIKELY, UNCLEAR, SMALL = 0.9, "unclear", "probably small"
+PROBABLE = "probably higher", "probably lower"
+# The usual margin of equivalence for ratios.
+_SMALL_RATIO = 1.25
+
+
+class Yardstick(NamedTuple):
+    """A difference is small below `size`, on the link scale. `precision` is each cell's own."""
+
+    size: float
+    words: str
+    precision: NDArray
 
 
 @dataclass(frozen=True)
@@ -30,9 +44,75 @@ class Subject:
     def options(self) -> dict[str, Any]:
         return {"prob": self.prob, "var_name": self.result.name}
 
-    @property
+    @cached_property
     def scale(self) -> Scale:
         return Scale(self.result, self.outcome.scale)
+
+    @property
+    def type(self) -> str | None:
+        """The `type` at which means are reported."""
+        return "response" if self.outcome.response.logged else None
+
+    @property
+    def mean(self) -> str:
+        return "geometric mean" if self.type else "mean"
+
+    @property
+    def order(self) -> int | None:
+        """The most factors in a fitted interaction, if any with more were left out."""
+        if not self.result.has_steps:
+            return None
+        order, profiles = self.result.record.header()["order"], self.result.layout.profiles
+        return order if order < max(sum(size > 1 for size in p.shape) for p in profiles) else None
+
+    @cached_property
+    def aliases(self) -> Aliases:
+        return find_aliases(self.result)
+
+    @cached_property
+    def yardstick(self) -> Yardstick | None:
+        """There is none if the noise is unknown, or if the prior pools away real effects."""
+        result, size = self.result, self.outcome.size
+        if result.formula is None or not result.has_steps:
+            return None
+        limit = math.log(_SMALL_RATIO)
+        words = f"a factor of {_SMALL_RATIO} in the {self.measure}"
+        if result.family != "gaussian":
+            mean = np.median(result.posterior.drawn_means[:200], axis=0)
+            variance = mean * (1 - mean) if self.outcome.scale == "odds_ratio" else mean
+            return Yardstick(limit, words, size * variance)
+        if "sigma" not in result.groups["posterior"]:
+            return None
+        sd = float(np.median(result.draws("sigma"))) * self.scale.factor
+        if not self.type or sd / 3 < limit:
+            limit, words = sd / 3, f"{self.bound(sd / 3)} (a third of the residual sd)"
+        return Yardstick(limit, words, size / sd**2)
+
+    def is_small(self, reach: NDArray, variance: NDArray) -> NDArray:
+        """Tell which effects lie within the yardstick, and have the data to say so.
+
+        `reach` is an interval's further end, and `variance` that of the effect's raw estimate.
+        """
+        if self.yardstick is None:
+            return np.zeros(len(reach), dtype=bool)
+        return np.maximum(reach, self.z * np.sqrt(variance)) < self.yardstick.size
+
+    def variances(self, cells: NDArray, group: NDArray, n: int) -> NDArray:
+        """Return the variances of the raw means of `n` groups of cells, on the link scale."""
+        precision = (
+            np.zeros(len(cells)) if self.yardstick is None else self.yardstick.precision[cells]
+        )
+        return 1 / np.maximum(np.bincount(group, precision, n), 1e-300)
+
+    @property
+    def z(self) -> float:
+        return float(ndtri((1 + self.prob) / 2))
+
+    def bound(self, size: float) -> str:
+        """Write the size of a link-scale effect, whichever its direction."""
+        if self.outcome.scale == "difference":
+            return numbers([size], 3 * size)[0]
+        return f"a factor of {_ratio(math.exp(min(size, 700)), size)}"
 
     @property
     def measure(self) -> str:
@@ -51,11 +131,11 @@ class Subject:
         mean = table["mean"].to_numpy()
         return np.abs(mean if self.outcome.scale == "difference" else np.log(mean))
 
-    def readings(self, table: pd.DataFrame) -> pd.Series:
-        """Put each effect's direction in a word or two."""
+    def readings(self, table: pd.DataFrame, is_small: Any = False) -> pd.Series:
+        """Put each effect's direction, or else its size, in a word or two."""
         way = pd.Series(np.where(table["p_positive"] > 0.5, "higher", "lower"), table.index)
         is_likely = table[["p_negative", "p_positive"]].max(axis=1) >= LIKELY
-        rest = np.where(table["p_zero"] >= LIKELY, POOLED, UNCLEAR)
+        rest = np.where(np.broadcast_to(is_small, len(table)), SMALL, UNCLEAR)
         return way.where(self.is_shown(table), ("probably " + way).where(is_likely, rest))
 
     def effects(self, table: pd.DataFrame) -> list[tuple[str, str]]:
@@ -67,9 +147,17 @@ class Subject:
         written = estimates(table, ratios=self.outcome.scale != "difference")
         return [(m, "-" if point else i) for (m, i), point in zip(written, is_point, strict=True)]
 
-    def describe(self, draws: NDArray) -> pd.DataFrame:
-        """Summarise (draw, effect) differences on the link scale as effects."""
-        return pd.DataFrame(self.scale.describe(draws, self.prob))
+    def describe(self, draws: NDArray, p_zero: NDArray | None = None) -> pd.DataFrame:
+        """Summarise (draw, effect) differences on the link scale as effects.
+
+        `reach` is the further end of the interval of the draws that are not pooled. Pooling can
+        come of a lack of evidence, so it must not narrow an interval that is to show smallness.
+        """
+        tails = [(1 - self.prob) / 2, (1 + self.prob) / 2]
+        reach = [
+            np.abs(np.quantile(own[own != 0], tails)).max() if own.any() else 0.0 for own in draws.T
+        ]
+        return pd.DataFrame(self.scale.describe(draws, self.prob, p_zero)).assign(reach=reach)
 
 
 def estimates(table: pd.DataFrame, *, ratios: bool = False) -> list[tuple[str, str]]:

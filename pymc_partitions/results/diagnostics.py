@@ -137,7 +137,8 @@ def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
         found = (
             _followed(result) if result.posterior.follows_annealing else _annealed(result, cores)
         )
-    return replace(found, warnings=[*result.record.concerns(), *found.warnings])
+    stale = result.formula.concerns(result.layout.columns) if result.formula else []
+    return replace(found, warnings=[*stale, *result.record.concerns(), *found.warnings])
 
 
 def _with_proof(found: Diagnostics, result: Result) -> Diagnostics:

@@ -1,6 +1,7 @@
 """Differences between cells: a factor's effects, and any contrast."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_partitions.results.scales import Scale
 from pymc_partitions.results.selection import (
     Where,
     beside,
+    cell_levels,
     column_names,
     group_shares,
     select_cells,
@@ -57,7 +59,8 @@ def effects(
     scale : {"difference", "ratio", "odds_ratio"}, default "difference"
         Ratios and odds ratios are averaged and summarised as logarithms, as in a GLM. So `mean` is
         the geometric mean, `sd` is `mean` times the logarithm's sd, and `p_zero` is the
-        probability of a ratio of 1.
+        probability of a ratio of 1. If the outcome is a plain logarithm, ratios are those of
+        geometric means in the original unit. Other transforms have differences only.
     where : dict, optional
         The cells, as ``{column: level or list of levels}``. By default, all.
     prob : float, default 0.95
@@ -89,24 +92,33 @@ def effects(
             "`baseline` such as the control level."
         )
     kept = [name for name in layout.columns if name not in averaged]
+    cell, versus, answers = average_pairs(on, pairs, kept, partial(on.describe, prob=prob))
+    levels = {"versus": cell_levels(layout, [factor], versus)[factor]}
+    return beside(cell_levels(layout, kept, cell), levels | dict(answers))
+
+
+def average_pairs(
+    on: Scale, pairs: Pairs, kept: list[str], describe: Callable[..., Any]
+) -> tuple[NDArray, NDArray, pd.DataFrame]:
+    """Average over all columns but the `kept`. Return two cells of each effect, and figures."""
+    result, layout = on.result, on.result.layout
     group, share, first = pairs.groups(layout, kept)
-    p_zero = None if averaged else result.posterior.same_pool(pairs.cell, pairs.versus)
+    is_single = len(kept) == len(layout.columns)
+    p_zero = result.posterior.same_pool(pairs.cell, pairs.versus) if is_single else None
     found = [
-        pd.DataFrame(on.describe(draws, prob, None if p_zero is None else p_zero[own]))
+        pd.DataFrame(describe(draws, p_zero=None if p_zero is None else p_zero[own]))
         for own, draws in _differences(on, pairs, group, share)
     ]
-    cells, sides = layout.cells, np.array([pairs.cell, pairs.versus])
+    sides = np.array([pairs.cell, pairs.versus])
     empty_share = np.bincount(group, share * (result.size[sides] == 0).any(axis=0))
     prior_share = np.bincount(group, share * prior_shares(result)[sides].max(axis=0))
-    answers = {
-        "versus": cells[factor].iloc[pairs.versus[first]].reset_index(drop=True),
-        **pd.concat(found, ignore_index=True),
-        "n": _count_rows(layout, pairs.cell, group),
-        "n_versus": _count_rows(layout, pairs.versus, group),
-        "empty_share": empty_share,
-        "rests_on": rests_on(empty_share, prior_share),
-    }
-    return beside(cells[kept].iloc[pairs.cell[first]].reset_index(drop=True), answers)
+    answers = pd.concat(found, ignore_index=True).assign(
+        n=_count_rows(layout, pairs.cell, group),
+        n_versus=_count_rows(layout, pairs.versus, group),
+        empty_share=empty_share,
+        rests_on=rests_on(empty_share, prior_share),
+    )
+    return pairs.cell[first], pairs.versus[first], answers
 
 
 def _differences(
@@ -157,7 +169,8 @@ def contrast(
     scale : {"difference", "ratio", "odds_ratio"}, default "difference"
         Ratios and odds ratios are averaged and summarised as logarithms, as in a GLM. So `mean` is
         the geometric mean, `sd` is `mean` times the logarithm's sd, and `p_zero` is the
-        probability of a ratio of 1.
+        probability of a ratio of 1. If the outcome is a plain logarithm, ratios are those of
+        geometric means in the original unit. Other transforms have differences only.
     prob : float, default 0.95
         The mass of the central interval.
     var_name : str, optional

@@ -1,5 +1,6 @@
-"""A factor's marginal means, with compact letters."""
+"""Marginal means of one or several factors, with compact letters."""
 
+from collections.abc import Iterable
 from itertools import combinations_with_replacement
 from string import ascii_letters
 from typing import Any
@@ -11,19 +12,29 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.design.alerts import warn
-from pymc_partitions.design.labels import plural
-from pymc_partitions.results.pairs import CellFinder
-from pymc_partitions.results.scales import figures
-from pymc_partitions.results.selection import Where, beside, column_names, select_cells
+from pymc_partitions.design.labels import listing, plural
+from pymc_partitions.results.scales import as_type, figures
+from pymc_partitions.results.selection import (
+    Where,
+    beside,
+    cell_levels,
+    column_names,
+    group_numbers,
+    select_cells,
+)
 from pymc_partitions.results.support import cell_weights, prior_shares, rests_on, size_columns
 from pymc_partitions.storage.reading import Result
+
+# Letters compare every pair.
+_MAX_COMBINATIONS = 1000
 
 
 def marginal_means(
     idata: Any,
-    factor: str,
+    factor: str | Iterable[str],
     *,
     weights: str = "size",
+    type: str | None = None,
     where: Where = None,
     prob: float = 0.95,
     var_name: str | None = None,
@@ -33,17 +44,21 @@ def marginal_means(
     Every level is averaged over the same mix of the other columns, on the outcome's scale. Two
     levels share a letter unless the central `prob` interval of their difference excludes zero. So
     a shared letter means "not shown to differ"; :func:`effects` gives the probability that they
-    are equal.
+    are equal. The means leave out any offset.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
         A result of :func:`fit`, :func:`sample` or ``pm.sample``.
-    factor : str
-        A factor or a `by` column.
+    factor : str or list of str
+        A factor or a `by` column; or several, for a mean of each combination of their levels.
     weights : {"size", "rows", "equal"}, default "size"
         How the combinations of the other columns count: by their trials or exposure (their rows,
         if they have neither), by their rows, or equally.
+    type : {"response"}, optional
+        If the outcome is a plain logarithm, as in ``np.log(y) ~ ...``, gives geometric means in the
+        unit of `y`, as emmeans does. `sd` is then `mean` times the sd of the natural logarithm.
+        Other transforms are refused, and an untransformed outcome is on that scale already.
     where : dict, optional
         The cells, as ``{column: level or list of levels}``. By default, all.
     prob : float, default 0.95
@@ -54,14 +69,24 @@ def marginal_means(
     Returns
     -------
     DataFrame
-        A row per level: the level, `n` (and `trials` or `exposure`), `mean`, `sd`, `lower`,
-        `upper` and `letters`, with "a" at the highest mean. Then `empty_share` and `rests_on`, as
-        in :func:`effects`.
+        A row per level or combination: its levels, `n` (and `trials` or `exposure`), `mean`, `sd`,
+        `lower`, `upper` and `letters`, with "a" at the highest mean. Then `empty_share` and
+        `rests_on`, as in :func:`effects`.
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name)
+    columns = column_names(result.layout, factor, "factor")
+    if not columns or len(set(columns)) < len(columns):
+        raise ValueError(f"`factor` must name one or more columns, each once, got {factor!r}.")
+    cells, answers = average_levels(result, columns, weights, type, where, prob)
+    return beside(cell_levels(result.layout, columns, cells), dict(answers))
+
+
+def average_levels(
+    result: Result, columns: list[str], weights: str, type: str | None, where: Where, prob: float
+) -> tuple[NDArray, pd.DataFrame]:
+    """Return a cell of each combination of `columns`, and the figures of its marginal mean."""
     layout, weight = result.layout, cell_weights(result, weights)
-    [factor] = column_names(layout, [factor], "factor")
-    grid, share = _common_cells(layout, factor, select_cells(layout, where), weight)
+    grid, share = _common_cells(layout, columns, select_cells(layout, where), weight)
     means = result.posterior.drawn_means
     # Summed alike, so that pooled levels stay exactly equal.
     draws = np.array([(means.take(cells, axis=1) * share).sum(axis=1) for cells in grid])
@@ -73,36 +98,56 @@ def marginal_means(
             name: [size[np.unique(cells)].sum() for cells in grid]
             for name, size in size_columns(result).items()
         },
-        **found,
+        **as_type(result, type, found),
         "letters": letters(~(above | above.T), np.argsort(-found["mean"], kind="stable")),
         "empty_share": empty_share,
         "rests_on": rests_on(empty_share, prior_shares(result)[grid] @ share),
     }
-    return beside(layout.cells[[factor]].iloc[grid[:, 0]].reset_index(drop=True), answers)
+    return grid[:, 0], pd.DataFrame(answers)
 
 
 def _common_cells(
-    layout: Layout, factor: str, cells: NDArray, weight: NDArray | None
+    layout: Layout, columns: list[str], cells: NDArray, weight: NDArray | None
 ) -> tuple[NDArray, NDArray]:
     """Return (level, combination of the other columns) cells, and the combinations' shares."""
-    finder = CellFinder(layout, factor)
-    examples = cells[np.unique(finder.rest[cells], return_index=True)[1]]
-    grid = np.array([finder.at(examples, code) for code in np.unique(layout.codes[factor][cells])])
+    levels = np.unique([layout.codes[column][cells] for column in columns], axis=1)
+    named = repr(columns[0]) if len(columns) == 1 else " by ".join(map(repr, columns))
+    if len(columns) > 1 and levels.shape[1] > _MAX_COMBINATIONS:
+        raise ValueError(
+            f"{listing(columns)} have {levels.shape[1]:,} combinations, too many for letters; the "
+            f"limit is {_MAX_COMBINATIONS:,}. Select some with `where`, or use `pmp.summary`."
+        )
+    others = [column for column in layout.columns if column not in columns]
+    rest = group_numbers(layout, others, np.arange(layout.n_cells))
+    examples = cells[np.unique(rest[cells], return_index=True)[1]]
+    index = pd.MultiIndex.from_arrays([layout.codes[c] for c in (*columns, *others)])
+
+    def find(held: dict[str, int]) -> NDArray:
+        codes = [np.where(c in held, held.get(c, 0), layout.codes[c][examples]) for c in others]
+        wanted = np.broadcast_arrays(*levels[:, :, None], *codes)
+        found = index.get_indexer(pd.MultiIndex.from_arrays([own.ravel() for own in wanted]))
+        return found.reshape(wanted[0].shape)
+
+    grid, controls = find({}), layout.control_positions
+    # Where a control does not occur with the others' levels, the untreated cell stands in.
+    is_off = np.equal(levels.T, [controls.get(column, -1) for column in columns]).any(axis=1)
+    if is_off.any():
+        grid = np.where((grid < 0) & is_off[:, None], find(controls), grid)
     is_common = (grid >= 0).all(axis=0)
     if not is_common.any():
         raise ValueError(
-            f"No combination of the other columns has every level of {factor!r}, so the levels "
+            f"No combination of the other columns has every level of {named}, so the levels "
             "cannot be averaged alike. Select levels with `where`, or use `pmp.effects`."
         )
     grid = grid[:, is_common]
     if lost := int(layout.n[np.setdiff1d(cells, grid)].sum()):
         warn(
             f"The marginal means leave out cells with {plural(lost, 'row')}, whose other columns "
-            f"do not occur with every level of {factor!r}. Select cells with `where`."
+            f"do not occur with every level of {named}. Select cells with `where`."
         )
-    share = finder.totals(weight)[examples[is_common]]
-    if not share.any():
-        share = np.ones(len(share))
+    share = np.ones(is_common.sum())
+    if weight is not None and (own := np.bincount(rest, weight)[rest[examples[is_common]]]).any():
+        share = own
     return grid, share / share.sum()
 
 

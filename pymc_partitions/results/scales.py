@@ -1,13 +1,15 @@
 """The scales on which means are compared. Ratios are differences of logarithms."""
 
-import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logit
 
 from pymc_partitions.annealing.arguments import one_of
+from pymc_partitions.design.alerts import warn
+from pymc_partitions.results.response import Response
 from pymc_partitions.storage.reading import Result
 
 _PROBABILITIES, _RATES = ("bernoulli", "binomial"), ("poisson", "negativebinomial")
@@ -23,24 +25,51 @@ class Scale:
 
     def __post_init__(self) -> None:
         one_of(self.name, "scale", ("difference", "ratio", "odds_ratio"))
-        family, formula = self.result.family, self.result.formula
+        family = self.result.family
         if self.name == "odds_ratio" and family in _RATES:
             raise ValueError(
                 f"`scale='odds_ratio'` needs probabilities, but the means of a {family} outcome "
                 "are rates. Use `scale='ratio'`."
             )
-        is_logged = formula and re.fullmatch(r"(\w+\.)?log(2|10)?\([^()]*\)", formula.response)
-        if self.name != "difference" and family == "gaussian" and is_logged:
+        if self.name != "difference" and family == "gaussian":
+            self._check_response()
+
+    @cached_property
+    def response(self) -> Response:
+        return Response.of(self.result.formula)
+
+    def _check_response(self) -> None:
+        response, asked = self.response, f"`scale={self.name!r}`"
+        if response.logged and self.name == "odds_ratio":
             raise ValueError(
-                f"`scale={self.name!r}` would divide one logarithm by another, as the outcome is "
-                f"{is_logged[0]}. Use `scale='difference'`, which is the logarithm of a ratio."
+                f"{asked} needs probabilities, but the outcome is a logarithm, {response.text}. "
+                "Use `scale='ratio'` for ratios of geometric means."
             )
+        if response.is_transformed and not response.logged:
+            raise ValueError(
+                f"{asked} would divide transformed values, as the outcome is {response.text}, and "
+                "that is no ratio in the original unit. Use `scale='difference'`; for ratios, fit "
+                "a plain logarithm such as np.log(y), or a count family. If you do mean the ratio "
+                "of these values, make them a column of the table."
+            )
+        if response.offset and not response.logged:
+            warn(
+                f"{asked} compares means of {response.text} minus its offset, {response.offset}, "
+                f"and not means of {response.text}. For those, make the offset a covariate."
+            )
+
+    @property
+    def factor(self) -> float:
+        """What turns a difference on the model's own link scale into one on this scale."""
+        return self.response.to_natural if self.name == "ratio" else 1.0
 
     def draws(self, cells: NDArray) -> NDArray:
         """Return the (draw, cell) means, log means or log odds."""
         means = self.result.posterior.drawn_means.take(cells, axis=1)
         if self.name == "difference":
             return means
+        if self.response.logged:
+            return means * self.factor
         top = _NEARLY_ONE if self.name == "odds_ratio" else np.inf
         if self.result.family in _PROBABILITIES + _RATES:
             # These reach their bounds only by rounding.
@@ -79,6 +108,27 @@ class Scale:
             "p_zero": p_zero,
             "p_positive": (1 - p_zero) * (1 - share),
         }
+
+
+def as_type(result: Result, type: str | None, found: dict[str, NDArray]) -> dict[str, NDArray]:
+    """Return figures of means as they are or, for the "response", with a logarithm undone."""
+    if type is None:
+        return found
+    if not isinstance(type, str) or type != "response":
+        raise ValueError(f"`type` must be 'response' or None, got {type!r}.")
+    response = Response.of(result.formula)
+    if not response.is_transformed:
+        return found
+    if not response.logged:
+        raise ValueError(
+            f"`type='response'` undoes only a plain logarithm, but the outcome is {response.text}. "
+            "Leave `type` out, and apply the inverse to `mean`, `lower` and `upper` yourself."
+        )
+    factor = response.to_natural
+    with np.errstate(over="ignore"):
+        undone = {name: np.exp(factor * found[name]) for name in ("mean", "lower", "upper")}
+    errors = {name: undone["mean"] * factor * found[name] for name in {"sd", "mcse"} & set(found)}
+    return found | undone | errors
 
 
 def figures(draws: NDArray, prob: float) -> dict[str, NDArray]:

@@ -14,6 +14,7 @@ from pymc_partitions.design.order import list_levels
 from pymc_partitions.design.values import locate, plain
 
 Where = Mapping[str, Any] | None
+_TOTALS = ("n", "trials", "exposure")
 
 
 def column_names(layout: Layout, names: str | Iterable[str], argument: str) -> list[str]:
@@ -88,11 +89,17 @@ def sum_groups(values: NDArray, group: NDArray) -> NDArray:
     return np.add.reduceat(values[..., order], np.unique(group[order], True)[1], axis=-1)
 
 
+def cell_levels(layout: Layout, columns: Iterable[str], cells: NDArray) -> pd.DataFrame:
+    """Return a table of the cells' levels in some columns."""
+    return layout.cells[list(columns)].iloc[cells].reset_index(drop=True)
+
+
 def beside(labels: pd.DataFrame, answers: Mapping[str, Any]) -> pd.DataFrame:
-    """Add columns of answers to a table of the design's columns."""
-    for name in answers.keys() & set(labels.columns):
-        raise ValueError(
-            f"The design's column {name!r} has the name of a column of this answer. Rename it in "
-            "the data."
-        )
-    return labels.assign(**answers)
+    """Add columns of answers to a table of the design's columns, which keep their names."""
+    named = {}
+    for name, values in answers.items():
+        own = f"total_{name}" if name in _TOTALS and name in labels.columns else name
+        while own in labels.columns:
+            own += "_"
+        named[own] = values
+    return pd.concat([labels, pd.DataFrame(named, labels.index)], axis=1)

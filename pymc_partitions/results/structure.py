@@ -181,7 +181,7 @@ def representative_partition(
             name: np.bincount(pool, size[profile.cells]).astype(size.dtype)
             for name, size in size_columns(result).items()
         }
-        tables.append(table.assign(**sizes, **figures(pool_draws(result, i, pool), prob)))
+        tables.append(beside(table, sizes | figures(pool_draws(result, i, pool), prob)))
     table = pd.concat(tables, ignore_index=True)
     table.attrs["partition"] = tuple(cuts)
     return table

@@ -9,18 +9,22 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
-from pymc_partitions.results.selection import Where, beside, select_cells
+from pymc_partitions.results.scales import as_type
+from pymc_partitions.results.selection import Where, beside, cell_levels, select_cells
 from pymc_partitions.results.support import cell_table
 from pymc_partitions.storage.reading import Result
 
 _COLUMNS = ("mean", "sd", "lower", "upper", "mcse", "p_empty")
 
 
-def summary(idata: Any, prob: float = 0.95, *, var_name: str | None = None) -> pd.DataFrame:
+def summary(
+    idata: Any, prob: float = 0.95, *, type: str | None = None, var_name: str | None = None
+) -> pd.DataFrame:
     """Summarise the posterior of each cell's mean.
 
     With a conjugate likelihood and fixed hyperparameters this uses the weights and each cell's
     mixture of conditional posteriors, not the resampled draws. It is exact if the method was.
+    The means leave out any offset.
 
     Parameters
     ----------
@@ -28,6 +32,10 @@ def summary(idata: Any, prob: float = 0.95, *, var_name: str | None = None) -> p
         A result of ``pm.sample`` or :func:`sample`.
     prob : float, default 0.95
         The mass of the central interval.
+    type : {"response"}, optional
+        If the outcome is a plain logarithm, as in ``np.log(y) ~ ...``, gives geometric means in the
+        unit of `y`, as emmeans does. `sd` is then `mean` times the sd of the natural logarithm.
+        Other transforms are refused, and an untransformed outcome is on that scale already.
     var_name : str, optional
         The partition, if there are several.
 
@@ -40,20 +48,21 @@ def summary(idata: Any, prob: float = 0.95, *, var_name: str | None = None) -> p
     """
     prob = probability(prob, "prob")
     result = Result(idata, var_name)
-    return summarize(result, prob, np.arange(result.layout.n_cells))
-
-
-def summarize(result: Result, prob: float, cells: NDArray) -> pd.DataFrame:
-    """Return the rows of the summary for the sorted `cells`."""
-    layout, levels = result.layout, np.array([1 - prob, 1 + prob]) / 2
-    table = np.zeros((len(_COLUMNS), layout.n_cells))
-    for i, own in _by_profile(layout, cells):
-        found = result.posterior.describe_cells(i, own, levels)
-        columns = found.mean, found.sd, *found.quantiles, found.mcse
-        table[:, layout.profiles[i].cells.start + own] = *columns, result.posterior.p_empty(i, own)
-    frame = cell_table(result).assign(**dict(zip(_COLUMNS, table, strict=True)))
+    found = summarize(result, prob, np.arange(result.layout.n_cells), type)
+    frame = beside(cell_table(result), dict(found))
     frame.attrs.update(method=result.method, truncated=result.sample.truncated)
-    return frame if len(cells) == layout.n_cells else frame.iloc[cells]
+    return frame
+
+
+def summarize(result: Result, prob: float, cells: NDArray, type: str | None = None) -> pd.DataFrame:
+    """Return the summary's figures for the sorted `cells`, without their levels."""
+    levels, parts = np.array([1 - prob, 1 + prob]) / 2, []
+    for i, own in _by_profile(result.layout, cells):
+        found = result.posterior.describe_cells(i, own, levels)
+        p_empty = result.posterior.p_empty(i, own)
+        parts.append([found.mean, found.sd, *found.quantiles, found.mcse, p_empty])
+    table = dict(zip(_COLUMNS, np.concatenate(parts, axis=1), strict=True))
+    return pd.DataFrame(as_type(result, type, table), cells)
 
 
 def _by_profile(layout: Layout, cells: NDArray) -> Iterator[tuple[int, NDArray]]:
@@ -95,6 +104,6 @@ def cell_distribution(
     layout, cells = result.layout, select_cells(result.layout, where)
     found = [result.posterior.distribution(i, own, points) for i, own in _by_profile(layout, cells)]
     cdf, pdf = np.concatenate(found, axis=1)
-    labels = layout.cells.drop(columns="n").iloc[np.repeat(cells, len(points))]
+    labels = cell_levels(layout, layout.columns, np.repeat(cells, len(points)))
     answers = {"value": np.tile(points, len(cells)), "cdf": cdf.ravel(), "pdf": pdf.ravel()}
-    return beside(labels.reset_index(drop=True), answers)
+    return beside(labels, answers)

@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.arguments import one_of
+from pymc_partitions.results.selection import beside
 from pymc_partitions.storage.reading import Result
 
 # An average is marked once this share of its weight falls on cells without data.
@@ -24,14 +25,14 @@ def size_columns(result: Result) -> dict[str, NDArray]:
     columns = {"n": result.layout.n}
     # Version 1 results keep the tables that they were saved with.
     for name, size in result.sizes.items() if result.version > 1 else ():
-        own = f"total_{name}" if name in result.layout.columns else name
-        columns[own] = size.round().astype(np.int64) if name == "trials" else size
+        columns[name] = size.round().astype(np.int64) if name == "trials" else size
     return columns
 
 
 def cell_table(result: Result) -> pd.DataFrame:
     """Return `design.cells`, with the trials or exposure."""
-    return result.layout.cells.assign(**size_columns(result))
+    layout = result.layout
+    return beside(layout.cells[list(layout.columns)], size_columns(result))
 
 
 def at_untried_level(result: Result) -> NDArray:

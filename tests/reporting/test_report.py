@@ -53,9 +53,9 @@ def test_it_says_what_cannot_be_told_apart_and_never_that_levels_are_equal():
     text = prose(trial_report())
     assert "arm is unordered" in text
     assert "dose is ordered, so only neighbours pool: 1 < 2 < 3." in text
-    assert "These cannot be told apart: 1 and 2." in text
+    assert "The difference is unclear for: 1 and 2." in text
     assert "shown for 4 of the 6 pairs" in text
-    assert "No interaction between two factors is shown. That does not rule one out" in text
+    assert "It is unclear whether there is an interaction between arm and dose." in text
     assert not re.search("equal|the same|identical|no effect|do(es)? not differ", text)
     assert [row(trial_report(), arm)[-1] for arm in ARMS] == ["b", "a", "b", "a"]
     assert max(map(len, str(trial_report()).splitlines())) <= 100

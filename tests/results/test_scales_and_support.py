@@ -118,8 +118,6 @@ def test_scales_that_the_outcome_does_not_allow(fits, pair):
     with pytest.raises(ValueError, match="`weights` has no effect"):
         pmp.contrast(pair, [1, -1], weights="size")
     data = {"dose": [1, 2] * 4, "y": [31, 52, 33, 58, 35, 51, 30, 55]}
-    with pytest.raises(ValueError, match="one logarithm by another"):
-        pmp.effects(pmp.fit("np.log(y) ~ pool(dose)", data, **QUIET), "dose", scale="ratio")
     counts = pmp.fit("y ~ pool(dose)", data, family="poisson", prior="paper", **QUIET)
     with pytest.raises(ValueError, match="are rates"):
         pmp.effects(counts, "dose", scale="odds_ratio")
