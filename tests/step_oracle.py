@@ -24,16 +24,24 @@ def factor_columns(labels, ordered):
     return values - values.mean(axis=0)
 
 
+def common_columns(labels, ordered):
+    """Return what each common step adds where its cut is, or each common level to its group."""
+    if ordered:
+        return factor_columns(np.arange(len(labels)), True) * np.diff(labels)
+    is_member = labels[:, None] == np.arange(labels.max() + 1)
+    return factor_columns(labels, False) @ (is_member / is_member.sum(axis=0)).T
+
+
 def as_cuts(labels, ordered):
     if ordered:
         return np.diff(labels)
     return np.array([labels[i] != labels[j] for i, j in combinations(range(len(labels)), 2)])
 
 
-def partitions(shape, ordered, n_profiles=1, order=9, penalty=None):
-    """Yield each partition's cuts, prior, (cell, column) matrix, and its columns' orders.
-
-    With a `penalty`, the columns are the pools' indicators, and their order is 1.
+def partitions(shape, ordered, n_profiles=1, order=9, penalty=None, pooling=0.5, alike=False):
+    """Yield each partition's cuts, prior, (cell, column) matrix, its columns' factors, and how
+    many splits it lacks. If `alike`, the profiles' steps depart from common ones, whose columns
+    come last; a departure has the factor -1. With a `penalty`, the columns are pools' indicators.
     """
     options = [groupings(*each) for each in zip(shape, ordered, strict=True)]
     total, levels = (
@@ -42,16 +50,20 @@ def partitions(shape, ordered, n_profiles=1, order=9, penalty=None):
     )
     for chosen in product(product(*options), repeat=n_profiles):
         splits = sum(labels.max() for own in chosen for labels in own)
-        prior, blocks, orders = special.beta(splits + 1, total - splits + 1), [], []
+        chance = stats.betabinom(total, 1, pooling / (1 - pooling))
+        prior, blocks, kinds = chance.pmf(splits) / comb(total, splits), [], []
+        alike_columns = [[] for _ in shape]
         for own in chosen:
+            for f, (labels, at) in enumerate(zip(own, levels, strict=True)):
+                alike_columns[f].append(common_columns(labels, ordered[f])[at])
             for labels, listed in zip(own, options, strict=True):
-                alike = sum(other.max() == labels.max() for other in listed)
-                prior *= comb(len(labels) - 1, labels.max()) / alike
+                as_many = sum(other.max() == labels.max() for other in listed)
+                prior *= comb(len(labels) - 1, labels.max()) / as_many
             tables = [
                 factor_columns(g, o)[at] for g, o, at in zip(own, ordered, levels, strict=True)
             ]
-            terms = [c for m in range(order + 1) for c in combinations(tables, m)]
-            columns = [(len(t), c) for t in terms for c in product(*(table.T for table in t))]
+            terms = [c for m in range(order + 1) for c in combinations(range(len(shape)), m)]
+            columns = [(t, c) for t in terms for c in product(*(tables[f].T for f in t))]
             block = np.array(
                 [np.prod([np.ones(levels.shape[1]), *c], axis=0) for _, c in columns]
             ).T
@@ -61,16 +73,63 @@ def partitions(shape, ordered, n_profiles=1, order=9, penalty=None):
                 )[1]
                 block = np.eye(pool.max() + 1)[pool.ravel()]
             blocks.append(block)
-            orders += [m for m, _ in columns] if penalty is None else [1] * block.shape[1]
+            kinds += [t for t, _ in columns] if penalty is None else [()] * block.shape[1]
         cuts = [as_cuts(g, o) for own in chosen for g, o in zip(own, ordered, strict=True)]
-        prior = prior if penalty is None else np.exp(-penalty * len(orders))
-        yield np.concatenate(cuts), prior, block_diagonal(blocks), np.array(orders)
+        prior = prior if penalty is None else np.exp(-penalty * len(kinds))
+        matrix = block_diagonal(blocks)
+        if alike:
+            common = [np.vstack(each) for each in alike_columns]
+            kinds = [(*kind, -1) if len(kind) == 1 else kind for kind in kinds]
+            kinds += [(f,) for f, each in enumerate(common) for _ in each.T]
+            matrix = np.hstack([matrix, *common])
+        yield np.concatenate(cuts), prior, matrix, kinds, total - splits
 
 
 def block_diagonal(blocks):
     return np.block(
         [[b if b is a else np.zeros((len(a), b.shape[1])) for b in blocks] for a in blocks]
     )
+
+
+@dataclass
+class Steps:
+    """The prior of `fit` on the steps, as the manual states it.
+
+    `levels` counts each factor's levels over all profiles, and `splits` its splits. `size` is the
+    study's. `plots` has, for each grouping, its number of groups and the factors applied to them.
+    """
+
+    levels: tuple
+    splits: tuple
+    size: float
+    plots: tuple = ()
+    step: float | None = None
+    interaction: float = 0.7
+
+    def draw(self, n, pooled, rng):
+        """Return (n, 1) draws of the scale and the ratio."""
+        sizes = np.array(
+            [
+                min([self.size, *(count for count, own in self.plots if f in own)])
+                for f in range(len(self.levels))
+            ]
+        )
+        widening = (1 / 16 + 32 * np.array(self.levels) / sizes) / (1 / 16 + 64 / sizes)
+        huge, share = 1.5 * np.sqrt(widening.max()), max(1 - np.sum(self.splits / sizes), 0)
+        grid = np.linspace(-12, 14, 20_000)
+        above = stats.logistic.sf(grid, 0, 0.55)
+        above *= (1 + (np.exp(grid) / huge) ** 4) ** (-share * pooled / 4)
+        scale = np.exp(np.interp(rng.random((n, 1)), 1 - above, grid))
+        return scale, self.interaction * np.exp(rng.logistic(0, 0.4, (n, 1)))
+
+    def sd(self, kind, scale, ratio, noise, taus):
+        typical = noise**2 * (1 / 16 + 64 / self.size)
+        for tau, (count, own) in zip(taus, self.plots, strict=True):
+            typical = typical + set(kind).issubset(own) * tau**2 * (1 / 16 + 64 / count)
+        typical = self.step or np.sqrt(typical)
+        if len(kind) == 1:
+            return typical * scale
+        return typical * ratio * 0.7 ** (len(kind) - 2) / np.sqrt(1 / scale**2 + 1 / 4)
 
 
 @dataclass
@@ -102,7 +161,7 @@ def posterior(
     *,
     center,
     unit,
-    shrink=1.0,
+    steps,
     trials=1,
     offset=0,
     x=None,
@@ -111,22 +170,23 @@ def posterior(
 ):
     """Draw the scales from their priors, and the coefficients from a Student t about their mode.
 
-    `shrink` multiplies the steps' unit. If it is None, the columns are the paper's pools.
+    Without `steps`, the columns are the paper's pools.
     """
     rng, listed = np.random.default_rng(0), list(listed)
-    total = sum(prior for _, prior, _, _ in listed)
+    total = sum(prior for _, prior, *_ in listed)
     x = np.empty((len(y), 0)) if x is None else (x - x.mean())[:, None]
-    log_weights, values, cuts, m = [], [], [], n // len(listed)
-    for own, prior, columns, orders in listed:
-        a, r = np.exp(rng.normal(-1.4, 1.2, (m, 1))), np.exp(rng.normal(-1.2, 1.0, (m, 1)))
+
+    def weigh(m, own, prior, columns, kinds, pooled):
+        a, r = steps.draw(m, pooled, rng) if steps else np.ones((2, m, 1))
         sigma, *taus = unit * np.abs(rng.normal(size=(1 + len(groups), m, 1)))
         extra = np.exp(rng.normal(1, 2, (m, 1))) if family == "negativebinomial" else sigma
-        if shrink is not None:
-            sd = unit * np.where(orders > 0, shrink * a * r ** (orders - 1.0), 2)
+        if steps:
+            noise, intercept = sigma if family == "gaussian" else unit, np.full((m, 1), 2 * unit)
+            sd = np.hstack([steps.sd(k, a, r, noise, taus) if k else intercept for k in kinds])
         elif family == "gaussian":
             sd = sigma * np.sqrt(len(y) / columns[cell].sum(axis=0))
         else:
-            sd = np.full((m, len(orders)), unit)
+            sd = np.full((m, len(kinds)), unit)
         indicators = [np.eye(g.max() + 1)[g] for g in groups]
         design = np.hstack([columns[cell], x, *indicators])
         slope_sd = np.tile(2.5 * unit / x.std(axis=0), (m, 1))
@@ -140,11 +200,17 @@ def posterior(
         found, log_ratio = _propose(family, y, trials, center + offset, design, sd, extra, rng)
         eta = np.clip(center + offset + found @ design.T, -200, 200)
         log_ratio += log_likelihood(family, y, trials, eta, extra).sum(axis=1)
-        log_weights.append(np.log(prior / total / m) + np.nan_to_num(log_ratio, nan=-np.inf))
-        k = len(orders)
+        log_weight = np.log(prior / total / m) + np.nan_to_num(log_ratio, nan=-np.inf)
+        k = len(kinds)
         named = {"link": center + found[:, :k] @ columns.T, "x": found[:, k : k + x.shape[1]]}
-        values.append(named | {"log_scales": np.log(np.hstack([a, r, extra, *taus]))})
-        cuts.append(np.tile(own, (m, 1)))
+        named["log_scales"] = np.log(np.hstack([a, r, extra, *taus]))
+        return log_weight, named, np.tile(own, (m, 1))
+
+    # A first look shares out the draws among the partitions.
+    share = special.softmax([special.logsumexp(weigh(150, *each)[0]) for each in listed])
+    counts = np.ceil(n * (0.8 * share + 0.2 / len(listed))).astype(int)
+    parts = [weigh(m, *each) for m, each in zip(counts, listed, strict=True)]
+    log_weights, values, cuts = zip(*parts, strict=True)
     log_weight = np.concatenate(log_weights)
     weight = special.softmax(log_weight)
     joined = {name: np.concatenate([each[name] for each in values]) for name in values[0]}

@@ -9,7 +9,17 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-SECTIONS = ("honesty", "fit_speed", "speed", "search", "startup", "scale", "accuracy", "offsets")
+SECTIONS = (
+    "designed",
+    "honesty",
+    "fit_speed",
+    "speed",
+    "search",
+    "startup",
+    "scale",
+    "accuracy",
+    "offsets",
+)
 
 
 def run_section(name):

@@ -13,31 +13,47 @@ from scipy import special, stats
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design import Design, layout_of
 from pymc_partitions.linear import methods
+from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.regression import Observations, Regression
 from pymc_partitions.partitions.settings import read_settings
 
-SHAPE, ROWS, GROUPS, KEPT, THINNING = (4, 3), 72, 18, 19, 16
-CELL, GROUP = np.arange(ROWS) % 12, np.arange(ROWS) // 4
+SHAPE, ROWS, GROUPS, KEPT, THINNING = (4, 3), 72, 24, 19, 16
+# A group has one level of the first factor, as a whole plot does.
+CELL, GROUP = np.arange(ROWS) % 12, np.arange(ROWS) // 3
 X = np.random.default_rng(0).normal(size=ROWS)
 X = (X - X.mean()) / X.std()
 LAYOUT = layout_of(Design({"a": CELL // 3, "b": CELL % 3}, ["a", "b"], unordered="b"))
 UNITS = {"gaussian": 1.0, "binomial": 2.0, "negativebinomial": 0.4}
+# The size of a study of counts is their total, which is fixed here in the same way.
+SIZES = {"gaussian": ROWS, "binomial": 5 * ROWS + 32, "negativebinomial": 150}
+
+
+def draw_scale(size, pooled, rng):
+    """Invert the chance that `step_scale` exceeds a value."""
+    levels, units = np.array(SHAPE), np.array([GROUPS, size])
+    huge = 1.5 * np.sqrt(np.max((1 / 16 + 32 * levels / units) / (1 / 16 + 64 / units)))
+    share, grid = 1 - np.sum((levels - 1) / units), np.exp(np.linspace(-12, 14, 20_000))
+    above = (1 + (grid / huge) ** 4) ** (-share * pooled / 4) / (1 + grid ** (1 / 0.55))
+    return np.interp(rng.random(), 1 - above, grid)
 
 
 def simulate(family, rng):
     """Return an outcome, and the true values of what is ranked."""
-    unit, chance = UNITS[family], rng.random()
+    unit, chance = UNITS[family], rng.beta(1, 0.25)
     cuts = np.flatnonzero(rng.random(3) < chance)
     label = [np.zeros(3, int), np.eye(3, dtype=int)[rng.integers(3)], np.arange(3)]
     label = label[rng.binomial(2, chance)]
     a = np.arange(4)[:, None] > cuts
     b = (label[:, None] == np.arange(label.max() + 1)) / np.sqrt(2)
     a, b = (np.column_stack([np.ones(len(c)), c - c.mean(axis=0)]) for c in (a, b))
-    scale, ratio = rng.lognormal(-1.4, 1.2), rng.lognormal(-1.2, 1.0)
-    sd = np.full((a.shape[1], b.shape[1]), scale * ratio)
-    sd[0], sd[:, 0], sd[0, 0] = scale, scale, 2
-    cells = (a @ rng.normal(0, unit * sd) @ b.T).ravel()
     slope, (tau, sigma) = rng.normal(0, 2.5 * unit), np.abs(rng.normal(0, unit, 2))
+    scale, ratio = draw_scale(SIZES[family], 5 - len(cuts) - label.max(), rng), rng.logistic(0, 0.4)
+    by_row = (sigma if family == "gaussian" else unit) * np.sqrt(1 / 16 + 64 / SIZES[family])
+    by_plot = np.hypot(by_row, tau * np.sqrt(1 / 16 + 64 / GROUPS))
+    interaction = by_row * 0.7 * np.exp(ratio) / np.hypot(1 / scale, 1 / 2)
+    sd = np.full((a.shape[1], b.shape[1]), interaction)
+    sd[0], sd[:, 0], sd[0, 0] = scale * by_row, scale * by_plot, 2 * unit
+    cells = (a @ rng.normal(0, sd) @ b.T).ravel()
     eta, alpha = cells[CELL] + slope * X + rng.normal(0, tau, GROUPS)[GROUP], rng.lognormal(1, 2)
     truth = {"first cell": cells[0], "step": cells[3] - cells[0], "slope": slope}
     truth |= {"splits": len(cuts) + label.max(), "step_scale": scale, "tau": tau}
@@ -54,7 +70,13 @@ def ranks(family, seed):
     y, truth = simulate(family, rng)
     trials = np.full(ROWS, 5.0) if family == "binomial" else None
     observed = Observations(family, CELL, y.astype(float), trials, None, X[None], [GROUP])
-    model = Regression(LAYOUT, observed, {"tau": GROUPS}, fixed=(0.0, UNITS[family]))
+    model = Regression(
+        LAYOUT,
+        observed,
+        {"tau": GROUPS},
+        priors=Priors(),
+        fixed=(0.0, UNITS[family], SIZES[family]),
+    )
     options = dict.fromkeys(
         ["epsilon", "max_size", "seeds", "start", "move", "n_moves", "ladder", "n_rungs", "tune"]
     )

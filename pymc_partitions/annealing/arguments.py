@@ -39,10 +39,10 @@ def one_of(value: object, name: str, choices: Collection[str]) -> str:
     return value
 
 
-def probability(value: object, name: str) -> float:
+def probability(value: object, name: str, example: float = 0.95) -> float:
     """Return `value` if it lies strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"`{name}` must lie between 0 and 1, such as 0.95, got {value!r}.")
+        raise ValueError(f"`{name}` must lie between 0 and 1, such as {example}, got {value!r}.")
     return float(value)
 
 

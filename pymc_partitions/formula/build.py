@@ -14,16 +14,11 @@ from pymc_partitions.annealing.arguments import one_of
 from pymc_partitions.design import layout_of, rows_of
 from pymc_partitions.design.labels import listing
 from pymc_partitions.formula.specification import Specification, specify
-from pymc_partitions.linear import priors
 from pymc_partitions.linear.basis import StepBasis
-from pymc_partitions.linear.regression import (
-    ALPHA,
-    INTERACTION_RATIO,
-    SIGMA,
-    STEP_SCALE,
-    Observations,
-    Regression,
-)
+from pymc_partitions.linear.distributions import HalfNormal, LogNormal
+from pymc_partitions.linear.priors import Priors
+from pymc_partitions.linear.regression import ALPHA, COVARIATE_SD, Observations, Regression
+from pymc_partitions.linear.scales import INTERACTION_RATIO, SIGMA, STEP_SCALE
 from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.conjugate.counts import PooledBinomial, PooledPoisson
 from pymc_partitions.model.conjugate.gaussian import GPriorNormal
@@ -41,6 +36,8 @@ _PARTITION, _MEANS, _LINK = "partition", "cell_mean", "cell_link"
 _STEP_NAMES = StepNames(STEP_SCALE, INTERACTION_RATIO, "step_z")
 # Stands in for the logarithm of zero exposure, since a negative binomial needs a positive mean.
 _LEAST_OFFSET = -500.0
+# The prior's tail reaches rates at which NumPy cannot draw counts.
+_MOST_LOG_RATE = 33.0
 
 
 def build_model(
@@ -49,6 +46,7 @@ def build_model(
     *,
     family: str = "gaussian",
     prior: str = "steps",
+    priors: Mapping[str, float] | None = None,
     levels: Mapping[str, Iterable[Any]] | None = None,
     control: Mapping[str, Any] | None = None,
     order: int | None = None,
@@ -61,7 +59,7 @@ def build_model(
 
     Parameters
     ----------
-    formula, data, family, prior, levels, control, order, dropna
+    formula, data, family, prior, priors, levels, control, order, dropna
         As in :func:`fit`.
 
     Returns
@@ -74,9 +72,10 @@ def build_model(
     --------
     >>> data = {"dose": [1, 1, 2, 2, 5, 5], "y": [0.1, 0.3, 0.2, 0.2, 1.9, 2.1]}
     >>> build_model("y ~ pool(dose)", data).free_RVs
-    [partition, step_scale, interaction_ratio, step_z, sigma]
+    [partition, sigma, step_scale, interaction_ratio, step_z]
     """
     steps = one_of(prior, "prior", ("steps", "paper")) == "steps"
+    chosen = Priors.read(priors) if steps else None
     found = specify(
         formula,
         data,
@@ -87,12 +86,13 @@ def build_model(
         namespace=_callers_names(),
     )
     if not steps:
-        _check_paper(found, order)
+        _check_paper(found, order=order, priors=priors or None)
     groupings = {grouping.name: f"{grouping.name}_sigma" for grouping in found.groupings}
     with pm.Model(model=None) as model:
-        partition = PartitionVariable(_PARTITION, found.design, "adaptive" if steps else 1.0)
+        rule = {"penalty": "adaptive", "pooling": chosen.pooling} if chosen else {}
+        partition = PartitionVariable(_PARTITION, found.design, **rule)
         if steps or not _add_conjugate(found, partition):
-            _add_regression(found, partition, groupings, steps, order)
+            _add_regression(found, partition, groupings, chosen, order)
     origins = {c.name: c.origin.ravel().tolist() for c in found.covariates}
     add_record(
         model,
@@ -119,9 +119,10 @@ def _callers_names() -> dict[str, Any]:
     return {**frame.f_globals, **frame.f_locals}
 
 
-def _check_paper(found: Specification, order: int | None) -> None:
-    if order is not None:
-        raise ValueError("`order` has no effect with `prior='paper'`. Leave it out.")
+def _check_paper(found: Specification, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"`{name}` has no effect with `prior='paper'`. Leave it out.")
     layout = layout_of(found.design)
     if unordered := [name for name in layout.unordered if len(layout.levels[name]) > 2]:
         raise ValueError(
@@ -152,7 +153,7 @@ def _add_regression(
     found: Specification,
     partition: TensorVariable,
     sd_names: Mapping[str, str],
-    steps: bool,
+    priors: Priors | None,
     order: int | None,
 ) -> None:
     model, layout, cell = pm.modelcontext(None), layout_of(found.design), rows_of(found.design).cell
@@ -163,12 +164,12 @@ def _add_regression(
         found.family, cell, found.y, found.trials, found.offset, columns, groups, spreads
     )
     sizes = {sd_names[grouping.name]: len(grouping.labels) for grouping in found.groupings}
-    regression = Regression(layout, observed, sizes, steps=steps, order=order)
+    regression = Regression(layout, observed, sizes, priors=priors, order=order)
     basis = regression.basis
     if isinstance(basis, StepBasis) and not basis.is_complete:
         _log.info(f"Interactions above order {basis.order} are left out; `order=` changes that.")
 
-    stretch = basis.stretch.tolist() if isinstance(basis, StepBasis) else []
+    center, unit = regression.center, regression.unit
     record = LinearRecord(
         _PARTITION,
         layout,
@@ -177,8 +178,9 @@ def _add_regression(
         regression.raw_means(),
         order=basis.order if isinstance(basis, StepBasis) else None,
         scales=tuple(regression.scales.names),
-        link=Link(found.family, regression.center, regression.unit, _STEP_NAMES, stretch),
+        link=Link(found.family, center, unit, _STEP_NAMES, regression.step_prior),
         amounts=regression.amounts(),
+        priors=priors,
     )
     add_record(model, record)
     link, cells_name = _add_cells(regression, partition)
@@ -190,7 +192,7 @@ def _add_regression(
         slopes[covariate.name] = own.start if covariate.labels is None else own
         sd = regression.covariate_sd[slopes[covariate.name]]
         dims = _add_dim(covariate.name, covariate.labels)
-        slope = pm.Normal(covariate.name, 0, priors.COVARIATE_SD * regression.unit / sd, dims=dims)
+        slope = pm.Normal(covariate.name, 0, COVARIATE_SD * unit / sd, dims=dims)
         standard = regression.rows.covariates[slopes[covariate.name]]
         eta += pt.dot(slope * sd, standard) if dims else slope * sd * standard
     for grouping in found.groupings:
@@ -216,8 +218,9 @@ def _add_scale(regression: Regression, name: str) -> TensorVariable:
     model, prior = pm.modelcontext(None), regression.scales.priors[name]
     if name in model.named_vars:
         return model[name]
-    if isinstance(prior, priors.HalfNormal):
+    if isinstance(prior, HalfNormal):
         return pm.HalfNormal(name, np.float64(prior.sigma))
+    assert isinstance(prior, LogNormal)
     return pm.LogNormal(name, prior.mu, prior.sigma)
 
 
@@ -226,11 +229,12 @@ def _add_cells(regression: Regression, partition: TensorVariable) -> tuple[Tenso
     basis, family, dims = regression.basis, regression.observed.family, (f"{_PARTITION}_cell",)
     center, unit = scalar(regression.center, "mu"), scalar(regression.unit, "sigma")
     register, ties = pm.modelcontext(None).register_rv, Ties(_PARTITION, basis.layout)
-    if isinstance(basis, StepBasis):
-        link, name = (
-            add_steps(basis, partition, center, unit, _MEANS, _STEP_NAMES),
-            _STEP_NAMES.numbers,
-        )
+    if isinstance(basis, StepBasis) and (prior := regression.step_prior):
+        scales = {
+            name: _add_scale(regression, name) for sd in prior.units for name, _ in sd.weights
+        }
+        units, name = [sd.value(scales) for sd in prior.units], _STEP_NAMES.numbers
+        link = add_steps(basis, prior, partition, center, units, _MEANS, _STEP_NAMES)
     elif family == "gaussian":
         ties = Ties(_PARTITION, basis.layout, weights=basis.weight)
         g = scalar(basis.weight.sum(), "g")
@@ -259,7 +263,9 @@ def _add_rows(found: Specification, regression: Regression, eta: TensorVariable)
             trials = np.asarray(found.trials, dtype=np.int64)
             pm.Binomial(name, trials, logit_p=eta, observed=y.astype(np.int64))
         case "poisson":
-            pm.Poisson(name, pt.exp(eta), observed=y.astype(np.int64))
+            pm.Poisson(name, pt.exp(pt.minimum(eta, _MOST_LOG_RATE)), observed=y.astype(np.int64))
         case _:
             alpha = _add_scale(regression, ALPHA)
-            pm.NegativeBinomial(name, pt.exp(eta), alpha, observed=y.astype(np.int64))
+            pm.NegativeBinomial(
+                name, pt.exp(pt.minimum(eta, _MOST_LOG_RATE)), alpha, observed=y.astype(np.int64)
+            )

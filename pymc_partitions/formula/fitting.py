@@ -23,6 +23,7 @@ def fit(
     *,
     family: str = "gaussian",
     prior: str = "steps",
+    priors: Mapping[str, float] | None = None,
     levels: Mapping[str, Iterable[Any]] | None = None,
     control: Mapping[str, Any] | None = None,
     order: int | None = None,
@@ -45,6 +46,11 @@ def fit(
     prior : {"steps", "paper"}, default "steps"
         With "steps", a cut adds one step and shrunken interactions. "paper" gives every pool an
         independent mean, which pools away small real effects.
+    priors : dict, optional
+        What you expect, under the step prior. ``"step"`` is the size of a typical difference
+        between two neighbouring levels, on the link scale; by default about four of its standard
+        errors. ``"pooling"`` is the probability that two neighbours are exactly equal, by default
+        0.2. ``"interaction"`` is a typical interaction as a share of a step, by default 0.7.
     levels : dict, optional
         ``{factor: [lowest, ..., highest]}``, for text whose order does not show.
     control : dict, optional
@@ -91,6 +97,7 @@ def fit(
         data,
         family=family,
         prior=prior,
+        priors=priors,
         levels=levels,
         control=control,
         order=order,

@@ -1,24 +1,26 @@
 """The columns from which cell means are built: steps and their products, or one for each pool."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from pymc_partitions.annealing.arguments import whole_number
 from pymc_partitions.design import Layout
 from pymc_partitions.linear.algebra.expansion import expand
-from pymc_partitions.linear.priors import INTERCEPT_SD
 from pymc_partitions.partitions.groupings import Axis, Groupings
 
 MAX_COLUMNS = 4000
 # A profile keeps any order of interaction within the first count, and order two within the second.
 _EASY_COLUMNS, _PAIR_COLUMNS = 300, 700
 _ENTRIES_AT_ONCE = 2**22
+PROFILE = -1
+"""Stands among a kind's factors if its columns are one profile's departures from common steps."""
 
 
 def _width(axis: Axis) -> int:
@@ -69,7 +71,11 @@ class Term:
 
 
 class Basis:
-    """What both bases share. A *kind* of term is the tuple of its factors."""
+    """What both bases share. A *kind* of term is the tuple of its factors.
+
+    The profiles' columns lie between their `bounds`. Any after those are *common* steps, which make
+    no cell's mean themselves, but are the prior means of the columns whose `parent` they are.
+    """
 
     has_steps: bool
     is_complete = True  # whether every interaction is there
@@ -81,8 +87,8 @@ class Basis:
         self.kinds: list[tuple[int, ...]] = []
         self.terms: list[list[Term]] = []
 
-    def _tabulate(self) -> None:
-        flat = [term for terms in self.terms for term in terms]
+    def _tabulate(self, common: Sequence[Term] = ()) -> None:
+        flat = [*(term for terms in self.terms for term in terms), *common]
         counts = [term.offsets.shape[1] for term in flat]
         self.n_columns = sum(counts)
         sizes = [sum(term.offsets.shape[1] for term in terms) for terms in self.terms]
@@ -90,8 +96,15 @@ class Basis:
         self.kind = np.repeat([term.kind for term in flat], counts)
         depth = max(len(term.axes) for term in flat)
         self.level, self.stride = np.zeros((2, self.n_columns, depth), dtype=np.int32)
-        for term, stop, count in zip(flat, np.cumsum(counts), counts, strict=True):
-            own = slice(stop - count, stop)
+        self.parent = np.full(self.n_columns, -1)
+        spans = [slice(stop - n, stop) for stop, n in zip(np.cumsum(counts), counts, strict=True)]
+        n_own = len(flat) - len(common)
+        parents = {
+            (*self.kinds[t.kind], PROFILE): s for t, s in zip(common, spans[n_own:], strict=True)
+        }
+        for term, own in zip(flat[:n_own], spans, strict=False):
+            if (span := parents.get(self.kinds[term.kind])) is not None:
+                self.parent[own] = np.arange(span.start, span.stop)
             for m, axis in enumerate(term.axes):
                 is_step = self.has_steps and axis.is_ordered
                 self.level[own, m] = axis.levels.start + is_step + term.offsets[m]
@@ -101,13 +114,28 @@ class Basis:
         """Tell which (..., column) carry a coefficient of their own."""
         return (groupings == self.groupings.position)[..., self.level].all(axis=-1)
 
-    def select(self, groupings: NDArray, values: NDArray) -> NDArray:
-        """Give each (draw, column) the value of its lead, or zero if it is switched off."""
-        lead, is_on = np.arange(self.n_columns), np.ones(values.shape, dtype=bool)
+    def _route(self, groupings: NDArray) -> tuple[NDArray, NDArray]:
+        """Return each (draw, column)'s lead, and whether it is switched on."""
+        lead = np.tile(np.arange(self.n_columns), (len(groupings), 1))
+        is_on = np.ones(lead.shape, dtype=bool)
         for level, stride in zip(self.level.T, self.stride.T, strict=True):
             back = level - groupings[:, level]
             lead, is_on = lead - stride * back, is_on & ((back == 0) | (stride > 0))
-        return np.take_along_axis(values, np.broadcast_to(lead, values.shape), axis=1) * is_on
+        return lead, is_on
+
+    def select(self, groupings: NDArray, values: NDArray) -> NDArray:
+        """Give each (draw, column) the value of its lead, or zero if it is switched off."""
+        lead, is_on = self._route(groupings)
+        return np.take_along_axis(values, lead, axis=1) * is_on
+
+    def inherited(self, groupings: NDArray, values: NDArray) -> NDArray | float:
+        """Return the (draw, column) prior means. Pooled levels share the average of theirs."""
+        if self.bounds[-1] == self.n_columns:
+            return 0.0
+        lead, is_on = self._route(groupings)
+        lead += self.n_columns * np.arange(len(lead))[:, None]
+        total = np.bincount(lead.ravel(), (values[:, self.parent] * (self.parent >= 0)).ravel())
+        return total[lead] / np.bincount(lead.ravel())[lead] * is_on
 
     def _rows(self, profile: int, cells: NDArray) -> NDArray:
         raise NotImplementedError
@@ -129,36 +157,33 @@ class Basis:
 class StepBasis(Basis):
     """An intercept for each profile, each factor's steps or groups, and their products.
 
-    `stretch` multiplies each column's prior sd.
+    If `alike`, a factor's steps in different profiles vary about common ones.
     """
 
     has_steps = True
 
-    def __init__(
-        self, layout: Layout, order: int | None = None, stretch: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, layout: Layout, order: int | None = None, alike: bool = False) -> None:
         super().__init__(layout)
         self.order = choose_order(self.groupings, order)
         self.is_complete = all(len(axes) <= self.order for axes in self.groupings.by_profile)
         check_columns(sum(_count_columns(axes, self.order) for axes in self.groupings.by_profile))
         kinds: dict[tuple[int, ...], int] = {}
-        for axes in self.groupings.by_profile:
-            chosen = [some for m in range(self.order + 1) for some in combinations(axes, m)]
-            numbers = [kinds.setdefault(tuple(a.factor for a in c), len(kinds)) for c in chosen]
-            self.terms.append(
-                [Term(c, tuple(map(_width, c)), k) for c, k in zip(chosen, numbers, strict=True)]
-            )
-        self.kinds = list(kinds)
-        self._tabulate()
-        self.orders = np.array([len(kind) for kind in self.kinds])[self.kind]
-        self.stretch = np.ones(self.n_columns) if stretch is None else np.array(stretch)
-        self.weight, self.lone_weight = np.zeros(self.n_columns), self.stretch**-2.0
+        uses = Counter(axis.factor for axis in self.groupings.axes)
+        shared = {a.factor: a for a in self.groupings.axes if alike and uses[a.factor] > 1}
 
-    def relative_sds(self, scale: NDArray, ratio: NDArray) -> NDArray:
-        """Return each column's prior sd in units, given (draw, 1) scales."""
-        order = np.arange(self.order + 1)
-        by_order = np.where(order > 0, scale * ratio ** (order - 1.0), INTERCEPT_SD)
-        return by_order[:, self.orders] * self.stretch
+        def term(axes: tuple[Axis, ...], may_depart: bool = True) -> Term:
+            kind = tuple(axis.factor for axis in axes)
+            kind += (PROFILE,) * (may_depart and len(kind) == 1 and kind[0] in shared)
+            return Term(axes, tuple(map(_width, axes)), kinds.setdefault(kind, len(kinds)))
+
+        for axes in self.groupings.by_profile:
+            orders = range(self.order + 1)
+            self.terms.append([term(some) for m in orders for some in combinations(axes, m)])
+        common = [term((axis,), may_depart=False) for axis in shared.values()]
+        self.kinds = list(kinds)
+        self._tabulate(common)
+        self.kind_orders = np.array([len(kind) for kind in self.kinds])
+        self.weight, self.lone_weight = np.zeros(self.n_columns), np.ones(self.n_columns)
 
     def table_shape(self, profile: int) -> tuple[int, ...]:
         """Return the shape of a table with the constant and each step or level along each axis."""

@@ -12,6 +12,9 @@ from scipy.special import expit, gammaln, logit
 
 from pymc_partitions.linear.algebra import rows
 
+# On a link scale, even the smallest study expects no step far beyond a unit.
+_LEAST_SIZE = 32.0
+
 
 def _softplus(x: NDArray) -> NDArray:
     # Three times as fast as `logaddexp`, and its absolute error is as small.
@@ -53,6 +56,10 @@ class Family(ABC):
     ) -> tuple[NDArray, NDArray]:
         """Return the first derivative in `eta`, and minus the second."""
 
+    @abstractmethod
+    def size(self, y: NDArray, n: NDArray) -> float:
+        """Return the study's size: how many rows with a noise of one `unit` it is worth."""
+
     def kurtosis(self, n: NDArray, variance: NDArray) -> NDArray:
         """Return the excess kurtosis of a row's slope, given its variance."""
         return 1 / variance
@@ -63,6 +70,9 @@ class Binomial(Family):
 
     def center(self, y: NDArray, n: NDArray, offset: NDArray) -> float:
         return float(logit((y.sum() + 0.5) / (n.sum() + 1)) - np.average(offset, weights=n))
+
+    def size(self, y: NDArray, n: NDArray) -> float:
+        return float(n.sum()) + _LEAST_SIZE
 
     def mean(self, eta: NDArray) -> NDArray:
         return expit(eta)
@@ -97,6 +107,9 @@ class _Counts(Family):
 class Poisson(_Counts):
     kind = rows.POISSON
 
+    def size(self, y: NDArray, n: NDArray) -> float:
+        return float(y.sum()) + _LEAST_SIZE
+
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, alpha: NDArray) -> NDArray:
         return y * eta - n * _exp(eta)
 
@@ -112,6 +125,10 @@ class Poisson(_Counts):
 
 class NegativeBinomial(_Counts):
     kind, has_dispersion = rows.NEGATIVE_BINOMIAL, True
+
+    def size(self, y: NDArray, n: NDArray) -> float:
+        # A row is worth at most alpha events, which is about 2 as a rule.
+        return float(y.sum() / (1 + y.mean() / 2)) + _LEAST_SIZE
 
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, alpha: NDArray) -> NDArray:
         log_odds = eta - np.log(alpha)

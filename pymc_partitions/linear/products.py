@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_partitions.linear.algebra.tables import Columns, Products
-from pymc_partitions.linear.basis import Basis, check_columns
+from pymc_partitions.linear.basis import PROFILE, Basis, check_columns
 
 # A grouping with more groups is eliminated first, if it is the largest.
 _FEW_GROUPS = 16
@@ -79,7 +79,10 @@ class Predictor:
         shared_core |= n_shared <= 2 * _CORE
         is_small = sizes + min(shared_core.sum(), _CORE) <= _SMALL_WINDOW
         block = np.repeat(np.arange(len(sizes)), sizes)
-        order = np.array([len(kind) for kind in basis.kinds])[basis.kind]
+        n_common = basis.n_columns - len(block)
+        order = np.array([len({*kind} - {PROFILE}) for kind in basis.kinds])[
+            basis.kind[: len(block)]
+        ]
         few_main = np.bincount(block, order == 1) <= _CORE
         is_core = is_small[block] | (basis.has_steps & (order <= few_main[block]))
         # Eliminating a grouping ties the profiles together.
@@ -88,13 +91,14 @@ class Predictor:
         return Columns(
             level=np.pad(basis.level, (shared, (0, 0))),
             stride=np.pad(basis.stride, (shared, (0, 0))),
+            parent=np.pad(basis.parent, shared, constant_values=-1),
             term=self.term[: self.n_dense].copy(),
             weight=np.pad(basis.weight, shared),
             lone_weight=np.pad(basis.lone_weight, shared, constant_values=1.0),
             bounds=basis.bounds,
-            block=np.pad(block, shared, constant_values=len(sizes)),
-            n_blocked=basis.n_columns if is_blocked else 0,
-            is_core=np.append(is_core, shared_core),
+            block=np.pad(block, (0, n_common + n_shared), constant_values=len(sizes)),
+            n_blocked=len(block) if is_blocked else 0,
+            is_core=np.concatenate([is_core, np.zeros(n_common, dtype=bool), shared_core]),
             is_small=is_small,
             is_whole=bool(len(sizes) == 1 and is_small[0] and shared_core.all()),
             has_steps=basis.has_steps,

@@ -12,17 +12,21 @@ from scipy.linalg.lapack import dpstrf
 from scipy.stats import norm
 
 from pymc_partitions.design import Layout
-from pymc_partitions.linear import priors
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import Basis, PoolBasis, StepBasis
 from pymc_partitions.linear.correction import Approximation, TrueLikelihood
+from pymc_partitions.linear.distributions import HalfNormal, LogNormal, ScalePrior
 from pymc_partitions.linear.families import FAMILIES, Family
-from pymc_partitions.linear.priors import HalfNormal, LogNormal, PartitionPrior, Penalty, Scales, Sd
+from pymc_partitions.linear.priors import PartitionPrior, Priors
 from pymc_partitions.linear.products import Predictor, Rows
-from pymc_partitions.linear.stretch import find_stretch
+from pymc_partitions.linear.scales import SIGMA, Scales, Sd
+from pymc_partitions.linear.step_prior import StepPrior, group_stratum, row_stratum
 from pymc_partitions.linear.target import Target
 
-SIGMA, ALPHA, STEP_SCALE, INTERACTION_RATIO = "sigma", "alpha", "step_scale", "interaction_ratio"
+ALPHA = "alpha"
+COVARIATE_SD = 2.5
+"""In units, for one of the covariate's sds."""
+_DISPERSION = LogNormal(1.0, 2.0)
 _NEWTON_STEPS, _LONGEST_STEP = 30, 2.0
 _ENTRIES_AT_ONCE = 2**20
 _LEAST_NOISE = 1e-5
@@ -51,9 +55,9 @@ class Regression:
     """The step prior, or independent pools, beside covariates and groups.
 
     Each grouping is given by the name of its sd, and its number of groups. The predictor is
-    `center` plus the coefficients' part, and every prior scales with `unit`. Both come
-    from the outcome, unless they are `fixed`, as a calibration study needs; then no step is
-    stretched either.
+    `center` plus the coefficients' part, and every prior scales with `unit`. Those and the
+    study's `size` come from the outcome, unless they are `fixed`, as a calibration study needs.
+    Without `priors`, the pools are the paper's.
     """
 
     def __init__(
@@ -62,15 +66,17 @@ class Regression:
         observed: Observations,
         groupings: dict[str, int],
         *,
-        steps: bool = True,
+        priors: Priors | None,
         order: int | None = None,
-        fixed: tuple[float, float] | None = None,
+        fixed: tuple[float, float, float] | None = None,
     ) -> None:
         self.observed, self._group_sds = observed, list(groupings)
         self.family: Family | None = FAMILIES.get(observed.family)
-        self.penalty: Penalty = "adaptive" if steps else 1.0
+        self.priors = priors
         counts = layout.n if self.family is None else None
-        self.basis: Basis = StepBasis(layout, order) if steps else PoolBasis(layout, counts)
+        self.basis: Basis = (
+            StepBasis(layout, order, alike=True) if priors else PoolBasis(layout, counts)
+        )
         self.predictor = Predictor(self.basis, len(observed.covariates), list(groupings.values()))
         sd = observed.covariate_sd
         self.covariate_sd = observed.covariates.std(axis=1) if sd is None else sd
@@ -81,14 +87,10 @@ class Regression:
             self.center, self.unit = float(net.mean()), float(net.std())
         else:
             self.center, self.unit = self.family.center(*self.events[1:]), self.family.unit
-        self.center, self.unit = fixed or (self.center, self.unit)
+        self.size = self.family.size(*self.events[1:3]) if self.family else float(len(observed.y))
+        self.center, self.unit, self.size = fixed or (self.center, self.unit, self.size)
         with one_blas_thread():
             self.target = self._first_target()
-            if isinstance(self.basis, StepBasis) and fixed is None:
-                stretch = find_stretch(self.target, self.basis)
-                self.basis = StepBasis(layout, order, stretch)
-                self.predictor = Predictor(self.basis, len(standard), list(groupings.values()))
-                self.target = replace(self.target, predictor=self.predictor)
 
     @cached_property
     def events(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
@@ -100,24 +102,35 @@ class Regression:
         return kept, observed.y[kept], n[kept], offset[kept]
 
     @cached_property
+    def step_prior(self) -> StepPrior | None:
+        if self.priors is None or not isinstance(self.basis, StepBasis):
+            return None
+        kept, sd = self.events[0], Sd(self.unit**2) if self.family else Sd.of(SIGMA)
+        layout, rows = self.basis.layout, self.rows.take(kept)
+        strata = [row_stratum(layout, sd, self.size)]
+        for name, group in zip(self._group_sds, rows.groups, strict=True):
+            strata.append(group_stratum(layout, name, rows.cell, group))
+        return StepPrior.of(self.basis, self.unit, strata, self.priors)
+
+    @cached_property
     def scales(self) -> Scales:
-        unit, noise = self.unit, Sd(1.0)
-        known: dict[str, LogNormal | HalfNormal] = {}
-        if self.basis.has_steps:
-            known = {STEP_SCALE: priors.STEP_SCALE, INTERACTION_RATIO: priors.INTERACTION_RATIO}
-            terms = priors.step_sds(self.basis.kinds, unit, STEP_SCALE, INTERACTION_RATIO)
+        unit, noise, steps = self.unit, Sd(1.0), self.step_prior
+        known: dict[str, ScalePrior] = {}
+        if steps is not None:
+            terms = steps.terms
         elif self.family is None:
-            terms = [Sd(math.sqrt(len(self.observed.y)), ((SIGMA, 1),))]
+            terms = [Sd.of(SIGMA, math.sqrt(len(self.observed.y)))]
         else:
-            terms = [Sd(unit)]
+            terms = [Sd(unit**2)]
         if self.family is None:
-            known[SIGMA], noise = HalfNormal(unit), Sd(1.0, ((SIGMA, 1),))
+            known[SIGMA], noise = HalfNormal(unit), Sd.of(SIGMA)
         elif self.family.has_dispersion:
-            known[ALPHA] = priors.DISPERSION
+            known[ALPHA] = _DISPERSION
         known |= dict.fromkeys(self._group_sds, HalfNormal(unit))
-        terms += [Sd(priors.COVARIATE_SD * unit)] * len(self.covariate_sd)
-        terms += [Sd(1.0, ((name, 1),)) for name in self._group_sds]
-        return Scales(known, terms, noise)
+        terms += [Sd((COVARIATE_SD * unit) ** 2)] * len(self.covariate_sd)
+        terms += [Sd.of(name) for name in self._group_sds]
+        orders = [len(kind) for kind in self.basis.kinds]
+        return Scales(known, terms, noise, steps.law if steps else None, orders)
 
     @cached_property
     def likelihood(self) -> TrueLikelihood | None:
@@ -163,7 +176,8 @@ class Regression:
     def _first_target(self) -> Target:
         """Return the posterior; for other families, approximated at the finest partition's mode."""
         observed, basis = self.observed, self.basis
-        prior = PartitionPrior(basis.layout, basis.groupings, self.penalty)
+        rule = {"pooling": self.priors.pooling} if self.priors else {"penalty": 1.0}
+        prior = PartitionPrior(basis.layout, basis.groupings, **rule)
         if self.likelihood is None:
             net = observed.y - self.center
             if observed.offset is not None:
@@ -176,10 +190,8 @@ class Regression:
             return target
         finest, mode = basis.groupings.position[None], np.zeros((1, self.predictor.size))
         for _ in range(_NEWTON_STEPS):
-            # Steps of a whole unit, lest a tight prior hold the mode far from the data.
-            scales = (self.scales.typical * [name != STEP_SCALE for name in self.scales.names])[
-                None
-            ]
+            # Large steps, lest a tight prior hold the mode far from the data.
+            scales = (self.scales.typical + self.scales.sets_steps)[None]
             approximation = self.likelihood.approximate(mode, scales)
             target = Target(self.predictor, prior, self.scales, approximation.products())
             step = target.fit(finest, scales, np.zeros((1, *mode.shape))).coefficients[0] - mode
@@ -198,7 +210,7 @@ class Regression:
         tried = np.tile(typical, (len(_ALPHA_STEPS), 1))
         tried[:, place] += _ALPHA_STEPS
         gain = approximation.errors(mode.repeat(len(tried), axis=0), tried).sum(axis=1)
-        best = np.argmax(gain + self.scales.log_density(tried))
+        best = np.argmax(gain + self.scales.log_density(tried, np.zeros(1)))
         typical[:] = tried[best]
         return bool(_ALPHA_STEPS[best])
 

@@ -16,8 +16,9 @@ from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.sweeps import sweep
 from pymc_partitions.linear.algebra.tables import Products, Work
-from pymc_partitions.linear.priors import PartitionPrior, Scales
+from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.products import Predictor
+from pymc_partitions.linear.scales import Scales
 from pymc_partitions.partitions.groupings import Groupings
 
 # Effort is counted in multiplications, of which a core does about this many a second.
@@ -96,7 +97,8 @@ class Target:
             residual += self.squares
             score = -0.5 * (log_det + residual / sigma**2)
             score -= self.n_rows * np.log(sigma * math.sqrt(2 * math.pi))
-            score += self.partition_prior.log_density(groupings) + self.scales.log_density(scales)
+            score += self.partition_prior.log_density(groupings)
+            score += self.scales.log_density(scales, self.groupings.count_pooled(groupings))
             # Rounding can ruin a factorisation at absurd scales, which the prior rules out anyway.
             is_sound = np.isfinite(score) & ((residual > 0) | (self.squares == 0))
             log_sigma = 0.5 * np.log(residual / self.n_rows)
@@ -117,16 +119,16 @@ class Target:
         columns, n_levels = self.predictor.columns, groupings.shape[1]
         buffers = (
             Work.for_(self.products),
-            np.zeros(self.predictor.n_dense),
             np.empty(n_levels, dtype=np.int32),
             np.empty(n_levels, dtype=bool),
             rng.integers(2**64, size=1, dtype=np.uint64),
         )
-        effort = 0.0
+        axes, effort = self.partition_prior.axes, 0.0
+        by_splits = axes.by_splits + self.scales.by_splits(scales, self.groupings.n_splits)
         for at in self._calls(len(groupings), self.effort * (1 + min(len(visits), 10))):
             checkpoint()
-            inputs = groupings[at], ridges[at], sigma[at], visits
-            effort += sweep(columns, self.products, self.partition_prior.axes, *inputs, *buffers)
+            inputs = groupings[at], ridges[at], sigma[at], by_splits[at], visits
+            effort += sweep(columns, self.products, axes, *inputs, *buffers)
         return groupings, effort
 
     def visits(self, rng: np.random.Generator) -> NDArray:

@@ -1,4 +1,4 @@
-"""The adaptive prior over partitions: each split is present with one chance, which is uniform.
+"""The adaptive prior over partitions: each split is present with one unknown chance.
 
 An unordered factor draws its number of groups that way, and then any grouping with so many.
 """
@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_partitions.design import Layout, layout_of
 from pymc_partitions.linear.priors import PartitionPrior
+from pymc_partitions.model.graphs import evaluate
 from pymc_partitions.model.symbolic import running_sum, take_last
 from pymc_partitions.partitions.groupings import Groupings, log_stirlings
 from pymc_partitions.partitions.runs import StepStats
@@ -40,14 +41,22 @@ def first_mates(space: Groupings, cuts: TensorVariable) -> TensorVariable:
     return earliest + pt.argmin(take_last(_padded(cuts), partners).astype("float32"), axis=-1)
 
 
-def log_density(layout: Layout, cuts: TensorVariable) -> TensorVariable:
+def count_pooled(space: Groupings, cuts: TensorVariable) -> TensorVariable:
+    """Return the number of splits that are absent."""
+    if not space.axes:
+        return pt.constant(0.0, dtype="float64")
+    return pt.neq(first_mates(space, cuts), space.position).astype("float64").sum(axis=-1)
+
+
+def log_density(layout: Layout, cuts: TensorVariable, pooling: Any) -> TensorVariable:
     space = Groupings(layout)
     if not space.axes:
         return pt.zeros(tuple(cuts.shape)[:-1])
-    axes, first = PartitionPrior(layout, space, "adaptive").axes, first_mates(space, cuts)
+    axes, first = PartitionPrior(layout, space, pooling=0.5).axes, first_mates(space, cuts)
     counted = running_sum(pt.eq(first, space.position).astype("int64"))
     splits = take_last(counted, axes.bounds[1:]) - take_last(counted, axes.bounds[:-1]) - 1
-    logp = pt.as_tensor(axes.by_splits)[splits.sum(axis=-1)]
+    odds, total = pooling / (1 - pooling), splits.sum(axis=-1).astype("float64")
+    logp = pt.special.betaln(total + 1, space.n_splits - total + odds) + pt.log(odds)
     allowed = (pt.eq(cuts, 0) | pt.eq(cuts, 1)).all(axis=-1)
     if not space.is_ordered.all():
         logp += pt.as_tensor(axes.by_groups)[axes.bounds[:-1] + splits].sum(axis=-1)
@@ -57,12 +66,18 @@ def log_density(layout: Layout, cuts: TensorVariable) -> TensorVariable:
     return pt.switch(allowed, logp, -np.inf)
 
 
-def draw(layout: Layout, rng: Any, size: Any) -> tuple[Any, TensorVariable]:
+def _chance(uniform: Any, pooling: Any) -> Any:
+    """Turn a uniform number into a split's chance."""
+    return 1 - (1 - uniform) ** (1 / pooling - 1)
+
+
+def draw(layout: Layout, rng: Any, size: Any, pooling: Any) -> tuple[Any, TensorVariable]:
     """Return the next generator and a draw."""
     space, batch = Groupings(layout), () if rv_size_is_none(size) else tuple(size)
     n = space.n_levels
     next_rng, uniform = pm.Uniform.dist(size=(*batch, 1 + 3 * n), rng=rng).owner.outputs
-    starts = pt.lt(uniform[..., 1 : 1 + n], uniform[..., :1]).astype("int64")
+    chance = _chance(uniform[..., :1], pooling)
+    starts = pt.lt(uniform[..., 1 : 1 + n], chance).astype("int64")
     labels, place = pt.cumsum(starts, axis=-1), np.arange(n)
     if unordered := [axis for axis in space.axes if not axis.is_ordered]:
         sizes = np.array([axis.size for axis in unordered])
@@ -105,13 +120,14 @@ class PriorUpdater:
     def __init__(self, model: pm.Model, partition: TensorVariable) -> None:
         self.variables, self._name = [partition], model.rvs_to_values[partition].name
         self._space = Groupings(layout_of(partition.owner.op.facts))
+        self._pooling = float(evaluate(partition.owner.inputs[2]))
 
     def begin_chain(self) -> None:
         """Do nothing, as the draws are independent."""
 
     def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
         space = self._space
-        starts = rng.random(space.n_levels) < rng.random()
+        starts = rng.random(space.n_levels) < _chance(rng.random(), self._pooling)
         labels = space.from_starts(starts)
         for axis in space.axes:
             if not axis.is_ordered:

@@ -11,6 +11,7 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 
+from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Design, Layout, layout_of
 from pymc_partitions.model import adaptive
 from pymc_partitions.model.arguments import scalar
@@ -57,17 +58,15 @@ class PartitionRV(DesignRV[Design]):
 
 
 class AdaptivePartitionRV(PartitionRV):
-    """A partition under the adaptive prior, which has no input."""
-
-    extended_signature = "[rng],[size]->[rng],(c)"
+    """A partition under the adaptive prior, whose input is the chance of pooling."""
 
     @classmethod
     def draw(cls, facts: Design, rng: Any, size: Any, *params: Any) -> tuple[Any, TensorVariable]:
-        return adaptive.draw(layout_of(facts), rng, size)
+        return adaptive.draw(layout_of(facts), rng, size, *params)
 
 
-def _build(design: Design, *penalty: Any, **kwargs: Any) -> TensorVariable:
-    return (PartitionRV if penalty else AdaptivePartitionRV).build(design, *penalty, **kwargs)
+def _build(design: Design, kind: type[PartitionRV], value: Any, **kwargs: Any) -> TensorVariable:
+    return kind.build(design, value, **kwargs)
 
 
 def _log_normalizers(layout: Layout, penalty: TensorVariable) -> TensorVariable:
@@ -96,7 +95,7 @@ def _partition_logp(
             f"{value.type.shape}. Give one 0 or 1 for each row of `design.cuts`."
         )
     if isinstance(op, AdaptivePartitionRV):
-        return adaptive.log_density(layout, value)
+        return adaptive.log_density(layout, value, *params)
     (penalty,) = params
     n_cuts = np.array([profile.shape for profile in layout.profiles]) - 1
     ends = n_cuts.cumsum().reshape(n_cuts.shape)
@@ -127,8 +126,11 @@ class PartitionVariable(pm.distributions.Discrete):
         The cells and cuts.
     penalty : float, tensor or "adaptive", default 1.0
         The log prior that each pool costs. Zero makes all partitions equally probable. With
-        "adaptive", each cut is present with one unknown chance, whose prior is uniform. That
-        suits :class:`StepMeans`, and unordered factors need it.
+        "adaptive", each cut is present with one unknown chance. That suits :class:`StepMeans`, and
+        unordered factors need it.
+    pooling : float, optional
+        With "adaptive", the prior probability that two neighbouring levels are pooled. The default
+        of 0.5 makes the chance uniform; :func:`fit` has 0.2.
     **kwargs
         What any PyMC distribution takes, such as `initval`.
 
@@ -143,23 +145,33 @@ class PartitionVariable(pm.distributions.Discrete):
     rv_type = PartitionRV
     rv_op = staticmethod(_build)
 
-    def __new__(cls, name: str, design: Design, penalty: Any = 1.0, **kwargs: Any) -> Any:
+    def __new__(
+        cls,
+        name: str,
+        design: Design,
+        penalty: Any = 1.0,
+        *,
+        pooling: float | None = None,
+        **kwargs: Any,
+    ) -> Any:
         if not isinstance(name, str):
             raise TypeError("The first argument must be the variable's name, then its design.")
         if not {"dims", "shape", "size"} & kwargs.keys():
             labels = layout_of(_check_design(design)).cut_labels
-            _read_penalty(penalty, design)
+            _read_prior(penalty, pooling, design)
             model = pm.modelcontext(None)
             dim = f"{model.name_for(name)}_cut"
             if name not in model:
                 model.add_coord(dim, labels)
             kwargs |= {"dims": dim, "shape": len(labels)}
-        return super().__new__(cls, name, design, penalty, **kwargs)
+        return super().__new__(cls, name, design, penalty, pooling=pooling, **kwargs)
 
     @classmethod
-    def dist(cls, design: Design, penalty: Any = 1.0, **kwargs: Any) -> TensorVariable:
+    def dist(
+        cls, design: Design, penalty: Any = 1.0, *, pooling: float | None = None, **kwargs: Any
+    ) -> TensorVariable:
         """Return the distribution without adding it to a model."""
-        params = [_check_design(design), *_read_penalty(penalty, design)]
+        params = [_check_design(design), *_read_prior(penalty, pooling, design)]
         return super().dist(params, **kwargs)
 
 
@@ -172,21 +184,24 @@ def _check_design(design: object) -> Design:
     return design
 
 
-def _read_penalty(penalty: Any, design: Design) -> list[TensorVariable]:
-    """Return the distribution's inputs."""
+def _read_prior(penalty: Any, pooling: Any, design: Design) -> tuple[type[PartitionRV], Any]:
+    """Return the kind of distribution, and its input."""
     if isinstance(penalty, str):
         if penalty != "adaptive":
             raise TypeError(
                 f"`penalty` must be a number or a PyMC expression, or 'adaptive', got {penalty!r}."
             )
-        return []
+        chance = probability(0.5 if pooling is None else pooling, "pooling", example=0.2)
+        return AdaptivePartitionRV, scalar(chance, "pooling")
+    if pooling is not None:
+        raise ValueError("`pooling` has no effect with a numeric `penalty`. Pass 'adaptive' there.")
     layout = layout_of(design)
     if unordered := [name for name in layout.unordered if len(layout.levels[name]) > 2]:
         raise ValueError(
             f"The factor {unordered[0]!r} is unordered, which a numeric `penalty` and the paper's "
             "outcomes do not allow. Use `pmp.fit`, or `penalty='adaptive'` with `pmp.StepMeans`."
         )
-    return [scalar(penalty, "penalty", "0 or more")]
+    return PartitionRV, scalar(penalty, "penalty", "0 or more")
 
 
 def check_partition(partition: Any, model: pm.Model) -> Design:

@@ -70,6 +70,10 @@ class Groupings:
         """Return the number of groups, less one for each axis."""
         return (groupings == self.position).sum(axis=-1) - len(self.axes)
 
+    def count_pooled(self, groupings: NDArray) -> NDArray:
+        """Return the number of splits that are absent."""
+        return (groupings != self.position).sum(axis=-1)
+
     def count_pools(self, groupings: NDArray) -> NDArray:
         """Return the (..., profile) numbers of pools."""
         starts = groupings == self.position

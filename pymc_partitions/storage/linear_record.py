@@ -1,8 +1,8 @@
 """The record of the linear engine. Its answers come from draws, so it needs little."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from dataclasses import asdict, dataclass, field, replace
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,9 @@ from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.checks import Checks
 from pymc_partitions.linear.families import FAMILIES
 from pymc_partitions.linear.posterior import FollowedPosterior, ListedPosterior
+from pymc_partitions.linear.priors import Priors
+from pymc_partitions.linear.scales import Sd
+from pymc_partitions.linear.step_prior import PlainSteps, SizedSteps, StepPrior
 from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
 from pymc_partitions.storage.labelled import cut_down
@@ -32,13 +35,44 @@ class StepNames(NamedTuple):
 
 
 class Link(NamedTuple):
-    """How the step prior's variables make the cell means of a formula's model."""
+    """How the step prior's variables make the cell means of a formula's model.
+
+    Format version 2 has no `prior`, but the plain law and a `stretch` for each column's sd.
+    """
 
     family: str
     center: float
     unit: float
     names: StepNames
-    stretch: list[float]
+    prior: StepPrior | None = None
+    stretch: list[float] | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        prior = self.prior and asdict(self.prior)
+        return self._asdict() | {"names": self.names._asdict(), "prior": prior}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Link":
+        if (prior := saved.get("prior")) is not None:
+            units = (Sd(sd["fixed"], tuple(map(tuple, sd["weights"]))) for sd in prior["units"])
+            prior = StepPrior(
+                SizedSteps(**prior["law"]), tuple(units), tuple(prior["unit_of_kind"])
+            )
+        return cls(**{**saved, "names": StepNames(**saved["names"]), "prior": prior})
+
+    @property
+    def scale_names(self) -> list[str]:
+        """The scales that the steps' sds depend on."""
+        units = self.prior.units if self.prior else ()
+        return [*self.names[:2], *(name for sd in units for name, _ in sd.weights)]
+
+    def sds(self, basis: StepBasis, scales: Mapping[str, NDArray]) -> NDArray:
+        """Return the (draw, column) prior sds, given (draw, 1) scales."""
+        own = scales[self.names.scale], scales[self.names.ratio], basis.kind_orders
+        if self.prior is None:
+            return self.unit * PlainSteps().factors(*own)[..., basis.kind] * self.stretch
+        units = np.hstack([sd.value(scales) + 0 * own[0] for sd in self.prior.units])
+        return (units[:, self.prior.unit_of_kind] * self.prior.law.factors(*own))[:, basis.kind]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +84,27 @@ class LinearRecord(Record):
     link: Link | None = None
     amounts: Mapping[str, NDArray] = field(default_factory=dict)
     checks: Checks = field(default_factory=Checks)
+    priors: Priors | None = None
 
     def header(self) -> dict[str, Any]:
-        link = self.link and self.link._asdict() | {"names": self.link.names._asdict()}
-        return {"engine": ENGINE, "order": self.order, "scales": self.scales, "link": link}
+        return {
+            "engine": ENGINE,
+            "order": self.order,
+            "scales": self.scales,
+            "link": self.link and self.link.to_json(),
+            "priors": self.priors and asdict(self.priors),
+        }
+
+    @cached_property
+    def _basis(self) -> StepBasis:
+        return StepBasis(self.layout, self.order, alike=self.priors is not None)
+
+    def typical_steps(self, scales: Mapping[str, float]) -> dict[str, float]:
+        """Return each factor's typical step on the link scale, at some values of the `scales`."""
+        if self.link is None or self.link.prior is None:
+            return {}
+        terms = zip(self._basis.kinds, self.link.prior.terms, strict=True)
+        return {self.layout.factors[k[0]]: sd.value(scales) for k, sd in terms if len(k) == 1}
 
     def statistics(self) -> dict[str, NDArray | None]:
         return dict(self.amounts)
@@ -75,14 +126,15 @@ class LinearRecord(Record):
         statistics: Mapping[str, NDArray],
         parameters: Mapping[str, float | None],
     ) -> "LinearRecord":
-        link = header["link"]
+        link, priors = header["link"], header.get("priors")
         return cls(
             **vars(base),
             order=header["order"],
             scales=tuple(header["scales"]),
-            link=link and Link(**link | {"names": StepNames(**link["names"])}),
+            link=link and Link.from_json(link),
             amounts={name: statistics[name] for name in _SIZES if name in statistics},
             checks=Checks(**parameters),
+            priors=priors and Priors(**priors),
         )
 
     def posterior(self, sample: Sample) -> Posterior:
@@ -105,13 +157,13 @@ class LinearRecord(Record):
         if self.link is None or self.order is None:
             return None
         names = self.link.names
-        wanted = {self.name: 3, names.numbers: 3, names.scale: 2, names.ratio: 2}
+        wanted = {self.name: 3, names.numbers: 3} | dict.fromkeys(self.link.scale_names, 2)
         found = {
             k: x for k, ndim in wanted.items() if (x := sample.read_draws(k, ndim)) is not None
         }
         if len(found) < len(wanted):
             return None
-        basis = StepBasis(self.layout, self.order, self.link.stretch)
+        basis = self._basis
         if found[names.numbers].shape[-1] != basis.n_columns:
             raise cut_down(f"{names.numbers}_dim_0", "some steps are missing")
         with Workers() as workers:
@@ -122,15 +174,17 @@ class LinearRecord(Record):
     ) -> NDArray:
         """Return the (chain, draw, cell) means that go with draws of the step prior's variables."""
         assert self.link is not None
-        family, center, unit, names, _ = self.link
+        link, (family, center, _, names, *_) = self.link, self.link
         shape, n = draws[names.scale].shape, draws[names.scale].size
         cuts = draws[self.name].reshape(n, self.layout.n_cuts)
-        scale, ratio, numbers = (draws[name].reshape(n, -1) for name in names)
+        numbers = draws[names.numbers].reshape(n, -1)
+        scales = {name: draws[name].reshape(n, 1) for name in link.scale_names}
         means = np.empty((n, self.layout.n_cells))
 
         def fill(rows: slice) -> None:
-            steps = numbers[rows] * unit * basis.relative_sds(scale[rows], ratio[rows])
-            steps = basis.select(basis.groupings.from_cuts(cuts[rows]), steps)
+            steps = numbers[rows] * link.sds(basis, {k: x[rows] for k, x in scales.items()})
+            groupings = basis.groupings.from_cuts(cuts[rows])
+            steps = basis.select(groupings, steps) + basis.inherited(groupings, steps)
             steps[:, basis.bounds[:-1]] += center
             basis.means(steps, means[rows])
             if family in FAMILIES:

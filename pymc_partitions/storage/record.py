@@ -17,7 +17,7 @@ from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.sample import Sample
 from pymc_partitions.storage.layout import encode_layout
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Arrays = dict[str, tuple[tuple[str, ...], NDArray]]
 
 

@@ -137,7 +137,7 @@ def test_what_cannot_sample_the_step_prior_is_refused(interpreted):
 
 
 def test_an_added_term_counts(interpreted):
-    """An earlier study of one cell; the huge step also has its stretch on this route."""
+    """An earlier study of one cell, in a model whose steps are measured in its noise."""
     model = pmp.build_model("y ~ pool(a)", DATA)
     alone = pmp.sample(4000, model=model, **QUIET)["posterior"]["cell_mean"].values.reshape(-1, 3)
     study = alone[:, 0].mean() + 0.3

@@ -1,6 +1,5 @@
 """`fit` against independent importance sampling, for every family and every kind of term."""
 
-import json
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -25,6 +24,7 @@ class Problem:
     rows: int = 24
     base: float = 0.0
     wall: bool = False
+    step: float = 0.6
     options: tuple = field(default=())
 
     @property
@@ -36,7 +36,10 @@ class Problem:
         data = pd.DataFrame(dict(zip("abc", levels, strict=False))).assign(cell=cell, site=site)
         data["x"], data["years"] = rng.normal(50, 4, n) + 2 * data["a"], rng.uniform(0.5, 2, n)
         data["g"], data["h"] = rng.permutation(n) % 4, rng.permutation(n) % 3
-        eta = self.base + 0.6 * (data["a"] == 1) + 0.3 * rng.normal(size=4)[data["g"]]
+        eta = self.base + self.step * (data["a"] == 1) + 0.3 * rng.normal(size=4)[data["g"]]
+        data["plot"] = data["a"] + self.shape[0] * (np.arange(n) // n_cells)
+        if "plot" in self.terms:
+            eta += 0.8 * rng.normal(size=n)[data["plot"]]
         data["trials"] = rng.integers(1, 9, n) if self.family == "binomial" else 1
         data["y"] = {
             "gaussian": rng.normal(eta),
@@ -67,8 +70,14 @@ PROBLEMS = {
     "one row a cell": Problem(shape=(3, 3), rows=9),
     "empty cells": Problem(shape=(3, 3), rows=8),
     "profiles": Problem(shape=(3,), by=True, terms="+ x"),
+    "unordered profiles": Problem(shape=(3,), unordered=True, by=True, step=1.5),
     "unordered": Problem(shape=(4, 2), unordered=True),
     "two groupings": Problem(terms="+ x + (1|g) + (1|h)"),
+    "whole plots": Problem(terms="+ (1|plot)", step=2.0),
+    "a large step": Problem(shape=(4,), step=6.0),
+    "own priors": Problem(
+        options=(("priors", {"step": 0.3, "pooling": 0.6, "interaction": 1.5}),), step=1.2
+    ),
     "order one": Problem(shape=(2, 2, 2), options=(("order", 1),)),
     "paper": Problem(terms="+ x + (1|g)", options=(("prior", "paper"),)),
     "paper counts": Problem("poisson", (3,), by=True, terms="+ x", options=(("prior", "paper"),)),
@@ -77,12 +86,13 @@ PROBLEMS = {
     "rare": Problem("binomial", base=-3.5, rows=30),
     "no events": Problem("poisson", (4,), base=1.0, wall=True, rows=12),
     "poisson": Problem("poisson", terms="+ offset(np.log(years)) + (1|g)"),
+    "counts on plots": Problem("poisson", (2, 2), terms="+ (1|plot)", base=1.0, rows=12),
     "negative binomial": Problem("negativebinomial", (3,), unordered=True, terms="+ x", base=1.0),
 }
 
 
 @cache
-def oracle(name, stretch):
+def oracle(name):
     problem, data = PROBLEMS[name], PROBLEMS[name].table
     y, options, trials = data["y"].to_numpy(), dict(problem.options), data["trials"].to_numpy()
     offset = np.log(data["years"].to_numpy()) if "offset" in problem.terms else np.zeros(len(y))
@@ -93,16 +103,22 @@ def oracle(name, stretch):
         center, unit = logit((y.sum() + 0.5) / (trials.sum() + 1)), 2
     ordered = [not problem.unordered] + [True] * (len(problem.shape) - 1)
     penalty = 1.0 if "prior" in options else None
-    listed = step_oracle.partitions(
-        problem.shape, ordered, 1 + problem.by, options.get("order", 9), penalty
-    )
-    shrink = min(stretch, default=None)
-    if problem.wall:
-        # The step up from the cell without events is stretched.
-        listed = [(c, p, x * np.compress([1, *c], stretch), m) for c, p, x, m in listed]
-    else:
-        # The steps are small, so they all have one unit. Intercepts keep the outcome's.
-        assert set(stretch) <= {1.0, shrink}
+    priors, n_profiles = dict(options.get("priors", {})), 1 + problem.by
+    rule = options.get("order", 9), penalty, priors.pop("pooling", 0.2), problem.by and not penalty
+    listed = step_oracle.partitions(problem.shape, ordered, n_profiles, *rule)
+    groups = [g for g in ("g", "h", "plot") if f"(1|{g})" in problem.terms]
+    factors = list("abc"[: len(problem.shape)])
+    plots = [
+        (data[g].nunique(), np.flatnonzero(data.groupby(g)[factors].nunique().max() == 1).tolist())
+        for g in groups
+    ]
+    size = {
+        "gaussian": len(y),
+        "poisson": 32 + y.sum(),
+        "negativebinomial": 32 + 1 / (1 / y.sum() + 1 / (2 * len(y))),
+    }.get(problem.family, 32 + trials.sum())
+    levels = n_profiles * np.array(problem.shape)
+    steps = step_oracle.Steps(levels, levels - n_profiles, size, plots, **priors)
     return step_oracle.posterior(
         listed,
         problem.family,
@@ -110,26 +126,25 @@ def oracle(name, stretch):
         y,
         center=center,
         unit=unit,
-        shrink=shrink,
+        steps=None if penalty else steps,
         trials=trials,
-        n=80_000 if problem.wall else 30_000,
+        n=160_000 if problem.wall or problem.step > 1 else 40_000,
         offset=offset,
         x=data["x"].to_numpy() if "x" in problem.terms else None,
-        groups=[data[g].to_numpy() for g in "gh" if f"(1|{g})" in problem.terms],
+        groups=[data[g].to_numpy() for g in groups],
     )
 
 
 def assert_matches(name, idata):
     problem, draws = PROBLEMS[name], idata["posterior"]
-    stretch = json.loads(idata["record"]["partition_json"].item())["link"]["stretch"]
-    exact = oracle(name, tuple(stretch))
+    exact = oracle(name)
     assert exact.ess > 1000
     link = {"gaussian": np.array, "poisson": np.log, "negativebinomial": np.log}
     found = [(link.get(problem.family, logit)(draws["cell_mean"].values), "link", slice(None))]
     if "x" in draws:
         found.append((draws["x"].values[..., None], "x", slice(None)))
     places = {"step_scale": 0, "interaction_ratio": 1, "sigma": 2, "alpha": 2}
-    for scale, at in (places | {"1|g_sigma": 3, "1|h_sigma": 4}).items():
+    for scale, at in (places | {"1|g_sigma": 3, "1|h_sigma": 4, "1|plot_sigma": 3}).items():
         if scale in draws:
             found.append((np.log(draws[scale].values[..., None]), "log_scales", [at]))
     for values, key, at in found:
@@ -166,7 +181,10 @@ def test_exact(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["profiles", "unordered", "two groupings", "paper", "paper counts", "bernoulli", "poisson"],
+    [
+        *("profiles", "unordered", "unordered profiles", "two groupings", "paper", "paper counts"),
+        *("bernoulli", "poisson"),
+    ],
 )
 def test_the_ways_of_large_designs(name, monkeypatch):
     """Moves see only a window of the columns, and the largest grouping is eliminated."""

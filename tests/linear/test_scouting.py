@@ -6,6 +6,7 @@ from scipy.special import expit
 
 import pymc_partitions as pmp
 from pymc_partitions.design import layout_of
+from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.regression import Observations, Regression
 from pymc_partitions.linear.smc.moves import Mover
 from pymc_partitions.linear.smc.scouting import _drop_lost
@@ -26,7 +27,9 @@ def test_a_strong_pure_interaction_in_rates_mixes_well():
 def test_a_scout_far_beyond_a_wall_does_not_replace_the_others():
     cell, rng = np.arange(12) % 3, np.random.default_rng(0)
     observed = Observations("bernoulli", cell, 1.0 * (cell == 2), None, None, np.empty((0, 12)), [])
-    target = Regression(layout_of(pmp.Design({"a": cell}, "a")), observed, {}).target
+    target = Regression(
+        layout_of(pmp.Design({"a": cell}, "a")), observed, {}, priors=Priors()
+    ).target
     mover, finest = Mover(target), np.tile(target.groupings.position, (6, 1))
     states = mover.states(finest, np.tile([3.0, 0.0], (6, 1)), rng)
     # Of many far-out draws, the one that the stand-in underrates most.

@@ -24,7 +24,10 @@ class Partition:
 def partitions(sizes, ordered, profiles=1):
     """List the partitions of some profiles of one shape, with their adaptive prior."""
     listed = step_oracle.partitions(sizes, ordered, profiles)
-    return [Partition(cuts.astype(int), *rest) for cuts, *rest in listed]
+    return [
+        Partition(cuts.astype(int), chance, columns, np.array(list(map(len, kinds))))
+        for cuts, chance, columns, kinds, _ in listed
+    ]
 
 
 def draw_prior(listed, n, rng, penalty=None, scale=None):

@@ -50,6 +50,37 @@ def eliminate_groups(products: Products, ridges: NDArray, work: Work) -> float:
 
 
 @inner
+def _add_parents(columns: Columns, n: int, m: int, is_whole: bool, work: Work) -> float:
+    """Centre each slot's prior on its members' parents, which are in the window or else held.
+
+    Return the squares that the held ones cost at zero.
+    """
+    width, used, slot, members, cost = n + 1, work.used, work.slot, work.vector, 0.0
+    for s in range(n):
+        members[s] = 0.0
+    for i in range(m):
+        members[slot[i]] += 1
+    for i in range(m):
+        s, parent = slot[i], columns.parent[used[i]]
+        if parent < 0:
+            continue
+        pull = work.ridge[s] / members[s]
+        if is_whole:
+            work.factor[work.slot_of[parent] * width + s] -= pull
+        else:
+            work.factor[n * width + s] += pull * work.held[parent]
+        k = i
+        while k >= 0 and used[k] >= work.lead[s]:
+            other = columns.parent[used[k]]
+            if slot[k] == s and is_whole:
+                work.factor[work.slot_of[parent] * width + work.slot_of[other]] += pull / members[s]
+            elif slot[k] == s:
+                cost += (1 + (k != i)) * pull / members[s] * work.held[parent] * work.held[other]
+            k -= 1
+    return cost
+
+
+@inner
 def factorize(
     columns: Columns, gram: NDArray, ridges: NDArray, grouping: NDArray, size: int, work: Work
 ) -> tuple[int, int, float, float]:
@@ -106,6 +137,7 @@ def factorize(
         if work.lead[s] == used[i]:
             row[len(row) - 1] += work.ridge[s]
 
+    cost = _add_parents(columns, n, m, size == len(work.held), work)
     for s in range(n_blocked):
         if s + 1 == n_blocked or work.row_start[s + 1] > s:
             cholesky_panel(factor, width, work.row_start[s], s + 1, n_blocked)
@@ -114,7 +146,7 @@ def factorize(
         subtract_square(border[n_blocked:], width, border, width, width - n_blocked, n_blocked)
     cholesky_panel(factor, width, n_blocked, width, width)
 
-    log_det = explained = 0.0
+    log_det, explained = 0.0, -cost
     for s in range(n):
         pivot = factor[s * width + s]
         log_det += math.log(pivot * pivot / work.ridge[s]) if pivot > 0 else math.inf

@@ -128,13 +128,12 @@ def _open_window(
     new: NDArray,
     profile: int,
     marked: NDArray,
-    coefficients: NDArray,
     work: Work,
 ) -> int:
     """Choose the window, and take the other columns' fit out of its response."""
-    n_columns, size, rest = len(coefficients), 0, work.vector
+    n_columns, size, rest = len(work.held), 0, work.vector
     for column in range(n_columns):
-        rest[column] = coefficients[column]
+        rest[column] = work.held[column]
     for column in range(columns.bounds[profile], columns.bounds[profile + 1]):
         inside = columns.is_core[column]
         for m in range(columns.level.shape[1]):
@@ -159,15 +158,13 @@ def _open_window(
 
 
 @inner
-def _redraw(
-    n: int, m: int, size: int, sigma: float, work: Work, coefficients: NDArray, stream: NDArray
-) -> None:
+def _redraw(n: int, m: int, size: int, sigma: float, work: Work, stream: NDArray) -> None:
     for w in range(size):
-        coefficients[work.window[w]] = 0.0
+        work.held[work.window[w]] = 0.0
     for s in range(n):
         radius = sigma * math.sqrt(-2 * math.log(_uniform(stream)))
         work.vector[s] = radius * math.cos(2 * math.pi * _uniform(stream))
-    solve(n, m, work, coefficients)
+    solve(n, m, work, work.held)
 
 
 @kernel
@@ -178,16 +175,17 @@ def sweep(
     groupings: NDArray,
     ridges: NDArray,
     sigmas: NDArray,
+    by_splits: NDArray,
     visits: NDArray,
     work: Work,
-    coefficients: NDArray,
     new: NDArray,
     marked: NDArray,
     stream: NDArray,
 ) -> float:
     """Propose a move at each of `visits`, in place; return an estimate of the multiplications.
 
-    A coin decides the direction, which makes the sweep reversible, and so a proposal itself.
+    `by_splits` is each state's log prior of so many splits, given its scales. A coin decides the
+    direction, which makes the sweep reversible, and so a proposal itself.
     """
     gram = work.reduced if len(products.group_weight) else products.gram
     effort = 0.0
@@ -198,7 +196,7 @@ def sweep(
         size = open_all(gram, work)
         if not columns.is_whole:
             n, m, _, _ = factorize(columns, gram, ridge, old, size, work)
-            _redraw(n, m, size, sigmas[i], work, coefficients, stream)
+            _redraw(n, m, size, sigmas[i], work, stream)
         splits = -len(axes.is_ordered)
         for level in range(len(old)):
             splits += old[level] == level
@@ -215,7 +213,7 @@ def sweep(
             if gain == _NO_MOVE:
                 continue
             if opened != profile or not columns.is_small[profile]:
-                size = _open_window(columns, gram, old, new, profile, marked, coefficients, work)
+                size = _open_window(columns, gram, old, new, profile, marked, work)
                 n, m, log_det, explained = factorize(columns, gram, ridge, old, size, work)
                 opened, current = profile, 0.5 * (precision * explained - log_det)
                 effort += n * n * (n / 6 + 40) + 8.0 * m * m + 2.0 * size * len(gram)
@@ -225,11 +223,11 @@ def sweep(
             before, splits_before = _profile_prior(axes, old, profile)
             after, splits_after = _profile_prior(axes, new, profile)
             new_splits = splits + splits_after - splits_before
-            gain += after - before + axes.by_splits[new_splits] - axes.by_splits[splits]
+            gain += after - before + by_splits[i, new_splits] - by_splits[i, splits]
             if math.log(_uniform(stream)) < gain + proposed - current:
                 current, splits = proposed, new_splits
                 for at in range(len(old)):
                     old[at] = new[at]
                 if not columns.is_whole:
-                    _redraw(n, m, size, sigmas[i], work, coefficients, stream)
+                    _redraw(n, m, size, sigmas[i], work, stream)
     return effort

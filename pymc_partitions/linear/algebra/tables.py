@@ -15,6 +15,7 @@ class Columns(NamedTuple):
 
     level: NDArray  # (column, slot); spare slots name the first level, which is never pooled back
     stride: NDArray  # (column, slot): the distance to the column of the level before
+    parent: NDArray  # the column whose coefficient is its prior mean; -1 if that is zero
     term: NDArray  # columns of one term have the same prior scale
     weight: NDArray  # the prior precisions of added columns sum, in this proportion
     lone_weight: NDArray  # stands in where that sum is zero
@@ -62,6 +63,7 @@ class Work(NamedTuple):
     window: NDArray
     response: NDArray
     vector: NDArray
+    held: NDArray  # per column: a draw of its coefficient, which counts outside the window
     reduced: NDArray
     scaled: NDArray
 
@@ -69,7 +71,7 @@ class Work(NamedTuple):
     def for_(cls, products: Products) -> "Work":
         n, n_groups = products.by_group.shape
         row_start, lead, used, slot, slot_of, window = np.empty((6, n), dtype=np.int64)
-        ridge, response, vector = np.empty((3, n))
+        ridge, response, vector, held = np.zeros((4, n))
         return cls(
             np.empty(n * n),
             row_start,
@@ -81,6 +83,7 @@ class Work(NamedTuple):
             window,
             response,
             vector,
+            held[:-1],
             np.empty((n, n) if n_groups else (0, 0)),
             np.empty((n, n_groups)),
         )

@@ -56,24 +56,27 @@ class Probe:
     def _blank(self) -> Position:
         problem, n = self.frame.problem, self.frame.n_columns
         finest, own = problem.basis.groupings.position, problem.cell_scales.typical
-        blank, cells = np.zeros(n), np.zeros(problem.basis.layout.n_cells)
+        blank, cells = np.zeros(n), problem.cells(finest, np.zeros(n))
         return Position(finest, own, blank, blank, cells, np.ones(self.frame.size - n), self.logs)
 
     @cached_property
-    def unit(self) -> float:
-        return self.density(self._blank).unit
+    def unit(self) -> NDArray:
+        """Each column's unit."""
+        return self.density(self._blank).units[self.frame.problem.unit_of_column]
 
     def moved(self, k: int, distance: float) -> "Probe":
         """Return the probe at another value of one scale."""
         return replace(self, logs=self.logs + distance * (np.arange(len(self.logs)) == k))
 
     def read(self, point: NDArray) -> Reading:
-        n = self.frame.n_columns
-        cells = self.frame.problem.cells(point[:n] / self.unit)
+        problem, n, finest = self.frame.problem, self.frame.n_columns, self._blank.grouping
+        cells = problem.cells(
+            finest, (point[:n] - problem.inherited(finest, point[:n])) / self.unit
+        )
         return self.density(self._blank._replace(cells=cells, slopes=point[n:]))
 
     def gradient(self, reading: Reading) -> NDArray:
-        columns = self.frame.onto_columns(reading.cell_gradient) / self.unit
+        columns = self.frame.onto_columns(reading.cell_gradient)
         return np.concatenate([columns, reading.slope_gradient])
 
     def secant(self, point: NDArray, step: NDArray) -> tuple[NDArray, NDArray]:

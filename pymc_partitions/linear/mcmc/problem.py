@@ -1,7 +1,7 @@
 """What a Markov update knows of a model.
 
 Besides the cells, it moves their *companions*: `slopes`, which are the coefficients that add to
-the same predictor, and positive scales, as `logs`. A cell's mean is mu + unit * its `cells` entry.
+the same predictor, and positive scales, as `logs`. The cell means are mu + units @ `cells`.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear.basis import Basis
-from pymc_partitions.linear.priors import Scales
+from pymc_partitions.linear.scales import Scales
 
 
 class Position(NamedTuple):
@@ -22,8 +22,8 @@ class Position(NamedTuple):
     grouping: NDArray
     own: NDArray
     numbers: NDArray  # each column's coefficient, over its prior sd and the unit
-    columns: NDArray  # the coefficients in use, over the unit
-    cells: NDArray
+    columns: NDArray  # the coefficients in use, less what they inherit, over the unit
+    cells: NDArray  # (unit, cell): what the columns of each unit add
     slopes: NDArray
     logs: NDArray
 
@@ -33,9 +33,9 @@ class Reading(NamedTuple):
 
     likelihood: float
     prior: float  # of the companions
-    unit: float
+    units: NDArray
     means: NDArray
-    cell_gradient: NDArray  # of the likelihood
+    cell_gradient: NDArray  # of the likelihood, in the means
     slope_gradient: NDArray
     prior_gradient: NDArray
 
@@ -47,12 +47,14 @@ Density = Callable[[Position], Reading]
 class Problem:
     """The cells' prior, and the layout of the companions.
 
-    `cell_scales` gives each kind of column its sd in units. `sizes` splits the slopes into the
-    model's variables. If `is_quadratic`, the likelihood is that of Normal rows.
+    `cell_scales` gives each kind of column its sd, in the unit that `unit_of_kind` names. `sizes`
+    splits the slopes into the model's variables. If `is_quadratic`, the likelihood is that
+    of Normal rows.
     """
 
     basis: Basis
     cell_scales: Scales
+    unit_of_kind: Sequence[int]
     sizes: Sequence[int]
     is_quadratic: bool
     has_others: bool  # whether the density depends on variables that other steps move
@@ -66,8 +68,17 @@ class Problem:
     def _stretch(self) -> NDArray:
         return np.where(self.basis.weight > 0, self.basis.weight, self.basis.lone_weight) ** -0.5
 
-    def cells(self, coefficients: NDArray) -> NDArray:
-        return self.basis.means(coefficients[None])[0]
+    @cached_property
+    def unit_of_column(self) -> NDArray:
+        return np.take(self.unit_of_kind, self.basis.kind)
+
+    def cells(self, grouping: NDArray, columns: NDArray) -> NDArray:
+        units = np.arange(max(self.unit_of_kind) + 1)[:, None]
+        own = columns * (self.unit_of_column == units)
+        return self.basis.means(own + self.basis.inherited(np.tile(grouping, (len(own), 1)), own))
+
+    def inherited(self, grouping: NDArray, coefficients: NDArray) -> NDArray:
+        return np.ravel(self.basis.inherited(grouping[None], coefficients[None]))
 
     @cached_property
     def variable(self) -> NDArray:

@@ -20,7 +20,7 @@ class Powers(NamedTuple):
     """The powers of each scale, on the last axis, in what it multiplies."""
 
     noise: NDArray
-    unit: NDArray
+    unit: NDArray  # (column, scale)
     loading: NDArray  # (slope, scale): the slope's effect on the predictor
     prior: NDArray  # (slope, scale): its prior sd
 
@@ -39,13 +39,9 @@ class Powers(NamedTuple):
 
         base, n = logs_at(probe), len(steps)
         rates = [(logs_at(probe.moved(k, NUDGE)) - base) / NUDGE for k in range(len(anchor.logs))]
-        found = finite(np.reshape(rates, (-1, len(base)))).T
-        noise, loading, prior = (
-            -found[1] / 2,
-            (found[2 : n + 1] - found[1]) / 2,
-            -found[n + 2 :] / 2,
-        )
-        rounded = (np.round(2 * each) / 2 for each in (noise, found[0], loading, prior))
+        unit, found = np.split(finite(np.reshape(rates, (-1, len(base)))).T, [frame.n_columns])
+        noise, loading, prior = -found[0] / 2, (found[1:n] - found[0]) / 2, -found[n + 1 :] / 2
+        rounded = (np.round(2 * each) / 2 for each in (noise, unit, loading, prior))
         noise, unit, loading, prior = rounded
         return cls(noise, unit, loading[variable], prior[variable])
 
@@ -134,11 +130,11 @@ def _newton(
 def _suit_scales(probe: Probe, anchor: Anchor, powers: Powers) -> NDArray:
     """Move the rows' scales to where they suit the anchor. The others would shrink to nothing."""
     n = probe.frame.n_columns
-    is_spread = (powers.unit != 0) | powers.loading.any(axis=0) | powers.prior.any(axis=0)
+    is_spread = np.vstack([powers.unit, powers.loading, powers.prior]).any(axis=0)
     for k in np.flatnonzero((powers.noise != 0) | ~is_spread).tolist():
         tried = [probe.moved(k, step) for step in _SCALE_STEPS]
         # Integrating the coefficients out keeps a saturated fit from taking the noise to zero.
         n_fitted = np.count_nonzero(anchor.width[:n] < 0.7 * _cell_sds(probe))
-        volume = (n * powers.unit[k] - n_fitted * powers.noise[k]) * _SCALE_STEPS
+        volume = (powers.unit[:, k].sum() - n_fitted * powers.noise[k]) * _SCALE_STEPS
         probe = tried[np.argmax([_height(each, anchor.center) for each in tried] - volume)]
     return probe.logs

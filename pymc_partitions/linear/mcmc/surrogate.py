@@ -17,8 +17,9 @@ from pymc_partitions.linear.algebra.tables import Products, Work
 from pymc_partitions.linear.mcmc.probe import Curvature, Frame, Probe, finite
 from pymc_partitions.linear.mcmc.problem import Density, Position
 from pymc_partitions.linear.mcmc.shape import NUDGE, Shape
-from pymc_partitions.linear.priors import PartitionPrior, Scales
+from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.products import Predictor
+from pymc_partitions.linear.scales import Scales
 from pymc_partitions.linear.target import Target
 
 # Distances from the anchor, at which a scale's density is read, and at which it is tabulated.
@@ -67,19 +68,26 @@ class _Scales(Scales):
     """The step prior's scales, then the companions' as distances from the anchor."""
 
     def __init__(self, own: Scales, log_sds: NDArray, powers: NDArray, tables: NDArray) -> None:
-        self._own, self._tables, k = own, tables, len(own.names)
+        self._own, self._tables, self._k = own, tables, len(own.names)
+        self._log_sds, self._powers = log_sds, powers.T
         self.names = [*own.names, *map(str, range(len(tables)))]
         self.typical = np.append(own.typical, np.zeros(len(tables)))
-        self.log_constants, self.powers = log_sds.copy(), np.zeros((len(self.names), len(log_sds)))
-        self.powers[k:] = powers.T
-        kinds = slice(len(own.log_constants) - 1)
-        self.log_constants[kinds] += own.log_constants[kinds]
-        self.powers[:k, kinds] = own.powers[:, kinds]
-        self.sets_sd, self.sets_noise = self.powers.any(axis=1), self.powers[:, -1] != 0
+        self.sets_sd = np.append(own.sets_sd, powers.any(axis=0))
+        self.sets_noise = np.append(own.sets_noise, powers[-1] != 0)
+        self.sets_steps = np.append(own.sets_steps, np.zeros(len(tables), dtype=bool))
 
-    def log_density(self, logs: NDArray) -> NDArray:
-        k = len(self._own.names)
-        return self._own.log_density(logs[:, :k]) + self.tabulated(logs[:, k:])
+    def log_density(self, logs: NDArray, pooled: NDArray) -> NDArray:
+        own, distances = np.split(logs, [self._k], axis=1)
+        return self._own.log_density(own, pooled) + self.tabulated(distances)
+
+    def by_splits(self, logs: NDArray, n_splits: int) -> NDArray:
+        return self._own.by_splits(logs[:, : self._k], n_splits)
+
+    def sds(self, logs: NDArray) -> tuple[NDArray, NDArray]:
+        sds = np.exp(np.clip(self._log_sds + logs[:, self._k :] @ self._powers, -300, 300))
+        own = self._own.sds(logs[:, : self._k])[0]
+        sds[:, : own.shape[1]] *= own
+        return sds[:, :-1], np.ascontiguousarray(sds[:, -1])
 
     def tabulated(self, distances: NDArray) -> NDArray:
         total = np.zeros(len(distances))
@@ -133,10 +141,10 @@ class Surrogate:
 
         # Each dense slope is a term, and the large variable is one.
         terms = slice(predictor.n_dense - n + (predictor.large is not None))
-        n_kinds = len(self._problem.basis.kinds)
-        log_sds = np.log([*[self._unit] * n_kinds, *precision[terms] ** -0.5, 1.0])
+        kinds = np.unique(self._problem.basis.kind, return_index=True)[1]
+        log_sds = np.log([*self._unit[kinds], *precision[terms] ** -0.5, 1.0])
         by_slope = (powers.loading + powers.prior)[terms]
-        table = np.vstack([np.tile(powers.unit, (n_kinds, 1)), by_slope, powers.noise])
+        table = np.vstack([powers.unit[kinds], by_slope, powers.noise])
         self._scales = _Scales(self._problem.cell_scales, log_sds, table, self._tables)
         response = self._gradient + curvature.times(self._center)
         dense = predictor.n_dense
@@ -208,7 +216,7 @@ class Surrogate:
         own = self._regression(self._coefficients(position), distances)
         return own + self._scales.tabulated(distances[None])[0]
 
-    def _factors(self, scales: NDArray) -> tuple[float, NDArray]:
+    def _factors(self, scales: NDArray) -> tuple[NDArray, NDArray]:
         distances, powers = scales[self._k :], self._shape.powers
         return self._unit * np.exp(powers.unit @ distances), np.exp(powers.loading @ distances)
 
@@ -217,7 +225,9 @@ class Surrogate:
 
     def _coefficients(self, position: Position) -> NDArray:
         unit, loading = self._factors(self._scales_of(position))
-        return np.concatenate([unit * position.columns, loading * (position.slopes - self._mean)])
+        columns = unit * position.columns
+        columns += self._problem.inherited(position.grouping, columns)
+        return np.concatenate([columns, loading * (position.slopes - self._mean)])
 
     def point(self, position: Position) -> NDArray:
         """Return a position in a probe's coordinates."""
@@ -231,13 +241,13 @@ class Surrogate:
     def position(self, state: State, coefficients: NDArray) -> Position:
         problem, n, own = self._problem, self._frame.n_columns, state.scales[: self._k]
         unit, loading = self._factors(state.scales)
-        columns = coefficients[:n] / unit
+        columns = (coefficients[:n] - problem.inherited(state.grouping, coefficients[:n])) / unit
         # The number of a column that is not in use follows its prior, as the noise does.
         leads = problem.basis.leads(state.grouping)
         numbers = np.where(leads, columns / problem.sds(own), state.noise[:n])
         slopes = self._mean + coefficients[n:] / loading
         logs = state.scales[self._k :] + self._shape.anchor.logs
-        cells = problem.cells(columns)
+        cells = problem.cells(state.grouping, columns)
         return Position(state.grouping, own, numbers, columns, cells, slopes, logs)
 
     def state(self, position: Position) -> State:

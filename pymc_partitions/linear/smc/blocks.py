@@ -75,7 +75,9 @@ class Plan:
         pieces = max(scouting.pace.n_pieces, min(math.ceil(divergence / 2), 4))
         if divergence > _POOR_START and scouting.effort < _SHARING[0]:
             sweeps *= 2
-        pace = replace(scouting.pace, n_sweeps=sweeps, jumps=divergence < 2, n_pieces=pieces)
+        pace = replace(
+            scouting.pace, n_sweeps=sweeps, jumps=divergence < _POOR_START, n_pieces=pieces
+        )
         trajectory = scouting.effort * (len(ladder) - 1) * (1 + pieces) / 2
         return cls(
             replace(mover, pace=pace),

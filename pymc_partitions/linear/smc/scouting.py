@@ -133,10 +133,18 @@ class _Team:
 
 
 def _suit_noise(mover: Mover, states: NDArray, rng: np.random.Generator) -> None:
-    """Propose the sigma that the residuals suggest, however far off the present one is."""
-    suggested = states["log_sigma"][:, None]
-    if (suits := mover.target.scales.sets_noise & np.isfinite(suggested)).any():
-        mover.rescale(states, np.where(suits, suggested, states["scales"]), 1, rng)
+    """Propose the sigma that the residuals suggest, however far off the present one is.
+
+    Steps are measured in sigma, so it is also proposed with their sizes held as they are.
+    """
+    scales = mover.target.scales
+    if not scales.sets_noise.any():
+        return
+    for held in range(1 + scales.sets_steps.sum()):
+        shift = states["log_sigma"] - states["scales"][:, scales.sets_noise.argmax()]
+        direction = 1.0 * scales.sets_noise - (np.arange(len(scales.names)) < held)
+        shift = np.where(np.isfinite(shift), shift, 0)[:, None]
+        mover.rescale(states, states["scales"] + shift * direction, 1, rng)
 
 
 def _settle(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:

@@ -15,7 +15,7 @@ from pymc_partitions.partitions.compiling import kernel
 from pymc_partitions.partitions.groupings import Groupings
 
 _FREEDOM = 7.0
-_N_COMPONENTS = 4
+_N_BANDS = 4
 
 
 def keys(groupings: NDArray) -> NDArray:
@@ -38,37 +38,53 @@ def neighbours(space: Groupings, groupings: NDArray) -> NDArray:
     return kept.reshape(len(groupings) * len(cuts), space.n_levels)
 
 
+class _Bands:
+    """Equal ranges of the number of splits. Coarse and fine partitions may be separate modes."""
+
+    def __init__(self, space: Groupings, groupings: NDArray) -> None:
+        self._space, splits = space, space.count_splits(groupings)
+        low, width = splits.min(), np.ptp(splits) + 1
+        band = (splits - low) * _N_BANDS // width
+        self._firsts = np.array([splits[band == each].min() for each in np.unique(band)])
+        self.members = self.of(groupings) == np.arange(len(self._firsts))[:, None]
+
+    def of(self, groupings: NDArray) -> NDArray:
+        return np.searchsorted(self._firsts[1:], self._space.count_splits(groupings), "right")
+
+
 class ScaleStart:
-    """A Student t whose centre follows the number of splits."""
+    """A Student t for each band of partitions. `mean` and `root` describe all bands together."""
 
     def __init__(self, space: Groupings, groupings: NDArray, scales: NDArray) -> None:
-        self._space, splits = space, space.count_splits(groupings)
-        self._range = splits.min(), splits.max()
-        self._middle, self.mean = splits.mean(), scales.mean(axis=0)
-        distance = splits - self._middle
-        self._slope = distance @ (scales - self.mean) / (distance @ distance + 1)
-        residual = scales - self._center(groupings)
+        self._bands, self.mean, d = _Bands(space, groupings), scales.mean(axis=0), scales.shape[1]
+        members = self._bands.members
+        sizes = members.sum(axis=1)
+        self._centers = (members @ scales + self.mean) / (sizes[:, None] + 1)
+        residual = scales - members.T @ self._centers
         # A short sample of correlated states shows too little of the spread.
-        covariance = residual.T @ residual / len(scales) * (1 + 40 / len(scales))
-        self.root = np.linalg.cholesky(covariance + np.diag(0.02 * covariance.diagonal() + 1e-12))
-        self._inverse, d = np.linalg.inv(self.root), len(self.mean)
-        self._constant = gammaln((_FREEDOM + d) / 2) - gammaln(_FREEDOM / 2)
-        self._constant -= d / 2 * math.log(_FREEDOM * math.pi) + np.log(self.root.diagonal()).sum()
-
-    def _center(self, groupings: NDArray) -> NDArray:
-        splits = np.clip(self._space.count_splits(groupings), *self._range)
-        return self.mean + (splits - self._middle)[:, None] * self._slope
+        pooled = residual.T @ residual / len(scales) * (1 + 40 / len(scales))
+        pooled += np.diag(0.02 * pooled.diagonal() + 1e-12)
+        own = np.array([residual[rows].T @ residual[rows] for rows in members])
+        self.root = np.linalg.cholesky(pooled)
+        self._roots = np.linalg.cholesky((own + 60 * pooled) / (sizes[:, None, None] + 50))
+        self._inverses = np.linalg.inv(self._roots)
+        self._constants = np.log(self._inverses.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        self._constants += gammaln((_FREEDOM + d) / 2) - gammaln(_FREEDOM / 2)
+        self._constants -= d / 2 * math.log(_FREEDOM * math.pi)
 
     def draw(self, groupings: NDArray, rng: np.random.Generator) -> NDArray:
-        n = len(groupings)
-        stretch = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (n, 1)))
-        return (
-            self._center(groupings) + stretch * rng.normal(size=(n, len(self.mean))) @ self.root.T
-        )
+        n, band = len(groupings), self._bands.of(groupings)
+        numbers = rng.normal(size=(n, len(self.mean)))
+        numbers *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (n, 1)))
+        return self._centers[band] + (self._roots[band] @ numbers[..., None])[..., 0]
 
     def log_density(self, groupings: NDArray, scales: NDArray) -> NDArray:
-        squares = np.square((scales - self._center(groupings)) @ self._inverse.T).sum(axis=1)
-        return self._constant - (_FREEDOM + len(self.mean)) / 2 * np.log1p(squares / _FREEDOM)
+        band = self._bands.of(groupings)
+        numbers = self._inverses[band] @ (scales - self._centers[band])[..., None]
+        squares = np.square(numbers).sum(axis=(1, 2))
+        return self._constants[band] - (_FREEDOM + len(self.mean)) / 2 * np.log1p(
+            squares / _FREEDOM
+        )
 
 
 class Broad:
@@ -78,10 +94,13 @@ class Broad:
         self._space, starts = space, groupings == space.position
         self._free = space.position != space.coarsest
         overall = (starts.sum(axis=0) + 0.5) / (len(starts) + 1)
-        parts = np.array_split(starts[np.argsort(starts.sum(axis=1), kind="stable")], _N_COMPONENTS)
-        self._chance = np.array([(p.sum(axis=0) + 8 * overall) / (len(p) + 8) for p in parts])
+        members = 1.0 * _Bands(space, groupings).members
+        sizes = members.sum(axis=1)
+        self._chance = (members @ starts + 6 * overall + 0.5) / (sizes[:, None] + 7)
+        # A rare band gets more than its share, since too little would trap a chain there.
+        self._shares = sizes**0.6 / np.sum(sizes**0.6)
         self._log_odds = self._free * np.log(self._chance / (1 - self._chance))
-        self._log_none = (self._free * np.log1p(-self._chance)).sum(axis=1) - math.log(len(parts))
+        self._log_none = (self._free * np.log1p(-self._chance)).sum(axis=1) + np.log(self._shares)
         self._mates = []
         for axis in space.axes:
             if not axis.is_ordered:
@@ -90,7 +109,7 @@ class Broad:
                 self._mates.append((axis.levels.start, np.log(shared / (1 - shared))))
 
     def draw(self, n: int, rng: np.random.Generator) -> NDArray:
-        chance = self._chance[rng.integers(len(self._chance), size=n)]
+        chance = self._chance[rng.choice(len(self._shares), size=n, p=self._shares)]
         groupings = self._space.from_starts(rng.random(chance.shape) < chance)
         for first, log_odds in self._mates:
             _join_groups(groupings, first, log_odds, rng.random((n, len(log_odds))), np.empty(n))

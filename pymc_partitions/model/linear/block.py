@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_partitions.linear import priors
 from pymc_partitions.linear.mcmc.problem import Position
-from pymc_partitions.linear.priors import Scales, Sd
+from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, Scales, Sd
 from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.graphs import Point, evaluate, is_data
 from pymc_partitions.model.linear.companions import Cells, Companions
@@ -34,8 +33,10 @@ class StepBlock:
         self.name = self._facts.partition
         own = inputs.partition, inputs.scale, inputs.ratio, inputs.numbers
         self.variables = [rv for rv in own if rv in model.free_RVs]
-        facts, parts = self._facts, (inputs.mu, inputs.unit, inputs.partition)
-        self._cells = Cells(facts.means, facts.basis, means, *parts, self.variables)
+        facts, parts = self._facts, (inputs.mu, inputs.units, inputs.partition)
+        self._cells = Cells(
+            facts.means, facts.basis, means, *parts, self.variables, facts.unit_of_kind
+        )
 
     @classmethod
     def find(cls, model: pm.Model, compile_kwargs: Mapping[str, Any] | None) -> list["StepBlock"]:
@@ -75,7 +76,7 @@ class StepBlock:
                 f"{self._facts.names.numbers!r} is fixed, but its meaning changes with the "
                 "partition. Leave it free, or fix the means and drop it with `prune_vars=True`."
             )
-        for name, value in (("mu", inputs.mu), ("sigma", inputs.unit)):
+        for name, value in (("mu", inputs.mu), ("sigma", inputs.units)):
             if is_data(value):
                 check_range(evaluate(value), name, "finite" if name == "mu" else "positive")
         publish_rows(model, self.name, self._cells.means, self._facts.basis.layout)
@@ -90,13 +91,13 @@ class StepUpdater(JointUpdater):
 
     def __init__(self, model: pm.Model, cells: Cells, *args: Any) -> None:
         inputs = StepInputs(*cells.means.owner.inputs)
-        self._scales = {"scale": inputs.scale, "ratio": inputs.ratio}
+        self._scales = {STEP_SCALE: inputs.scale, INTERACTION_RATIO: inputs.ratio}
         self._fixed = {k: x for k, x in self._scales.items() if x not in cells.variables}
         self._fixed = {k: model.rvs_to_values.get(x, x) for k, x in self._fixed.items()}
         if unknown := [k for k, x in self._fixed.items() if not is_data(x)]:
             raise ValueError(
-                f"The {unknown[0]} of {cells.name!r} was replaced by a random expression. Fix it "
-                "at a number, or give `sigma` a prior."
+                f"The {_suffix(unknown[0])} of {cells.name!r} was replaced by a random expression. "
+                "Fix it at a number, or give `sigma` a prior."
             )
         super().__init__(model, cells, *args)
         self._scale_names = self._names[self._is_free : -1]
@@ -104,21 +105,22 @@ class StepUpdater(JointUpdater):
     def _cell_scales(self) -> Scales:
         fixed = {name: float(evaluate(pt.as_tensor(x))) for name, x in self._fixed.items()}
         for name, value in fixed.items():
-            check_range(np.asarray(value), f"{self._cells.name}_{name}", "positive")
-        known: dict[str, Any] = {"scale": priors.STEP_SCALE, "ratio": priors.INTERACTION_RATIO}
-        terms = [
-            Sd(sd.constant * np.prod([fixed.get(k, 1.0) ** p for k, p in sd.powers]), sd.powers)
-            for sd in priors.step_sds(self._cells.basis.kinds, 1.0, *known)
-        ]
-        return Scales({k: prior for k, prior in known.items() if k not in fixed}, terms, Sd(1.0))
+            check_range(np.asarray(value), f"{self._cells.name}_{_suffix(name)}", "positive")
+        law, orders = self._cells.means.owner.op.facts.law, list(map(len, self._cells.basis.kinds))
+        return Scales({}, [Sd(1.0)] * len(orders), Sd(1.0), law, orders, fixed)
 
     def _read(self, point: Point, grouping: NDArray, rng: np.random.Generator) -> Position:
         problem, numbers = self._problem, np.asarray(point[self._names[-1]], dtype=float)
         own = np.array([point[name] for name in self._scale_names], dtype=float)
         columns = problem.basis.select(grouping[None], (numbers * problem.sds(own))[None])[0]
-        cells = problem.cells(columns)
+        cells = problem.cells(grouping, columns)
         return Position(grouping, own, numbers, columns, cells, *self._density.read(point))
 
     def _values(self, position: Position) -> dict[str, NDArray]:
         scales = dict(zip(self._scale_names, position.own, strict=True))
         return super()._values(position) | scales | {self._names[-1]: position.numbers}
+
+
+def _suffix(scale: str) -> str:
+    """Return how the name of a scale of `StepMeans` ends."""
+    return scale.rpartition("_")[2]

@@ -53,9 +53,8 @@ class Naming:
         basis, predictor, found = regression.basis, regression.predictor, draws.coefficients
         cells = found[:, : basis.n_columns]
         if isinstance(basis, StepBasis):
-            numbers = cells / (
-                regression.scales.sds(draws.scales)[0][:, basis.kind] * basis.stretch
-            )
+            numbers = cells - basis.inherited(draws.groupings, cells)
+            numbers /= regression.scales.sds(draws.scales)[0][:, basis.kind]
             # The number of a column that is not in use follows its prior.
             cells = np.where(basis.leads(draws.groupings), numbers, rng.normal(size=cells.shape))
         slopes = found[:, predictor.covariates] / regression.covariate_sd

@@ -40,7 +40,10 @@ _SHAPES = {"Shape", "Shape_i"}
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Cell means, as a model holds them: `mu` plus `unit` times a combination of the basis."""
+    """Cell means, as a model holds them: `mu` plus `unit` times a combination of the basis.
+
+    If the kinds of term have several units, `unit` is a vector.
+    """
 
     name: str
     basis: Basis
@@ -49,6 +52,7 @@ class Cells:
     unit: Any
     partition: Variable
     variables: Sequence[Variable]
+    unit_of_kind: Sequence[int] = (0,)
 
 
 class Bounds(NamedTuple):

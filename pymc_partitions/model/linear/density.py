@@ -45,8 +45,9 @@ class ModelDensity:
         ]
         self._scales = [(values[rv].name, companions.bounds[rv]) for rv in companions.scales]
 
-        sizes = cells.basis.layout.n_cells, sum(self.sizes), len(self._scales)
-        inputs = standard, slopes, logs = [pt.tensor(dtype="float64", shape=(n,)) for n in sizes]
+        by_unit = max(cells.unit_of_kind) + 1, cells.basis.layout.n_cells
+        shapes = by_unit, (sum(self.sizes),), (len(self._scales),)
+        inputs = standard, slopes, logs = [pt.tensor(dtype="float64", shape=s) for s in shapes]
         natural, wholes = {}, []
         for rv, (name, _, at, span) in zip(by_size, self._slopes, strict=True):
             if intercepts(rv) is None:
@@ -70,8 +71,8 @@ class ModelDensity:
             pt.add(0.0, 0.0, *(t.sum() for t, own in zip(terms, is_prior, strict=True) if own == k))
             for k in (False, True)
         ]
-        mu, unit = model.replace_rvs_by_values([cells.mu, cells.unit])
-        means = mu + unit * standard
+        mu, unit = model.replace_rvs_by_values([cells.mu, pt.atleast_1d(cells.unit)])
+        means = mu + (unit[:, None] * standard).sum(axis=0)
         found = [values[cells.means]] if cells.means in values else _step_means(sums, cells.name)
         sums = clone_replace(
             sums, {x: x.type.filter_variable(means.astype(x.dtype)) for x in found}
@@ -91,7 +92,7 @@ class ModelDensity:
                 f"The likelihood has no gradient in {cells.name!r}, which RashomonAIS needs to "
                 "propose pools. Write it with differentiable operations."
             ) from error
-        outputs = [likelihood, prior, unit, means, *gradients]
+        outputs = [likelihood, prior, unit, means, gradients[0][0] / unit[0], *gradients[1:]]
         used = set(ancestors(outputs))
         rest = [value for value in (*model.value_vars, *wholes) if value in used]
         self.inputs = {value.name: value.dtype for value in rest}
@@ -101,8 +102,8 @@ class ModelDensity:
 
     def __call__(self, point: Point, cells: NDArray, slopes: NDArray, logs: NDArray) -> Reading:
         rest = (np.asarray(point[name], dtype) for name, dtype in self.inputs.items())
-        likelihood, prior, unit, *arrays = self._function(cells, slopes, logs, *rest)
-        return Reading(float(likelihood), float(prior), float(unit), *arrays)
+        likelihood, prior, *arrays = self._function(cells, slopes, logs, *rest)
+        return Reading(float(likelihood), float(prior), *arrays)
 
     def read(self, point: Point) -> tuple[NDArray, NDArray]:
         slopes = [ends.from_value(np.take(point[name], at)) for name, ends, at, _ in self._slopes]

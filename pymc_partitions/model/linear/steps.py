@@ -6,6 +6,7 @@ can use. The means are a function of those and the partition, so the model is an
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,9 +20,12 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor import TensorVariable
 
 from pymc_partitions.design import layout_of
-from pymc_partitions.linear import priors
 from pymc_partitions.linear.basis import StepBasis
-from pymc_partitions.model.adaptive import first_mates
+from pymc_partitions.linear.distributions import LogLogistic, LogNormal
+from pymc_partitions.linear.priors import Priors
+from pymc_partitions.linear.scales import Sd, StepLaw
+from pymc_partitions.linear.step_prior import PlainSteps, StepPrior, row_stratum
+from pymc_partitions.model.adaptive import count_pooled, first_mates
 from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.compat import is_smc
 from pymc_partitions.model.partition import check_partition
@@ -32,15 +36,17 @@ from pymc_partitions.storage.linear_record import LinearRecord, StepNames
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """The facts of one step prior: its basis, and its variables' full names."""
+    """The facts of one step prior: its basis and law, and its variables' full names."""
 
     basis: StepBasis
+    law: StepLaw
+    unit_of_kind: Sequence[int]
     partition: str
     means: str
     names: StepNames
 
 
-class StepRV(DesignRV[Steps]):
+class StepRV(DesignRV[Any]):
     """A free variable of the step prior, which the step moves together with the partition."""
 
 
@@ -55,13 +61,18 @@ class StepNumbersRV(StepRV):
 
 
 class StepScaleRV(StepRV):
+    """Its facts are its prior, and its input is the number of splits that the partition lacks."""
+
     name = "step_scale"
-    extended_signature = "[rng],[size],(),()->[rng],()"
-    _print_name = ("LogNormal", "\\operatorname{LogNormal}")
+    extended_signature = "[rng],[size],()->[rng],()"
+    _print_name = ("StepScale", "\\operatorname{StepScale}")
 
     @classmethod
-    def draw(cls, facts: Steps, rng: Any, size: Any, *params: Any) -> tuple[Any, TensorVariable]:
-        return tuple(pm.LogNormal.dist(*params, rng=rng).owner.outputs)
+    def draw(
+        cls, facts: LogNormal | LogLogistic, rng: Any, size: Any, *params: Any
+    ) -> tuple[Any, TensorVariable]:
+        next_rng, uniform = pm.Uniform.dist(size=2, rng=rng).owner.outputs
+        return next_rng, pt.exp(facts.draw(uniform, params[0], pt))
 
 
 @_logprob.register(StepNumbersRV)
@@ -78,7 +89,8 @@ def _numbers_logp(op: StepNumbersRV, values: Any, *inputs: Any, **kwargs: Any) -
 def _scale_logp(
     op: StepScaleRV, values: Any, rng: Any, size: Any, *params: Any, **kwargs: Any
 ) -> Any:
-    return pm.logp(pm.LogNormal.dist(*params), values[0])
+    x = pt.log(values[0])
+    return pt.switch(values[0] > 0, op.facts.log_density(x, params[0], pt) - x, -np.inf)
 
 
 @_support_point.register(StepNumbersRV)
@@ -87,8 +99,8 @@ def _numbers_support_point(op: StepNumbersRV, rv: TensorVariable, *inputs: Any) 
 
 
 @_support_point.register(StepScaleRV)
-def _scale_support_point(op: StepScaleRV, rv: Any, rng: Any, size: Any, mu: Any, sigma: Any) -> Any:
-    return pt.exp(mu).astype(rv.dtype)
+def _scale_support_point(op: StepScaleRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+    return pt.constant(math.exp(op.facts.typical), dtype=rv.dtype)
 
 
 class StepInputs(NamedTuple):
@@ -99,7 +111,7 @@ class StepInputs(NamedTuple):
     scale: Any
     ratio: Any
     mu: Any
-    unit: Any
+    units: Any
 
 
 class StepMeansOp(OpFromGraph):
@@ -108,26 +120,27 @@ class StepMeansOp(OpFromGraph):
     facts: Steps
 
 
-def _coefficients(basis: StepBasis, inputs: StepInputs) -> TensorVariable:
-    space, order = basis.groupings, basis.orders
-    # An input that a rewrite could drop would break the Op's gradient, so it stays out.
-    sd = inputs.ratio ** np.maximum(order - 1.0, 0) if order.max() > 1 else 1.0
-    sd = inputs.scale * sd * (order > 0) if order.any() else 0.0
-    sd = inputs.unit * (sd + priors.INTERCEPT_SD * (order == 0)) * basis.stretch
+def _coefficients(facts: Steps, inputs: StepInputs) -> TensorVariable:
+    basis, space = facts.basis, facts.basis.groupings
+    factors = facts.law.factors(inputs.scale, inputs.ratio, basis.kind_orders)
+    sd = (inputs.units[list(facts.unit_of_kind)] * factors)[basis.kind]
     if not space.axes:
         return sd * inputs.numbers
     back = (space.position - first_mates(space, inputs.partition))[basis.level.ravel()]
     back = back.reshape(basis.level.shape)
     is_on = pt.eq((back * (basis.stride == 0)).sum(axis=1), 0)
-    numbers = inputs.numbers
+    values, lead = sd * inputs.numbers, np.arange(basis.n_columns)
     if basis.stride.any():
-        numbers = numbers[np.arange(basis.n_columns) - (back * basis.stride).sum(axis=1)]
-    return sd * numbers * is_on
+        lead = lead - (back * basis.stride).sum(axis=1)
+    if (is_child := basis.parent >= 0).any():
+        inherited, zeros = values[basis.parent] * is_child, pt.zeros(basis.n_columns)
+        values += zeros[lead].inc(inherited) / pt.maximum(zeros[lead].inc(1), 1)
+    return (values[lead] if basis.stride.any() else values) * is_on
 
 
-def _means(basis: StepBasis, inputs: StepInputs) -> TensorVariable:
+def _means(facts: Steps, inputs: StepInputs) -> TensorVariable:
     """Mirror `StepBasis.means`, for all profiles of one shape at once."""
-    values = pt.concatenate([_coefficients(basis, inputs), np.zeros(1)])
+    basis, values = facts.basis, pt.concatenate([_coefficients(facts, inputs), np.zeros(1)])
     alike = defaultdict(list)
     for i, axes in enumerate(basis.groupings.by_profile):
         alike[tuple((axis.size, axis.is_ordered) for axis in axes)].append(i)
@@ -153,33 +166,60 @@ def _means(basis: StepBasis, inputs: StepInputs) -> TensorVariable:
 
 
 def add_steps(
-    basis: StepBasis, partition: TensorVariable, mu: Any, unit: Any, means: str, names: StepNames
+    basis: StepBasis,
+    prior: StepPrior,
+    partition: TensorVariable,
+    mu: Any,
+    units: Sequence[Any],
+    means: str,
+    names: StepNames,
 ) -> TensorVariable:
-    """Add the free variables to the current model, and return the expression of the means."""
+    """Add the free variables to the current model, and return the expression of the means.
+
+    `units` has an expression for each of the prior's.
+    """
     model = pm.modelcontext(None)
     full = StepNames(*map(model.name_for, names))
-    facts = Steps(basis, partition.name, model.name_for(means), full)
-    scale, ratio = (
-        model.register_rv(
-            StepScaleRV.build(facts, scalar(prior.mu, "mu"), scalar(prior.sigma, "sigma")),
-            name,
-            default_transform=log,
+    facts = Steps(basis, prior.law, prior.unit_of_kind, partition.name, model.name_for(means), full)
+    scales = []
+    for name, own in zip(names, prior.law.priors.values(), strict=False):
+        reads_partition = isinstance(own, LogLogistic) and own.share
+        pooled = count_pooled(basis.groupings, partition) if reads_partition else scalar(0, name)
+        scales.append(
+            model.register_rv(StepScaleRV.build(own, pooled), name, default_transform=log)
         )
-        for name, prior in (
-            (names.scale, priors.STEP_SCALE),
-            (names.ratio, priors.INTERACTION_RATIO),
-        )
-    )
     numbers = model.register_rv(StepNumbersRV.build(facts), names.numbers)
-    inputs = partition, numbers, scale, ratio, mu, unit
+    inputs = partition, numbers, *scales, mu, pt.stack([scalar(unit, "sigma") for unit in units])
     inner = StepInputs(*(each.type() for each in inputs))
-    op = StepMeansOp(list(inner), [_means(basis, inner)], inline=True, on_unused_input="ignore")
+    op = StepMeansOp(list(inner), [_means(facts, inner)], inline=True, on_unused_input="ignore")
     op.facts = facts
     return op(*inputs)
 
 
+def _choose_prior(
+    basis: StepBasis, sigma: Any, noise: Any, step: Any
+) -> tuple[StepPrior, list[Any]]:
+    """Return the prior of `StepMeans`, and the expressions of its units."""
+    unit = scalar(sigma, "sigma", "positive")
+    if noise is None and step is None:
+        return StepPrior(PlainSteps(), (Sd(1.0),), (0,) * len(basis.kinds)), [unit]
+    if noise is not None and step is not None:
+        raise ValueError("`noise` and `step` both set the size of a typical step. Give only one.")
+    rows = row_stratum(basis.layout, Sd(1.0), float(basis.layout.n.sum()))
+    prior = StepPrior.of(basis, 1.0, [rows], Priors(None if step is None else 1.0))
+    size = scalar(noise, "noise", "positive") if step is None else scalar(step, "step", "positive")
+    return prior, [unit, *(size * sd.value({}) for sd in prior.units[1:])]
+
+
 def StepMeans(
-    name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1, *, order: int | None = None
+    name: str,
+    partition: TensorVariable,
+    mu: Any = 0,
+    sigma: Any = 1,
+    *,
+    order: int | None = None,
+    noise: Any = None,
+    step: Any = None,
 ) -> TensorVariable:
     """Add per-cell values that are equal within a pool, under the step prior.
 
@@ -187,8 +227,11 @@ def StepMeans(
     Index the values with ``design.cell_index(data)``, use them in any differentiable likelihood,
     and call plain ``pm.sample()``. They take the place of an intercept.
 
-    The model also gets ``f"{name}_scale"``, a step's sd in units; ``f"{name}_ratio"``, by which
-    each further factor shrinks an interaction; and the standardised steps ``f"{name}_z"``.
+    With `noise` or `step`, and ``pooling=0.2`` in the partition, the prior is that of :func:`fit`.
+    Without either, steps are expected to be a quarter of `sigma`, which suits only large surveys.
+
+    The model also gets ``f"{name}_scale"``, which multiplies the steps' sd; ``f"{name}_ratio"``,
+    which shrinks the interactions; and the standardised steps ``f"{name}_z"``.
 
     Parameters
     ----------
@@ -202,6 +245,11 @@ def StepMeans(
         The unit: about the outcome's sd, 2 on the logit scale, or 1 on the log scale.
     order : int, optional
         The most factors in an interaction. By default all, or as many as a large design affords.
+    noise : float or tensor, optional
+        The sd of one row, which may be unknown; 2 on the logit scale. A typical step is then sized
+        to it and to the design's number of rows.
+    step : float or tensor, optional
+        The size of a typical step, in place of `noise`.
 
     Returns
     -------
@@ -214,9 +262,10 @@ def StepMeans(
     >>> data = {"dose": [1, 1, 2, 2], "y": [0.1, 0.3, 1.2, 0.9]}
     >>> design = pmp.Design(data, "dose")
     >>> with pm.Model():
-    ...     partition = pmp.PartitionVariable("partition", design, penalty="adaptive")
-    ...     means = pmp.StepMeans("means", partition)
-    ...     y = pm.StudentT("y", 4, mu=means[design.cell_index(data)], observed=data["y"])
+    ...     partition = pmp.PartitionVariable("partition", design, "adaptive", pooling=0.2)
+    ...     noise = pm.HalfNormal("noise")
+    ...     means = pmp.StepMeans("means", partition, noise=noise)[design.cell_index(data)]
+    ...     y = pm.StudentT("y", 4, mu=means, sigma=noise, observed=data["y"])
     """
     model = pm.modelcontext(None)
     if not isinstance(name, str):
@@ -226,10 +275,9 @@ def StepMeans(
     for taken in (name, *names):
         if model.name_for(taken) in model.named_vars:
             raise ValueError(f"The model already has a variable {taken!r}. Rename one of them.")
-    basis = StepBasis(layout, order)
-    means = add_steps(
-        basis, partition, scalar(mu, "mu"), scalar(sigma, "sigma", "positive"), name, names
-    )
+    basis = StepBasis(layout, order, alike=noise is not None or step is not None)
+    prior, units = _choose_prior(basis, sigma, noise, step)
+    means = add_steps(basis, prior, partition, scalar(mu, "mu"), units, name, names)
     blank, scales = np.full(layout.n_cells, np.nan), tuple(map(model.name_for, names[:2]))
     record = LinearRecord(
         partition.name, layout, model.name_for(name), layout.n, blank, basis.order, scales

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from pymc_partitions.design import Design, layout_of
@@ -15,8 +14,9 @@ from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.mcmc.chain import Chain, Visit
 from pymc_partitions.linear.mcmc.probe import Frame
 from pymc_partitions.linear.mcmc.problem import Position, Problem, Reading
-from pymc_partitions.linear.priors import PartitionPrior, Penalty, Scales, Sd
+from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.products import Predictor, Rows
+from pymc_partitions.linear.scales import Scales, Sd
 from pymc_partitions.linear.target import Target
 from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.graphs import Point, Values
@@ -48,10 +48,8 @@ class JointUpdater:
         self._is_adaptive = self._is_free and isinstance(
             cells.partition.owner.op, AdaptivePartitionRV
         )
-        given = cells.partition
-        if self._is_free:
-            given = pt.constant(0.0) if self._is_adaptive else given.owner.inputs[2]
-        # The penalty of a free partition, or the value of a fixed one.
+        given = cells.partition.owner.inputs[2] if self._is_free else cells.partition
+        # The penalty or pooling of a free partition, or the value of a fixed one.
         self._given = Values([given], model, compile_kwargs)
         self._given.compile()
         self._companions = companions.is_quadratic, bool(companions.others)
@@ -72,11 +70,11 @@ class JointUpdater:
                 f"Fix the partition of {self._cells.name!r} at a 0 or 1 for each row of "
                 "`design.cuts`. Two unordered levels pooled with a third must be pooled together."
             )
-        penalty: Penalty = "adaptive" if self._is_adaptive else 0.0
-        self._prior = PartitionPrior(basis.layout, space, penalty)
+        pooling = float(given) if self._is_adaptive and given is not None else None
+        self._prior = PartitionPrior(basis.layout, space, pooling=pooling)
         moves = self._is_free and space.n_cuts > 0
-        sizes = self._density.sizes
-        self._problem = Problem(basis, self._cell_scales(), sizes, *self._companions, moves)
+        parts = self._cell_scales(), self._cells.unit_of_kind, self._density.sizes
+        self._problem = Problem(basis, *parts, *self._companions, moves)
         self._chain: Chain | None = None
 
     def _cell_scales(self) -> Scales:
@@ -84,7 +82,7 @@ class JointUpdater:
 
     def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
         (given,) = self._given.at(point)
-        if self._is_free:
+        if self._is_free and not self._is_adaptive:
             self._prior.axes = self._prior.axes._replace(penalty=float(given))
         grouping = self._cells.basis.groupings.from_cuts(
             np.asarray(point[self._names[0]] if self._is_free else given)
@@ -109,10 +107,10 @@ class JointUpdater:
     def _read(self, point: Point, grouping: NDArray, rng: np.random.Generator) -> Position:
         slopes, logs = self._density.read(point)
         means = np.asarray(point[self._names[-1]])
-        origin = self._density(point, np.zeros(len(means)), slopes, logs)
+        origin = self._density(point, np.zeros((1, len(means))), slopes, logs)
         # Only the first cell of a pool has a number that counts. The others are drawn for the step.
-        numbers, cells = rng.standard_normal(len(means)), (means - origin.means) / origin.unit
-        return Position(grouping, np.empty(0), numbers, cells, cells, slopes, logs)
+        numbers, cells = rng.standard_normal(len(means)), (means - origin.means) / origin.units
+        return Position(grouping, np.empty(0), numbers, cells, cells[None], slopes, logs)
 
     def _values(self, position: Position) -> dict[str, NDArray]:
         """Return the values of the block's own variables, as far as the position shows them."""
@@ -142,7 +140,7 @@ def _load_kernels() -> None:
     predictor, space = Predictor(basis), basis.groupings
     products = predictor.products(Rows(np.arange(2), np.empty((0, 2))), None, np.ones(2))
     scales = Scales({}, [Sd(1.0)] * 2, Sd(1.0))
-    target = Target(predictor, PartitionPrior(basis.layout, space, 0.0), scales, products)
+    target = Target(predictor, PartitionPrior(basis.layout, space), scales, products)
     rng, state = np.random.default_rng(0), (space.position[None], np.empty((1, 0)))
     basis.means(target.fit(*state, np.zeros((1, 1, 2))).coefficients[0])
     target.sweep(*state, target.visits(rng), rng)

@@ -1,0 +1,85 @@
+"""Priors of scales, as densities of their logarithms.
+
+Each is written once for NumPy and PyTensor, which is passed as `xp`. `pooled` is the number of
+splits that the partition lacks; only the steps' scale reads it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# How sharply the tail of `LogLogistic` bends at `huge`.
+_BEND = 4.0
+
+
+@dataclass(frozen=True)
+class LogNormal:
+    """A scale whose logarithm is Normal."""
+
+    mu: float
+    sigma: float
+
+    @property
+    def typical(self) -> float:
+        return self.mu
+
+    def log_density(self, x: Any, pooled: Any = 0, xp: Any = np) -> Any:
+        distance = (x - self.mu) / self.sigma
+        return -0.5 * distance**2 - math.log(self.sigma * math.sqrt(2 * math.pi))
+
+    def draw(self, uniform: Any, pooled: Any, xp: Any) -> Any:
+        return self.mu + self.sigma * math.sqrt(2) * xp.erfinv(2 * uniform[0] - 1)
+
+
+@dataclass(frozen=True)
+class HalfNormal:
+    """A scale that is the size of a Normal number."""
+
+    sigma: float
+
+    @property
+    def typical(self) -> float:
+        return math.log(self.sigma / 2)
+
+    def log_density(self, x: Any, pooled: Any = 0, xp: Any = np) -> Any:
+        relative = xp.minimum(x - math.log(self.sigma), 100)
+        return relative - 0.5 * xp.exp(2 * relative) + 0.5 * math.log(2 / math.pi)
+
+
+@dataclass(frozen=True)
+class LogLogistic:
+    """A scale whose logarithm is logistic, with a tail that thins as more levels are pooled.
+
+    The chance of exceeding s is the logistic's, times (1 + (s / huge)^4)^(-share * pooled / 4).
+    """
+
+    median: float
+    width: float
+    huge: float = 1.0
+    share: float = 0.0
+
+    @property
+    def typical(self) -> float:
+        return math.log(self.median)
+
+    def log_density(self, x: Any, pooled: Any = 0, xp: Any = np) -> Any:
+        own = (x - self.typical) / self.width
+        tail = xp.logaddexp(0.0, own)
+        log_hazard = own - tail - math.log(self.width)
+        if not self.share:
+            return log_hazard - tail
+        beyond, power = _BEND * (x - math.log(self.huge)), self.share * pooled
+        thinned = xp.logaddexp(0.0, beyond)
+        ratio = xp.exp(xp.minimum(beyond - thinned - log_hazard, 100))
+        return log_hazard + xp.log1p(power * ratio) - tail - power / _BEND * thinned
+
+    def draw(self, uniform: Any, pooled: Any, xp: Any) -> Any:
+        """Invert both factors of the chance of exceeding; their product is the smaller one's."""
+        own = self.typical + self.width * xp.log(uniform[0] / (1 - uniform[0]))
+        rate = xp.minimum(-_BEND * xp.log(uniform[1]) / (self.share * pooled + 1e-9), 500)
+        return xp.minimum(own, math.log(self.huge) + xp.log(xp.expm1(rate)) / _BEND)
+
+
+ScalePrior = LogNormal | HalfNormal | LogLogistic
