@@ -224,7 +224,7 @@ def pair_weights(shape):
     return np.array(rows)
 
 
-def score(draws, sample, shape):
+def score(draws, estimate, sample, shape):
     weights = pair_weights(shape)
     pairs, true, textbook = (x @ weights.T for x in (draws, sample.cells, sample.textbook))
     for each in (pairs, true):
@@ -240,8 +240,8 @@ def score(draws, sample, shape):
         "clear directed": surest[is_clear] > LIKELY,
         "p_zero of zeros": (pairs[:, true == 0] == 0).mean(axis=0),
         "any false": np.any((direction != 0) & (direction != np.sign(true))),
-        "cell MSE": np.square(draws.mean(axis=0) - sample.cells),
-        "pair MSE": np.square(pairs.mean(axis=0) - true) / np.square(weights).sum(axis=1),
+        "cell MSE": np.square(estimate - sample.cells),
+        "pair MSE": np.square(weights @ estimate - true) / np.square(weights).sum(axis=1),
         "cell spread": np.square(stats.iqr(sample.textbook, axis=0)),
         "pair spread": np.square(stats.iqr(textbook, axis=0)) / np.square(weights).sum(axis=1),
     }
@@ -256,9 +256,11 @@ def run(group, layout, samples, names=None):
             rng = np.random.default_rng([zlib.crc32(f"{name} {layout}".encode()), number])
             sample = LAYOUTS[layout](truth, rng)
             draws, warned = fitted(truth, sample)
-            for method, own in (("fit", draws), ("textbook", sample.textbook)):
+            # With one degree of freedom the textbook's draws have no mean.
+            ways = {"fit": (draws, np.mean), "textbook": (sample.textbook, np.median)}
+            for method, (own, center) in ways.items():
                 labels = {"table": name, "method": method, "warned": warned and method == "fit"}
-                rows.append(labels | score(own, sample, truth.means.shape))
+                rows.append(labels | score(own, center(own, axis=0), sample, truth.means.shape))
     return pd.DataFrame(rows)
 
 

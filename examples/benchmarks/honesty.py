@@ -22,7 +22,7 @@ from problems import show, timed
 
 import pymc_partitions as pmp
 
-SIZES, SAMPLES, DRAWS = (500, 2000), 10, 4000
+SIZES, SAMPLES, DRAWS = (200, 2000), 10, 4000
 REAL_STEP, CALLED_ZERO, ROUNDING = 0.1, 0.95, 1e-9
 BASELINE = "hierarchical"
 
@@ -65,14 +65,14 @@ METHODS = {
 
 # Each target is a column of the summary, with its least and its greatest allowed value.
 ORDERED = {
-    "cells covered": (0.9, 1),
+    "cells covered": (0.93, 1),
     "steps covered": (0.9, 1),
     "real steps called zero": (0, 0.02),
     "RMSE ratio": (0, 1),
     "score ratio": (0, 1),
 }
 OTHERS = {
-    "cells covered": (0.89, 1),
+    "cells covered": (0.93, 1),
     "steps covered": (0.89, 1),
     "real steps called zero": (0, 0.02),
     "RMSE ratio": (0, 1.05),
@@ -81,7 +81,8 @@ TARGETS = {
     "normal": ORDERED,
     "held-out": ORDERED,
     "partition": {"RMSE ratio": (0, 0.85), "p_zero of true zeros": (0.7, 1)},
-    **dict.fromkeys(("binary", "count", "unordered"), OTHERS),
+    "binary": OTHERS | {"cells covered": (0.92, 1)},
+    **dict.fromkeys(("count", "unordered"), OTHERS),
 }
 
 
