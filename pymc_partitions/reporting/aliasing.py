@@ -60,7 +60,10 @@ def describe_confounding(subject: Subject) -> tuple[list[str], list[str]]:
         name = grouping.removeprefix("1|")
         named = series(["part of " * (not whole) + terms([t]) for t, whole in found.items()], 6)
         if any(len(term) == 1 for term in found):
-            lines[1].append(f"Compared between levels of {name}, against their variation: {named}.")
+            lines[1].append(
+                f"Applied to whole levels of {name}, and so judged against the variation between "
+                f"those: {named}."
+            )
         else:
             lines[0].append(
                 f"Aliased (confounded) with {name}, so that only the comparison of its levels "

@@ -56,8 +56,8 @@ def _finding(subject: Subject, found: Compared, pairs: pd.DataFrame) -> str:
     if row["rests_on"].item() != "data" and not subject.aliases.is_fraction:
         figures.append("partly extrapolated")
     if reading == UNCLEAR:
-        lead = "The largest estimate is for " * (len(pairs) > 1) or "The estimate is for "
-        line = f"the {effect} is unclear. {lead}{to} vs {base} ({'; '.join(figures)})."
+        lead = ". The largest estimate is" * (len(pairs) > 1)
+        line = f"the {effect} is unclear{lead} for {to} vs {base} ({'; '.join(figures)})."
         if (pooled := row["p_zero"].item()) > 0.5:
             line += (
                 f" They are pooled with probability {chance(pooled)}, as they could also be for "
@@ -71,6 +71,11 @@ def _finding(subject: Subject, found: Compared, pairs: pd.DataFrame) -> str:
             _names(subject, found, probable), probable["reading"], _certainty(probable), strict=True
         )
     ]
+    if others and len(rest := shown.drop(row.index, errors="ignore")):
+        # Beside the probable differences, one that went unnamed would seem to be weaker.
+        both = zip(_names(subject, found, rest), rest["reading"], strict=True)
+        also = [f"{way} at {to} than at {base}" for (to, base), way in both]
+        line += f" It is also {series(also, 2, '; ')}."
     return line + f" It is probably also {series(others, 2, '; ')}." * bool(others)
 
 

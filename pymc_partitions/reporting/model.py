@@ -6,6 +6,7 @@ from pymc_partitions.design import Layout
 from pymc_partitions.design.labels import plural
 from pymc_partitions.reporting.aliasing import alias_caution
 from pymc_partitions.reporting.document import Points, Section
+from pymc_partitions.reporting.priors import describe_priors
 from pymc_partitions.reporting.subject import LIKELY, Subject, name, series
 from pymc_partitions.results.aliases import SPARSE
 from pymc_partitions.results.diagnostics import diagnose
@@ -50,17 +51,24 @@ def describe_model(subject: Subject, strata: list[str]) -> Section:
         held = ["average covariates"] * bool(formula.covariates)
         held += ["a typical group"] * bool(formula.groupings)
         lines.append(f"Means are for {' and '.join(held)}.")
+        if formula.groupings:
+            lines.append("Two means can differ clearly though their intervals overlap.")
     if result.has_steps:
         lines.append("It has the step prior: each cut adds a step and shrunken interactions.")
         if (order := subject.order) is not None:
             lines.append(f"Interactions of more than {plural(order, 'factor')} are left out.")
+        elif outcome.family == "gaussian" and layout.n.max() == 1:
+            lines.append(
+                "No cell has two rows, so only the prior tells noise from interactions, and "
+                "effects can be shrunk far toward none."
+            )
     else:
         lines.append("Each pool has its own independent mean, as in the paper's prior.")
     lines.append(
         f"Every estimate averages over the ways to pool levels (method {result.method!r})."
     )
     points = [_reading(layout, column) for column in layout.columns] + strata
-    return Section("Model", [" ".join(lines), Points(points)])
+    return Section("Model", [" ".join(lines), Points(points), *describe_priors(subject)])
 
 
 def _reading(layout: Layout, column: str) -> str:

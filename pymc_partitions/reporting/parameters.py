@@ -31,11 +31,9 @@ def describe_parameters(subject: Subject) -> list[Section]:
         scalars = [v for v in posterior.data_vars if set(posterior[v].dims) <= {"chain", "draw"}]
         return _plain(subject, "Other parameters", {str(v): read(str(v))[str(v)] for v in scalars})
     slopes = {key: draws for term in formula.covariates for key, draws in read(term).items()}
-    link = {"difference": "", "ratio": ", on the log scale", "odds_ratio": ", on the logit scale"}
-    response = subject.outcome.response
-    of = f", on the scale of {response.text}" * response.is_transformed
+    of = subject.link_scale * subject.outcome.response.is_transformed
     meanings = {
-        sd: f"sd between levels of {grouping.removeprefix('1|')}{of or link[subject.outcome.scale]}"
+        sd: f"sd between levels of {grouping.removeprefix('1|')}{subject.link_scale}"
         for grouping, sd in formula.groupings.items()
     } | {variable: text + of for variable, text in _SCALES.items() if variable not in slopes}
     scales = {text: draws for v, text in meanings.items() for draws in read(v).values()}

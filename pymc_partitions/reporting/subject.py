@@ -58,6 +58,14 @@ class Subject:
         return "geometric mean" if self.type else "mean"
 
     @property
+    def link_scale(self) -> str:
+        """A clause for figures on the link scale, unless that is the outcome's own."""
+        if self.outcome.response.is_transformed:
+            return f", on the scale of {self.outcome.response.text}"
+        link = {"ratio": ", on the log scale", "odds_ratio": ", on the logit scale"}
+        return link.get(self.outcome.scale, "")
+
+    @property
     def order(self) -> int | None:
         """The most factors in a fitted interaction, if any with more were left out."""
         if not self.result.has_steps:

@@ -197,7 +197,7 @@ def test_what_is_confounded_with_blocks():
     text = " ".join(
         str(pmp.report(pmp.fit("y ~ pool(A, B, C) + (1|rep/plot)", data, **QUIET))).split()
     )
-    assert re.findall(r"between levels of (\S+), against their variation: (.*?)\.", text) == [
+    assert re.findall(r"whole levels of (\S+), and so judged [^:]*: (.*?)\.", text) == [
         ("rep:plot", "A")
     ]
     assert "confounded" not in text
@@ -207,3 +207,28 @@ def test_rows_that_were_left_out_are_counted():
     data = grid(6, a=2).assign(y=[np.nan, np.nan, *range(10)])
     idata = pmp.fit("y ~ pool(a)", data, dropna=True, **QUIET)
     assert "2 rows with missing values were left out." in in_short(idata)
+
+
+def test_a_shown_difference_is_not_passed_over_for_a_probable_one():
+    data = grid(20, a=3)
+    data["y"] = noise(data, "a") + np.array([0, 3, 3.8])[data["a"]]
+    text = in_short(pmp.fit("y ~ pool(a)", data, **QUIET))
+    assert "It is also higher at 1 than at 0. It is probably also higher at 2 than at 1" in text
+
+
+def test_the_priors_in_force_are_given():
+    data = grid(16, a=2, b=2)
+    data["y"] = 100 * noise(data, "ab")
+
+    def said(**options):
+        return " ".join(
+            str(pmp.report(pmp.fit("y ~ pool(a, b)", data, **options, **QUIET))).split()
+        )
+
+    found = re.search(r"typical step between levels is (\d+) .*? pooling is 0.2;", said())
+    # Four standard errors of a difference, and a quarter of the noise.
+    assert float(found[1]) == pytest.approx(100 * np.hypot(4 * 2 / 8, 0.25), rel=0.05)
+    text = said(priors={"step": 60, "pooling": 0.6, "interaction": 0.3})
+    assert "is 60, as given; the chance of pooling is 0.6; a typical interaction is 0.3" in text
+    assert "`priors={'step': 20}`, then 200, and with `priors={'pooling': 0.1}`" in text
+    assert "Priors:" not in said(prior="paper")

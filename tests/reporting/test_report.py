@@ -4,7 +4,9 @@ import sys
 from functools import cache
 from html.parser import HTMLParser
 
-import matplotlib.pyplot as plt
+import matplotlib.pyplot as pltfrom pathlib import Path
+
+import arviz as az
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -153,7 +155,8 @@ def test_a_large_design_gets_a_short_report():
     assert "Levels of f" in prose(report)
     assert "neighbours from 0 to 14; neighbours from 15 to 29" in prose(report)
     assert not re.search(r" 0\.0+ to 0\.0+ ", prose(report))
-    assert re.search("Only the cells with [cde]=", report._repr_html_())
+    # Any of the factors without an effect may be held.
+    assert re.search("Only the cells with [bcde]=\\d(, [bcde]=\\d)* are", report._repr_html_())
 
 
 def test_a_control_is_not_credited_with_another_factors_effect():
@@ -163,3 +166,11 @@ def test_a_control_is_not_credited_with_another_factors_effect():
     size = re.search(r"Levels of a.*? 1 vs 0 (\S+)", prose(pmp.report(idata)))[1]
     assert abs(float(size)) < 0.7
     assert "compared only with b switched off" in prose(pmp.report(idata))
+
+
+@pytest.mark.parametrize("name", ["v2-pymc6-groups-ais", "v2-pymc5-binomial-fit-smc"])
+def test_a_result_of_the_earlier_prior_says_so(name):
+    idata = az.from_netcdf(Path(__file__).parents[1] / "storage" / "saved" / f"{name}.nc")
+    text = prose(pmp.report(idata))
+    assert "An earlier version fitted this" in text
+    assert "Priors:" not in text

@@ -24,6 +24,8 @@ def idata(request, tmp_path_factory):
     data["y"] = np.random.default_rng(0).poisson(np.exp(truth))
     options = {"method": "exact"} if request.param == "exact" else {"method": "ais"}
     options["family"] = "poisson" if request.param == "poisson" else "gaussian"
+    # These tests need many tied draws, so they pool more readily than the default.
+    options["priors"] = {"pooling": 0.5}
     found = pmp.fit("y ~ pool(clinic, dose)", data, random_seed=1, progressbar=False, **options)
     return reload(found, tmp_path_factory.mktemp("saved"))
 
