@@ -3,10 +3,10 @@ import subprocess
 import sys
 from functools import cache
 from html.parser import HTMLParser
-
-import matplotlib.pyplot as pltfrom pathlib import Path
+from pathlib import Path
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.api as sm
