@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -61,6 +62,37 @@ def test_each_folder_states_its_job_and_keeps_to_its_own_private_names(layer):
     for first, *rest in (name for path in paths for name in imported(path)):
         if first == "pymc_partitions" and rest[0] not in (layer, "_version"):
             assert not any(part.startswith("_") for part in rest)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        path.relative_to(PACKAGE.parent).with_suffix("").parts: path
+        for path in PACKAGE.rglob("*.py")
+    }
+
+    def module_of(name):
+        places = [name, [*name, "__init__"], name[:-1], [*name[:-1], "__init__"]]
+        return next((place for place in map(tuple, places) if place in paths), None)
+
+    # Imports inside functions or under TYPE_CHECKING count too.
+    graph = {key: set(map(module_of, imported(path))) - {None} for key, path in paths.items()}
+    assert any(graph.values())
+    TopologicalSorter(graph).prepare()
+
+
+def test_only_the_guards_read_pymcs_call_stack():
+    looks = re.compile(
+        r"\b(_getframe|currentframe|walk_stack|extract_stack|inspect\.stack|f_back)\b"
+    )
+    found = [path for path in PACKAGE.rglob("*.py") if looks.search(path.read_text())]
+    names = {path.relative_to(PACKAGE).as_posix() for path in found}
+    # A warning points at the user's line, and a formula sees the user's names.
+    others = {name for name in names if not name.startswith(("design/alerts", "formula/"))}
+    assert others == {"model/guards.py"}
+    guards = ast.parse((PACKAGE / "model" / "guards.py").read_text())
+    for node in guards.body:
+        if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
+            assert not any(isinstance(x, ast.Return) and x.value for x in ast.walk(node))
 
 
 def test_public_names_are_documented():

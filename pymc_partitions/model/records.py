@@ -2,22 +2,27 @@
 
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakValueDictionary
 
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.graph.basic import Variable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_partitions.model.compat import is_sampling, predicted_constant
+from pymc_partitions.model.guards import warn_of_lost_record
+from pymc_partitions.storage import fitted
 from pymc_partitions.storage.formula import FormulaRecord
 from pymc_partitions.storage.record import Record
 
+# The models that were given a record, by `id`.
+_MODELS: WeakValueDictionary[int, pm.Model] = WeakValueDictionary()
+
 
 class RecordData(TensorSharedVariable):
-    """An array of a record. PyMC reads it as it builds a result, and gets what was fitted.
+    """An array of a record, as it was last published.
 
-    A step may be older than the data that it fits, and so leaves a `refresh`. Predictive sampling
-    may extend a result that is older than the model's data, which then keeps its own values.
+    A step may be older than the data that it fits, and so leaves a `refresh` for its next run.
     """
 
     refresh: Callable[[], None] | None = None
@@ -29,14 +34,46 @@ class RecordData(TensorSharedVariable):
         return cls(type=kind, value=values.copy(), strict=False, name=name)
 
     def get_value(self, *args: Any, **kwargs: Any) -> NDArray:
-        if (kept := predicted_constant(self.name)) is not None:
-            return kept
-        if self.refresh is not None and is_sampling():
-            self.refresh()
-        return super().get_value(*args, **kwargs)
+        values = super().get_value(*args, **kwargs)
+        warn_of_lost_record(self.name, values)
+        return values
+
+
+class FittedData:
+    """Has a result of `pm.sample` describe the data that a step reads, in both its copies."""
+
+    def __init__(self, model: pm.Model, name: str) -> None:
+        self.statistic = name + fitted.STATISTIC
+        self._coords = model.coords
+        self._arrays = [
+            (data, {dim: model.coords[dim] for dim in model.named_vars_to_dims[data.name]})
+            for data in model.data_vars
+            if isinstance(data, RecordData) and data.name.endswith(("_statistics", "_parameters"))
+        ]
+        self._write_copy()
+
+    def refresh(self) -> None:
+        """Follow any change of the model's data."""
+        for refresh in dict.fromkeys(data.refresh for data, _ in self._arrays):
+            if refresh is not None:
+                refresh()
+        self._write_copy()
+
+    def _write_copy(self) -> None:
+        arrays = {data.name: (labels, data.get_value()) for data, labels in self._arrays}
+        # No variable has this dim, and `set_dim` would refuse a frozen model.
+        self._coords[self.statistic + fitted.DIM] = (fitted.write_copy(arrays),)
+
+
+def model_of(rv: Variable) -> pm.Model | None:
+    """Find a free variable's model: that of the `with` block, or one that was given a record."""
+    known = [reference() for reference in _MODELS.valuerefs()]
+    models = (pm.Model.get_context(error_if_none=False), *known)
+    return next((model for model in models if model is not None and rv in model.free_RVs), None)
 
 
 def add_record(model: pm.Model, record: Record | FormulaRecord) -> None:
+    _MODELS[id(model)] = model
     model.add_coords(record.coords())
     for name, (dims, values) in record.arrays().items():
         model.register_data_var(RecordData.of(name, values), dims=dims)

@@ -1,8 +1,7 @@
 """The step method that `pm.sample` uses for partitions and their means."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,8 +15,11 @@ from pymc_partitions.annealing.ladder import read_ladder
 from pymc_partitions.annealing.start import read_shares
 from pymc_partitions.model.compat import ChainStep
 from pymc_partitions.model.engines import find_claims, is_ours, make_lookout, make_updaters
+from pymc_partitions.model.records import FittedData, model_of
 from pymc_partitions.partitions.runs import StepStats
 from pymc_partitions.partitions.settings import Seeding, StepSettings, read_moves
+
+_MARK = np.zeros(1, dtype=np.int8)
 
 
 class RashomonAIS(ChainStep):
@@ -50,11 +52,12 @@ class RashomonAIS(ChainStep):
     ``sample_stats`` gets ``ais_log_weight``, the log mean weight of the trajectories;
     ``ais_ess``, their effective number in the worst profile; and ``ais_log_posterior``,
     log p(y, partition | other variables) where the likelihood is conjugate. The draws need no
-    reweighting.
+    reweighting. A further statistic, such as ``partition_record``, is labelled with a copy of the
+    sums of the data.
     """
 
     name = "rashomon_ais"
-    stats_dtypes_shapes: ClassVar[dict] = {f"ais_{stat}": (float, []) for stat in StepStats._fields}
+    stats_dtypes_shapes = {f"ais_{stat}": (float, []) for stat in StepStats._fields}  # noqa: RUF012
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         # A partition and its means are never split, whatever `blocked` says.
@@ -93,6 +96,11 @@ class RashomonAIS(ChainStep):
         self._lookout = make_lookout(model, self._updaters)
         self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.variables]
         self.rng, self.tune = np.random.default_rng(rng), True
+        self._fitted = FittedData(model, self.vars[0].name)
+        own: dict[str, Any] = {self._fitted.statistic: (_MARK.dtype, [1])}
+        self.stats_dtypes_shapes = self.stats_dtypes_shapes | own
+        # PyMC's default trace takes no shapes, but a dtype can hold one.
+        self.stats_dtypes = [self.stats_dtypes[0] | {self._fitted.statistic: np.dtype("(1,)i1")}]
 
     def _begin_chain(self) -> None:
         self.tune = True
@@ -101,23 +109,28 @@ class RashomonAIS(ChainStep):
         if self._lookout is not None:
             self._lookout.begin_chain()
 
-    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, float]]]:
+    def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Return the next point and the step's statistics."""
         point = dict(point)
         if self._lookout is not None:
             self._lookout(point, self.tune, self.rng)
         stats = StepStats.join([update(point, self.tune, self.rng) for update in self._updaters])
-        return point, [dict(zip(self.stats_dtypes_shapes, stats, strict=True))]
+        return point, [dict(zip(self.stats_dtypes_shapes, (*stats, _MARK), strict=True))]
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
-        """Claim partitions, their means, and the coefficients that it can integrate out."""
-        if is_ours(var) or ((model := _model_of(var)) is not None and var in find_claims(model)):
+        """Claim partitions, their means, and the coefficients that it can integrate out.
+
+        PyMC does not pass the model. If it is not found, NUTS keeps the coefficients, and the step
+        moves them too.
+        """
+        if is_ours(var) or ((model := model_of(var)) is not None and var in find_claims(model)):
             return Competence.IDEAL
         return Competence.INCOMPATIBLE
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, Any]]:
+        # PyMC's one call to a step in the process that builds the result, with or without a bar.
+        self._fitted.refresh()
         column = TextColumn("{task.fields[ais_ess]:.1f}", table_column=Column("AIS ESS", ratio=1))
         return [column], {"ais_ess": [0.0] * n_chains}
 
@@ -141,18 +154,3 @@ def _value_vars(vars: Any, model: pm.Model) -> list[Any]:
                 "`vars`, and PyMC will give it a step."
             )
     return [model.rvs_to_values[rv] for rv in dict.fromkeys(claims.get(rv, rv) for rv in rvs)]
-
-
-def _model_of(var: Any) -> pm.Model | None:
-    """Find the model that PyMC is choosing steps for, which it does not pass to `competence`.
-
-    Without it NUTS keeps the variable, and the step still moves it too.
-    """
-    frame: Any = sys._getframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("pymc.sampling"):
-            model = frame.f_locals.get("model")
-            if isinstance(model, pm.Model) and var in model.free_RVs:
-                return model
-        frame = frame.f_back
-    return None

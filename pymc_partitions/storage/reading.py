@@ -17,6 +17,7 @@ from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 from pymc_partitions.storage.containers import read_groups
 from pymc_partitions.storage.engines import read_record, read_version, record_names
+from pymc_partitions.storage.fitted import fitted_data
 from pymc_partitions.storage.formula import FormulaRecord
 from pymc_partitions.storage.labelled import (
     SAMPLE_DIMS,
@@ -51,8 +52,7 @@ class Result:
             raise ValueError(
                 "`idata` has no posterior. Pass what `pm.sample` or `pmp.sample` gave."
             )
-        # Predictive sampling may overwrite `constant_data`, so `pmp.sample` keeps its own copy.
-        source = groups.get("record", groups.get("constant_data", xr.Dataset()))
+        source = fitted_data(groups)
         names = record_names(source)
         self.name = choose_partition(names, var_name, "result")
         self.record = record = read_record(source, self.name)

@@ -167,6 +167,17 @@ def test_only_what_adds_to_the_means_is_taken_from_nuts(small):
     assert not claims(lambda: pm.math.sin(pm.Normal("b") * x))
 
 
+def test_the_step_finds_the_model_of_a_slope(small):
+    with pm.Model() as model:
+        offset = pm.Normal("b") * np.arange(len(small.y))
+        partition = pmp.PartitionVariable("partition", small.design)
+        pmp.GPriorNormal("y", partition, small.y, sigma=pm.HalfNormal("sigma"), offset=offset)
+    competence, clone = pmp.RashomonAIS.competence, pm.do(model, {})
+    assert competence(model["b"]) > competence(model["sigma"])
+    with clone:
+        assert competence(clone["b"]) > competence(clone["sigma"])
+
+
 def hidden_by_an_exposure(step, penalty):
     """Counts with a step, which a slope in the exposure imitates if the cut is absent."""
     rng = np.random.default_rng(0)

@@ -58,12 +58,51 @@ def test_the_record_follows_new_data(route):
     assert_describes(fit(model, "pm.sample", **SHORT, **options), CELL[10:], 1 - CURED[10:], 2)
 
 
-def test_extending_an_older_result_keeps_its_record():
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
+def test_a_reused_step_describes_new_data_that_only_its_chains_processes_read():
+    model = trial()
+    step = pmp.RashomonAIS(model=model)
+    idata = fit(second_wave(model), "pm.sample", **SHORT | {"chains": 2, "cores": 2}, step=step)
+    assert_describes(idata, CELL[10:], 1 - CURED[10:], 2)
+    assert idata["constant_data"]["p_statistics"].sel(p_statistic="n").sum() == 110
+
+
+@pytest.mark.parametrize("refit", ["exact", "pm.sample"])
+def test_extending_an_older_result_keeps_its_record(refit):
     model = trial()
     older = fit(model, "pm.sample", **SHORT)
-    fit(second_wave(model), "exact")
+    fit(second_wave(model), refit, **SHORT if refit == "pm.sample" else {})
     pm.sample_posterior_predictive(older, model, extend_inferencedata=True, progressbar=False)
     assert_describes(older, CELL, CURED, 1)
+
+
+def test_a_rebuilt_model_extends_a_saved_result_without_losing_its_checks(tmp_path):
+    idata = reload(fit(trial(), "pm.sample", **SHORT), tmp_path).isel(draw=slice(11, None, 3))
+    checks = Result(idata).record.parameters()
+    assert checks["main_effect_p"] is not None
+    pm.sample_posterior_predictive(idata, trial(), extend_inferencedata=True, progressbar=False)
+    assert Result(idata).record.parameters() == checks
+
+
+@pytest.mark.skipif(PYMC5, reason="PyMC 5 keeps a result's constant data.")
+def test_extending_a_result_without_a_second_copy_warns():
+    model = trial()
+    older = fit(model, "pm.sample", **SHORT)
+    del older["sample_stats"]
+    fit(second_wave(model), "exact")
+    pm.sample_posterior_predictive(older, model, progressbar=False)
+    with pytest.warns(UserWarning, match=r"replaces its 'p_.*extend_inferencedata=False"):
+        pm.sample_posterior_predictive(older, model, extend_inferencedata=True, progressbar=False)
+
+
+def test_two_steps_each_keep_a_copy():
+    with trial() as model:
+        pmp.PooledPoisson("z", pmp.PartitionVariable("q", DESIGN), 3 * CURED)
+        steps = [pmp.RashomonAIS([model[name]]) for name in "pq"]
+    idata = fit(model, "pm.sample", **SHORT, step=steps)
+    fit(second_wave(model), "exact")
+    pm.sample_posterior_predictive(idata, model, extend_inferencedata=True, progressbar=False)
+    assert pmp.summary(idata, var_name="p")["n"].tolist() == [30] * 4
 
 
 def test_counts_follow_a_likelihood_that_is_not_conjugate():

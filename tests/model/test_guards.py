@@ -1,13 +1,28 @@
 """What cannot be sampled correctly fails; it never returns a wrong posterior."""
 
+import inspect
+from importlib import import_module
+from operator import attrgetter
+
 import numpy as np
 import pymc as pm
 import pytest
 from cases import fit
 
 import pymc_partitions as pmp
+from pymc_partitions.model.guards import WATCHED
 
 ROUTE = r"plain pm.sample\(\), or pmp.sample"
+
+
+@pytest.mark.parametrize("use", WATCHED)
+def test_pymc_still_has_what_the_guards_read(use):
+    module, function, names, since = WATCHED[use]
+    if int(pm.__version__.split(".")[0]) < since:
+        pytest.skip(f"It came with PyMC {since}.")
+    found = inspect.unwrap(attrgetter(function)(import_module(module)))
+    assert (found.__globals__["__name__"], found.__code__.co_qualname) == (module, function)
+    assert set(names) <= {*found.__code__.co_varnames, *found.__code__.co_cellvars}
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")

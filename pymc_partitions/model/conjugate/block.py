@@ -18,11 +18,13 @@ from pymc_partitions.conjugate.methods import Job, run_method
 from pymc_partitions.conjugate.search.rashomon import joint_set
 from pymc_partitions.conjugate.target import make_targets
 from pymc_partitions.design import Design, layout_of
+from pymc_partitions.model.conjugate.fit_check import checked_record
 from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.conjugate.joint import find_claimed, with_companions
 from pymc_partitions.model.conjugate.reporting import Reporter
 from pymc_partitions.model.interface import Updater
 from pymc_partitions.model.linear.rows import publish_rows
+from pymc_partitions.model.records import publish
 from pymc_partitions.partitions.rashomon import Seeds
 from pymc_partitions.partitions.runs import Run, equal_weight
 from pymc_partitions.partitions.settings import Moves, Seeding, Settings, StepSettings
@@ -57,7 +59,9 @@ class ConjugateBlock:
                 f"The partition {self.name!r} {problem}, so it has no posterior of its own to "
                 "search or anneal. Use `pm.sample()`, which handles such models."
             )
-        return ConjugateSampler(graph.publish())
+        record = checked_record(graph)
+        publish(graph.model, record)
+        return ConjugateSampler(record)
 
     def updater(self, settings: StepSettings) -> Updater:
         graph = self._graph

@@ -1,7 +1,6 @@
 """The checks of fit on a model: read its rows, find its best pools, and test what is left."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,6 +11,7 @@ from pymc_partitions.conjugate.checks.regression import Link, Observations
 from pymc_partitions.conjugate.checks.residuals import check_residuals
 from pymc_partitions.conjugate.families.normal import NormalPrior
 from pymc_partitions.conjugate.rounding import check_rounding
+from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.conjugate.observations import (
     Probes,
     join_terms,
@@ -23,11 +23,14 @@ from pymc_partitions.model.conjugate.tied import TiedNormalRV
 from pymc_partitions.model.graphs import evaluate, is_data
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 
-if TYPE_CHECKING:
-    from pymc_partitions.model.conjugate.graph import PooledGraph
+
+def checked_record(graph: PooledGraph) -> ConjugateRecord:
+    """Describe the current data, and how well the model fits them."""
+    record = graph.record()
+    return replace(record, findings=_check_fit(graph, record))
 
 
-def check_fit(graph: "PooledGraph", record: ConjugateRecord) -> Findings:
+def _check_fit(graph: PooledGraph, record: ConjugateRecord) -> Findings:
     """Check a model's current data. Refuse them if rounding would decide the partition."""
     layout, op = graph.layout, graph.means.owner.op
     if record.family is not None:
@@ -54,14 +57,14 @@ def check_fit(graph: "PooledGraph", record: ConjugateRecord) -> Findings:
         return check_residuals(layout, rows, pools, priors.knows_noise)
 
 
-def _with_groups(rows: Observations, graph: "PooledGraph", sigma: float) -> Observations:
+def _with_groups(rows: Observations, graph: PooledGraph, sigma: float) -> Observations:
     if (groups := graph.means.owner.op.facts.groups) is None:
         return rows
     squares = groups.sum_of_squares / float(sigma) ** 2
     return replace(rows, spare_freedom=groups.degrees_of_freedom, spare_squares=squares)
 
 
-def _only_term(graph: "PooledGraph") -> tuple[Link, Term] | None:
+def _only_term(graph: PooledGraph) -> tuple[Link, Term] | None:
     """Return the likelihood, if it is one term whose link is known."""
     if len(graph.terms) + len(graph.others) != 1:
         return None
@@ -71,7 +74,7 @@ def _only_term(graph: "PooledGraph") -> tuple[Link, Term] | None:
     return link, term
 
 
-def _read_unknowns(graph: "PooledGraph") -> tuple[Observations, Priors] | None:
+def _read_unknowns(graph: PooledGraph) -> tuple[Observations, Priors] | None:
     model, op = graph.model, graph.means.owner.op
     if (found := _only_term(graph)) is None:
         return None

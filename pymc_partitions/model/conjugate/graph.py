@@ -14,12 +14,10 @@ from pymc_partitions.conjugate.families.base import Family
 from pymc_partitions.conjugate.families.normal import NormalPrior
 from pymc_partitions.design import Layout, layout_of
 from pymc_partitions.model.arguments import check_range
-from pymc_partitions.model.conjugate.fit_check import check_fit
 from pymc_partitions.model.conjugate.observations import count_rows, join_terms
 from pymc_partitions.model.conjugate.terms import Term, match_term
 from pymc_partitions.model.conjugate.tied import TiedNormalRV
 from pymc_partitions.model.graphs import Point, Values, before_rounding, random_parents
-from pymc_partitions.model.records import publish
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 
 
@@ -229,17 +227,6 @@ class PooledGraph:
         if not self.is_fixed:
             return record
         return replace(record, family=self.family(inputs), penalty=self.penalty(inputs))
-
-    def checked_record(self) -> ConjugateRecord:
-        """Describe the current data, and how well the model fits them."""
-        record = self.record()
-        return replace(record, findings=check_fit(self, record))
-
-    def publish(self) -> ConjugateRecord:
-        """Bring the model's copy of the record up to date, and return the record."""
-        record = self.checked_record()
-        publish(self.model, record)
-        return record
 
 
 def _floats(parameters: Mapping[str, Any]) -> dict[str, float]:

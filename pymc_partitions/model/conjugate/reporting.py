@@ -5,6 +5,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_partitions.annealing.health import SamplingWarning
 from pymc_partitions.design.alerts import warn
+from pymc_partitions.model.conjugate.fit_check import checked_record
 from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.records import publish
 
@@ -26,6 +27,6 @@ class Reporter:
             return
         self._seen, graph = values, self._graph
         graph.read_data()
-        record = graph.checked_record()
+        record = checked_record(graph)
         if publish(graph.model, record, self) and (concerns := record.concerns()):
             warn(f"For {graph.name!r}: " + "\n".join(concerns), SamplingWarning)

@@ -28,7 +28,6 @@ from pymc_partitions.conjugate.families.normal import Normal, NormalPrior
 from pymc_partitions.conjugate.families.poisson import Poisson
 from pymc_partitions.design import Layout
 from pymc_partitions.model.arguments import check_exposure, check_range, check_trials, check_whole
-from pymc_partitions.model.compat import optimized_start
 from pymc_partitions.model.conjugate.terms import (
     Match,
     Term,
@@ -36,7 +35,7 @@ from pymc_partitions.model.conjugate.terms import (
     match_normal,
     match_poisson,
 )
-from pymc_partitions.model.graphs import evaluate, is_data
+from pymc_partitions.model.guards import refuse_optimisation
 from pymc_partitions.model.symbolic import DesignRV
 
 _UNTIED = (
@@ -267,10 +266,7 @@ def _tied_logp(
     op: TiedRV, values: Any, rng: Any, size: Any, partition: Any, *params: Any, **kwargs: Any
 ) -> TensorVariable:
     (value,) = values
-    if (start := optimized_start(value)) is not None:
-        state = evaluate(partition) if is_data(partition) else start.get(op.facts.partition, 0)
-        if not np.all(state):
-            raise ValueError(_UNTIED)
+    refuse_optimisation(value, partition, op.facts.partition, _UNTIED)
     lead = _lead_cells(op.facts.layout, partition)
     each = pm.logp(op.pool_prior(op.facts, lead, *params), value)
     logp = pt.switch(pt.eq(lead, np.arange(op.facts.layout.n_cells)), each, 0.0).sum()

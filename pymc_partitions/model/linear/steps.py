@@ -27,7 +27,7 @@ from pymc_partitions.linear.scales import Sd, StepLaw
 from pymc_partitions.linear.step_prior import PlainSteps, StepPrior, row_stratum
 from pymc_partitions.model.adaptive import count_pooled, first_mates
 from pymc_partitions.model.arguments import scalar
-from pymc_partitions.model.compat import is_smc
+from pymc_partitions.model.guards import refuse_smc
 from pymc_partitions.model.partition import check_partition
 from pymc_partitions.model.records import add_record
 from pymc_partitions.model.symbolic import DesignRV
@@ -77,11 +77,7 @@ class StepScaleRV(StepRV):
 
 @_logprob.register(StepNumbersRV)
 def _numbers_logp(op: StepNumbersRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    if is_smc():
-        raise ValueError(
-            "pm.sample_smc moves a partition by rounding Normal proposals, and would return a "
-            "poor sample without notice. Use plain pm.sample(), or pmp.fit(..., method='smc')."
-        )
+    refuse_smc()
     return pm.logp(pm.Normal.dist(), values[0]).sum(axis=-1)
 
 
