@@ -21,9 +21,9 @@ class Partition:
         return np.linalg.matrix_rank(self.columns)
 
 
-def partitions(sizes, ordered, profiles=1):
+def partitions(sizes, ordered, profiles=1, pooling=0.5):
     """List the partitions of some profiles of one shape, with their adaptive prior."""
-    listed = step_oracle.partitions(sizes, ordered, profiles)
+    listed = step_oracle.partitions(sizes, ordered, profiles, pooling=pooling)
     return [
         Partition(cuts.astype(int), chance, columns, np.array(list(map(len, kinds))))
         for cuts, chance, columns, kinds, _ in listed

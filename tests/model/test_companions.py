@@ -17,10 +17,10 @@ from pymc_partitions.model.engines import find_claims
 QUICK = {"draws": 300, "tune": 200, "chains": 2}
 
 
-def adaptive(space):
+def adaptive(space, pooling=0.5):
     """Return the space with the adaptive prior in place of any penalty."""
     k, n, other = space.states.sum(axis=1), space.states.shape[1], copy(space)
-    other.log_prior = lambda _: special.betaln(k + 1, n - k + 1)
+    other.log_prior = lambda _: special.betaln(k + 1, n - k + pooling / (1 - pooling))
     return other
 
 
@@ -38,19 +38,20 @@ def test_the_adaptive_prior_with_normal_rows(small):
 @pytest.mark.parametrize("family", ["binomial", "poisson", "logit"])
 def test_the_adaptive_prior_with_counts(small, family):
     y, points = (small.y > 0.5).astype(int), np.linspace(-10, 10, 801)
+    space = adaptive(small.space, 0.8)
     with pm.Model() as model:
-        partition = pmp.PartitionVariable("partition", small.design, "adaptive")
+        partition = pmp.PartitionVariable("partition", small.design, "adaptive", pooling=0.8)
         if family == "binomial":
             pmp.PooledBinomial("y", partition, y, alpha=1, beta=1)
-            exact = brute_force.binomial(adaptive(small.space), y, 1, 1, 1, None)
+            exact = brute_force.binomial(space, y, 1, 1, 1, None)
         elif family == "poisson":
             pmp.PooledPoisson("y", partition, y, alpha=2, beta=2)
-            exact = brute_force.poisson(adaptive(small.space), y, 1, 2, 2, None)
+            exact = brute_force.poisson(space, y, 1, 2, 2, None)
         else:
             means = pmp.PoolMeans("y_mean", partition)
             pm.Bernoulli("y", logit_p=means[small.space.row_cell], observed=y)
             table = stats.bernoulli.logpmf(y[:, None], special.expit(points))
-            exact = brute_force.by_quadrature(adaptive(small.space), table, points, 0, 1, None)
+            exact = brute_force.by_quadrature(space, table, points, 0, 1, None)
     assert_agrees(fit(model, "pm.sample", tune=200, chains=2), exact)
 
 

@@ -34,20 +34,26 @@ def assert_frequencies(draws, listed):
 
 
 @pytest.mark.parametrize(
-    "shape", [((3, 2), (True, True), 2), ((4, 3), (False, True)), ((3, 4), (False, False))]
+    ("shape", "pooling"),
+    [
+        (((3, 2), (True, True), 2), 0.2),
+        (((4, 3), (False, True), 1), None),
+        (((3, 4), (False, False), 1), 0.7),
+    ],
 )
-def test_the_adaptive_prior(shape, interpreted):
-    _, design, listed = grid(*shape)
-    prior = pmp.PartitionVariable.dist(design, "adaptive")
+def test_the_adaptive_prior(shape, pooling, interpreted):
+    design, listed = grid(*shape)[1], partitions(*shape, pooling or 0.5)
+    prior = pmp.PartitionVariable.dist(design, "adaptive", pooling=pooling)
     every = np.array(list(np.ndindex((2,) * len(design.cuts))))
     chance = {tuple(p.cuts): p.chance for p in listed}
     expected = [chance.get(tuple(cuts), 0.0) for cuts in every]
     np.testing.assert_allclose(np.exp(pm.logp(prior, every).eval()), expected, atol=1e-7)
-    batch = pm.draw(pmp.PartitionVariable.dist(design, "adaptive", size=(50, 80)), random_seed=0)
+    many = pmp.PartitionVariable.dist(design, "adaptive", pooling=pooling, size=(50, 80))
+    batch = pm.draw(many, random_seed=0)
     assert_frequencies(batch.reshape(4000, -1), listed)
     assert tuple(pm.draw(prior, random_seed=0)) in chance
     with pm.Model() as model:
-        pmp.PartitionVariable("partition", design, "adaptive")
+        pmp.PartitionVariable("partition", design, "adaptive", pooling=pooling)
     idata = fit(model, "pm.sample", draws=3000, tune=0, chains=1)
     assert_frequencies(idata["posterior"]["partition"].values[0], listed)
 

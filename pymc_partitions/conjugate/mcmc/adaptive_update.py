@@ -1,5 +1,7 @@
 """The update under the adaptive prior, which depends on the number of cuts in all profiles."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaln
@@ -13,9 +15,13 @@ _MOST_FLIPS = 16
 class AdaptiveTransitions(Transitions):
     """Its targets have a flat prior. Their step proposes, and flips reach what it neglects."""
 
+    def __init__(self, pooling: float, *args: Any) -> None:
+        super().__init__(*args)
+        self._odds = pooling / (1 - pooling)
+
     def log_prior(self, state: NDArray) -> float:
         count = np.count_nonzero(state)
-        return float(betaln(count + 1, len(state) - count + 1))
+        return float(betaln(count + 1, len(state) - count + self._odds))
 
     def order(self, profiles: list[int], rng: np.random.Generator) -> list[int]:
         return profiles if rng.random() < 0.5 else profiles[::-1]

@@ -18,13 +18,14 @@ from pymc_partitions.model.conjugate.observations import count_rows, join_terms
 from pymc_partitions.model.conjugate.terms import Term, match_term
 from pymc_partitions.model.conjugate.tied import TiedNormalRV
 from pymc_partitions.model.graphs import Point, Values, before_rounding, random_parents
+from pymc_partitions.model.partition import AdaptivePartitionRV
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 
 
 class Inputs(NamedTuple):
     """The values of what a partition and its means depend on; None where not yet known."""
 
-    penalty: Any  # of a free partition
+    penalty: Any  # of a free partition, or its pooling
     state: Any  # of a fixed partition
     parameters: dict[str, Any]
     terms: list[Term]
@@ -68,9 +69,8 @@ class PooledGraph:
         if self.others and (means is None or not isinstance(means.owner.op, TiedNormalRV)):
             raise ValueError(self._explain_others())
 
-        self.is_adaptive = partition is not None and len(partition.owner.inputs) == 2
-        # The adaptive prior has no penalty; the updater applies it on top of a flat one.
-        first = pt.constant(0.0) if self.is_adaptive else self.variables[0].owner.inputs[2]
+        self.is_adaptive = isinstance(self.variables[0].owner.op, AdaptivePartitionRV)
+        first = self.variables[0].owner.inputs[2]
         params = [] if means is None else means.owner.inputs[3:]
         self._parameters: tuple[str, ...] = () if means is None else means.owner.op.parameters
         columns = [pt.as_tensor(column) for term in self.terms.values() for column in term]
@@ -172,7 +172,8 @@ class PooledGraph:
             ) from None
 
     def penalty(self, inputs: Inputs) -> float:
-        return 0.0 if self.partition is None else float(inputs.penalty)
+        # The updater applies the adaptive prior on top of a flat one.
+        return 0.0 if self.partition is None or self.is_adaptive else float(inputs.penalty)
 
     def normal_prior(self, inputs: Inputs) -> NormalPrior:
         return self.means.owner.op.normal_prior(_floats(inputs.parameters))

@@ -1,5 +1,7 @@
 """Between PyMC's points and the updates on arrays: one updater for each partition."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +32,9 @@ class ConjugateUpdater:
             None if rv is None else graph.model.rvs_to_values[rv].name
             for rv in (graph.partition, graph.means)
         )
-        self._kind = AdaptiveTransitions if graph.is_adaptive else Transitions
+        self._kind: Callable[..., Transitions] = Transitions
+        if graph.is_adaptive:
+            self._kind = partial(AdaptiveTransitions, float(graph.inputs().penalty))
         self.is_held = False
         has_unknowns = graph.others and len(graph.model.free_RVs) > len(graph.variables)
         self.may_hide = graph.means is not None and bool(graph.values.unknowns or has_unknowns)
