@@ -23,7 +23,7 @@ from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.conjugate.counts import PooledBinomial, PooledPoisson
 from pymc_partitions.model.conjugate.gaussian import GPriorNormal
 from pymc_partitions.model.conjugate.tied import GPriorRV, TiedNormalRV, Ties
-from pymc_partitions.model.linear.built import BuiltBlock, Naming
+from pymc_partitions.model.linear.built import BuiltBlock, FormulaModel, Naming
 from pymc_partitions.model.linear.steps import add_steps
 from pymc_partitions.model.partition import PartitionVariable
 from pymc_partitions.model.records import add_record
@@ -88,7 +88,7 @@ def build_model(
     if not steps:
         _check_paper(found, order=order, priors=priors or None)
     groupings = {grouping.name: f"{grouping.name}_sigma" for grouping in found.groupings}
-    with pm.Model(model=None) as model:
+    with FormulaModel(model=None) as model:
         rule = {"penalty": "adaptive", "pooling": chosen.pooling} if chosen else {}
         partition = PartitionVariable(_PARTITION, found.design, **rule)
         if steps or not _add_conjugate(found, partition):
@@ -204,7 +204,8 @@ def _add_regression(
             found.offset if regression.family is None else np.maximum(found.offset, _LEAST_OFFSET)
         )
     _add_rows(found, regression, eta)
-    BuiltBlock(model, regression, Naming(_PARTITION, cells_name, slopes, list(sd_names)), record)
+    naming = Naming(_PARTITION, cells_name, slopes, list(sd_names))
+    model.block = BuiltBlock(model, regression, naming, record)
 
 
 def _add_dim(name: str, labels: tuple[str, ...] | None) -> str | None:

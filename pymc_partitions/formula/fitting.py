@@ -112,12 +112,12 @@ def fit(
 
 
 def _add_log_likelihood(idata: Any, model: pm.Model, progressbar: bool) -> None:
-    if (block := BuiltBlock.of(model.free_RVs[0])) is None:
+    if (block := BuiltBlock.of(model)) is None:
         pm.compute_log_likelihood(idata, model=model, progressbar=progressbar)
         return
     name, posterior = model.observed_RVs[0].name, idata["posterior"]
     [rows] = idata["observed_data"][name].dims
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
     coords[rows] = idata["observed_data"][rows].values
-    values = block.log_likelihood().reshape([len(labels) for labels in coords.values()])
+    values = block.log_likelihood(posterior).reshape([len(labels) for labels in coords.values()])
     idata["log_likelihood"] = xr.Dataset({name: (tuple(coords), values)}, coords)

@@ -19,21 +19,21 @@ from pymc_partitions.partitions.settings import StepSettings
 from pymc_partitions.storage.record import choose_partition
 
 
-def is_ours(rv: Variable) -> bool:
-    """Tell whether the step claims a variable."""
+def is_ours(rv: Variable, model: pm.Model | None) -> bool:
+    """Tell whether the step claims a free variable, whose model may be unknown."""
     is_own = rv.owner is not None and isinstance(rv.owner.op, PartitionRV | TiedRV | StepRV)
-    return is_own or BuiltBlock.of(rv) is not None
+    return is_own or (model is not None and BuiltBlock.of(model) is not None)
 
 
 def find_blocks(
     model: pm.Model, wanted: Sequence[Variable], compile_kwargs: Mapping[str, Any] | None = None
 ) -> list[Block]:
     """Pair the free partitions with their means; keep the pairs that hold a `wanted` one."""
-    if wanted and (built := BuiltBlock.of(wanted[0])) is not None:
+    if wanted and (built := BuiltBlock.of(model)) is not None:
         return [built]
     steps = StepBlock.find(model, compile_kwargs)
     taken = {rv for block in steps for rv in block.variables}
-    ours = [rv for rv in model.free_RVs if is_ours(rv) and rv not in taken]
+    ours = [rv for rv in model.free_RVs if is_ours(rv, model) and rv not in taken]
     if idle := [rv.name for rv in ours if isinstance(rv.owner.op, StepRV)]:
         raise ValueError(
             f"{', '.join(map(repr, idle))} belong to means that the model no longer has. Drop them "
@@ -56,7 +56,7 @@ def find_blocks(
 
 def find_claims(model: pm.Model) -> dict[Variable, Variable]:
     """Map each slope or scale that the step takes from NUTS to a variable of its block."""
-    ours = [rv for rv in model.free_RVs if is_ours(rv)]
+    ours = [rv for rv in model.free_RVs if is_ours(rv, model)]
     try:
         blocks = find_blocks(model, ours) if 0 < len(ours) < len(model.free_RVs) else []
     except ValueError:
@@ -94,7 +94,7 @@ def read_sampler(model: pm.Model, var_name: str | None) -> Sampler:
 def read_samplers(model: pm.Model, var_name: str | None) -> list[Sampler]:
     """Return the samplers to run, if the model has no other unknowns."""
     # First, since reading a block would refuse some of them less helpfully.
-    _refuse_unknowns([rv for rv in model.free_RVs if not is_ours(rv)])
+    _refuse_unknowns([rv for rv in model.free_RVs if not is_ours(rv, model)])
     blocks = _with_outcome(model)
     if var_name is not None or not blocks:
         return [_choose(blocks, var_name)]

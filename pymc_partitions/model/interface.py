@@ -32,13 +32,11 @@ class Sampler(Protocol):
 
     def run(
         self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
-    ) -> Run:
-        """Run a method. After Ctrl-C it may return fewer chains or draws."""
+    ) -> tuple[Run, dict[str, NDArray]]:
+        """Run a method. Also return equal-weight (chain, draw, ...) draws by name.
 
-    def draw(
-        self, run: Run, settings: Settings, rng: np.random.Generator, workers: Workers
-    ) -> dict[str, NDArray]:
-        """Return equal-weight (chain, draw, ...) draws by name: the partition, and any others."""
+        Those are the partition's, and any others. After Ctrl-C there may be fewer chains or draws.
+        """
 
     def draw_means(
         self, draws: Mapping[str, NDArray], rng: np.random.Generator, workers: Workers

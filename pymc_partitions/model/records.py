@@ -15,7 +15,7 @@ from pymc_partitions.storage import fitted
 from pymc_partitions.storage.formula import FormulaRecord
 from pymc_partitions.storage.record import Record
 
-# The models that were given a record, by `id`.
+# PyMC asks a step whether it wants a variable without saying in which model. The key is the `id`.
 _MODELS: WeakValueDictionary[int, pm.Model] = WeakValueDictionary()
 
 
@@ -72,8 +72,13 @@ def model_of(rv: Variable) -> pm.Model | None:
     return next((model for model in models if model is not None and rv in model.free_RVs), None)
 
 
-def add_record(model: pm.Model, record: Record | FormulaRecord) -> None:
+def remember(model: pm.Model) -> None:
+    """Let `model_of` find a model for as long as it lives."""
     _MODELS[id(model)] = model
+
+
+def add_record(model: pm.Model, record: Record | FormulaRecord) -> None:
+    remember(model)
     model.add_coords(record.coords())
     for name, (dims, values) in record.arrays().items():
         model.register_data_var(RecordData.of(name, values), dims=dims)

@@ -124,7 +124,8 @@ class RashomonAIS(ChainStep):
         PyMC does not pass the model. If it is not found, NUTS keeps the coefficients, and the step
         moves them too.
         """
-        if is_ours(var) or ((model := model_of(var)) is not None and var in find_claims(model)):
+        model = model_of(var)
+        if is_ours(var, model) or (model is not None and var in find_claims(model)):
             return Competence.IDEAL
         return Competence.INCOMPATIBLE
 
@@ -141,14 +142,14 @@ class RashomonAIS(ChainStep):
 
 def _value_vars(vars: Any, model: pm.Model) -> list[Any]:
     if vars is None:
-        vars = [rv for rv in model.free_RVs if is_ours(rv)]
+        vars = [rv for rv in model.free_RVs if is_ours(rv, model)]
         if not vars:
             raise ValueError("The model has no partition to sample. Add a `pmp.PartitionVariable`.")
     values = get_value_vars_from_user_vars(vars, model)
     rvs = [model.values_to_rvs[value] for value in values]
-    claims = {} if all(map(is_ours, rvs)) else find_claims(model)
+    claims = {} if all(is_ours(rv, model) for rv in rvs) else find_claims(model)
     for rv in rvs:
-        if not is_ours(rv) and rv not in claims:
+        if not is_ours(rv, model) and rv not in claims:
             raise ValueError(
                 f"RashomonAIS samples partitions and their means, not {rv.name!r}. Leave it out of "
                 "`vars`, and PyMC will give it a step."

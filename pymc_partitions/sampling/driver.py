@@ -153,8 +153,7 @@ def sample(
     posterior: dict[str, NDArray] = {}
     with Workers(cores, executor, bool(progressbar)) as workers:
         for sampler, record in zip(samplers, records, strict=True):
-            run = sampler.run(method, settings, rng, workers)
-            drawn = sampler.draw(run, settings, rng, workers)
+            run, drawn = sampler.run(method, settings, rng, workers)
             interrupted = drawn[record.name].shape[:2] != (chains, draws)
             if interrupted and len(records) > 1:
                 raise KeyboardInterrupt  # Part of one partition's run is no sample of them all.

@@ -1,6 +1,9 @@
 """The PyMC model behind `fit` is the model that the engine samples, and an ordinary one."""
 
+import pickle
+
 import arviz as az
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
@@ -23,6 +26,7 @@ DATA["count"] = RNG.poisson(2 * DATA["years"] * (1 + 3 * (DATA["a"] > 1)))
 DATA["cured"] = RNG.binomial(6, expit(DATA["a"] - 1))
 MODELS = {
     "gaussian": ("y ~ pool(a, unordered(b)) + x + kind + (1|g)", {}),
+    "profiles": ("y ~ pool(a, by=b) + (1|g)", {}),
     "control": ("y ~ pool(a, b) + offset(years)", {"control": {"a": 0}}),
     "binomial": ("prop(cured, 6) ~ pool(a, b) + x", {"family": "binomial"}),
     "negativebinomial": (
@@ -120,6 +124,15 @@ def test_a_changed_model_is_not_sampled_as_it_was_built():
             pmp.sample()
 
 
+def test_a_pickled_model_is_still_sampled_as_it_was_built():
+    model = build("paper")
+    loaded = pickle.loads(cloudpickle.dumps(model))
+    first, second = (pmp.sample(100, model=each, **QUIET)["posterior"] for each in (model, loaded))
+    np.testing.assert_array_equal(first["sigma"], second["sigma"])
+    competence = pmp.RashomonAIS.competence
+    assert competence(loaded["sigma"]) > competence(model.copy()["sigma"])
+
+
 def test_a_formula_sees_the_callers_names():
     def halved(values):
         return values / 2
@@ -150,7 +163,7 @@ def test_an_added_term_counts(interpreted):
     assert found["mean"][0] > alone[:, 0].mean() + 0.1
 
 
-@pytest.mark.parametrize("name", ["gaussian", "binomial", "negativebinomial", "paper"])
+@pytest.mark.parametrize("name", ["gaussian", "profiles", "binomial", "negativebinomial", "paper"])
 @pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
 def test_the_log_likelihood_is_pymcs(name, interpreted):
     formula, options = MODELS[name]

@@ -39,7 +39,7 @@ class ToySampler:
     def exact_costs(self):
         return {"toy": 2.0}
 
-    def run(self, method, settings, rng, workers):
+    def weigh(self, method, settings, rng):
         shape, log_joint = (settings.chains, settings.draws), self.exact.log_joint
         group = np.arange(np.prod(shape)).reshape(shape)
         seeds = [Seeds(rank(self.states, log_joint, size=5), False, None)]
@@ -54,10 +54,10 @@ class ToySampler:
             method, self.states[chosen], log_weight, group, seeds, ladders, rungs, joint=True
         )
 
-    def draw(self, run, settings, rng, workers):
-        layout = self.record.layout
+    def run(self, method, settings, rng, workers):
+        run, layout = self.weigh(method, settings, rng), self.record.layout
         states = equal_weight(run, layout, settings.chains, settings.draws, rng, workers)
-        return {"partition": states, "n_cuts": states.sum(axis=2)}
+        return run, {"partition": states, "n_cuts": states.sum(axis=2)}
 
     def draw_means(self, draws, rng, workers):
         at, law = places(draws["partition"]), self.exact.law

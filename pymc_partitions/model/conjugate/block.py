@@ -88,17 +88,11 @@ class ConjugateSampler:
 
     def run(
         self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
-    ) -> Run:
+    ) -> tuple[Run, dict[str, NDArray]]:
         record = self.record
-        return run_method(method, Job(record.layout, record.targets, settings, rng, workers))
-
-    def draw(
-        self, run: Run, settings: Settings, rng: np.random.Generator, workers: Workers
-    ) -> dict[str, NDArray]:
-        states = equal_weight(
-            run, self.record.layout, settings.chains, settings.draws, rng, workers
-        )
-        return {self.record.name: states}
+        run = run_method(method, Job(record.layout, record.targets, settings, rng, workers))
+        states = equal_weight(run, record.layout, settings.chains, settings.draws, rng, workers)
+        return run, {record.name: states}
 
     def draw_means(
         self, draws: Mapping[str, NDArray], rng: np.random.Generator, workers: Workers

@@ -24,7 +24,7 @@ from pymc_partitions.linear.exact import REACH, Listing, exact_effort
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
 from pymc_partitions.model.linear.leftover import main_effect_p
-from pymc_partitions.model.records import publish
+from pymc_partitions.model.records import publish, remember
 from pymc_partitions.partitions.rashomon import AUTO_EPSILON, Seeds
 from pymc_partitions.partitions.runs import Run, StepStats
 from pymc_partitions.partitions.settings import Seeding, Settings, StepSettings
@@ -67,6 +67,35 @@ class Naming:
             self.cells: cells if basis.has_steps else regression.center + cells,
         }
 
+    def draws(self, regression: Regression, values: Mapping[str, NDArray]) -> Draws:
+        """Invert `values`."""
+        basis, cells = regression.basis, values[self.cells]
+        groupings = basis.groupings.from_cuts(values[self.partition])
+        scales = np.empty((len(cells), len(regression.scales.names)))
+        for k, name in enumerate(regression.scales.names):
+            scales[:, k] = np.log(values[name])
+        if isinstance(basis, StepBasis):
+            steps = cells * regression.scales.sds(scales)[0][:, basis.kind]
+            cells = basis.select(groupings, steps) + basis.inherited(groupings, steps)
+        found = np.empty((len(cells), regression.predictor.size))
+        found[:, : basis.n_columns] = cells if basis.has_steps else cells - regression.center
+        slopes = found[:, regression.predictor.covariates]
+        for name, own in self.covariates.items():
+            slopes[:, own] = values[name] * regression.covariate_sd[own]
+        for name, own in zip(self.groupings, regression.predictor.groups, strict=True):
+            found[:, own] = values[name]
+        return Draws(groupings, scales, found)
+
+
+class FormulaModel(pm.Model):
+    """The model of `build_model`. Its clones are plain models, without the `block`."""
+
+    block: "BuiltBlock | None" = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        remember(self)
+
 
 class BuiltBlock:
     """Every free variable of a formula's model, and their sampler."""
@@ -79,16 +108,12 @@ class BuiltBlock:
         self._model, self._regression, self._naming = model, regression, naming
         self.name, self.record, self._target = record.name, record, regression.target
         self.variables, self._observed = list(model.free_RVs), list(model.observed_RVs)
-        for rv in self.variables:
-            rv.tag.built_block = self
 
     @staticmethod
-    def of(rv: Variable) -> "BuiltBlock | None":
-        """Return the block of a variable, if its model is still as it was built."""
-        block = getattr(rv.tag, "built_block", None)
-        if block is None or rv not in block.variables:
+    def of(model: pm.Model) -> "BuiltBlock | None":
+        """Return the block of a model that is still as it was built."""
+        if not isinstance(model, FormulaModel) or (block := model.block) is None:
             return None
-        model = block._model
         is_same = model.free_RVs == block.variables and model.observed_RVs == block._observed
         return block if is_same and not model.potentials else None
 
@@ -111,7 +136,7 @@ class BuiltBlock:
 
     def run(
         self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
-    ) -> Run:
+    ) -> tuple[Run, dict[str, NDArray]]:
         with one_blas_thread():
             if method == "exact":
                 found = methods.sum_up(
@@ -120,18 +145,15 @@ class BuiltBlock:
             else:
                 found = methods.anneal(method, self._target, settings, rng, workers)
             self._check_fit(found.draws)
-        self._last = found.draws
-        return found.run
+        values = self._naming.values(self._regression, found.draws, rng)
+        shape = found.run.group.shape
+        return found.run, {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}
 
-    def log_likelihood(self) -> NDArray:
-        """Return the (draw, row) log likelihood of the last run, with nothing to compile."""
-        return self._regression.log_likelihood(self._last.coefficients, self._last.scales)
-
-    def draw(
-        self, run: Run, settings: Settings, rng: np.random.Generator, workers: Workers
-    ) -> dict[str, NDArray]:
-        values = self._naming.values(self._regression, self._last, rng)
-        return {name: x.reshape(*run.group.shape, *x.shape[1:]) for name, x in values.items()}
+    def log_likelihood(self, posterior: Mapping[str, Any]) -> NDArray:
+        """Return the (draw, row) log likelihood of a posterior's draws, with nothing to compile."""
+        values = {rv.name: np.concatenate(np.asarray(posterior[rv.name])) for rv in self.variables}
+        draws = self._naming.draws(self._regression, values)
+        return self._regression.log_likelihood(draws.coefficients, draws.scales)
 
     def draw_means(
         self, draws: Mapping[str, NDArray], rng: np.random.Generator, workers: Workers
