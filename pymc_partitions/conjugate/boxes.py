@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.conjugate.families.switch import pool_scores
-from pymc_partitions.conjugate.target import Target
+from pymc_partitions.conjugate.target import PoolTarget
 
 MAX_BOXES = 2**26
 _SLAB = 2**18
@@ -45,14 +45,14 @@ class BoxAxes:
         return self.sizes[0]
 
 
-def score_boxes(target: Target, axes: BoxAxes, out: NDArray) -> None:
+def score_boxes(target: PoolTarget, axes: BoxAxes, out: NDArray) -> None:
     """Fill the flat table `out` with each box's score as a pool, penalty included."""
     sums = target.cumulative.reshape(-1, *target.shape).transpose(0, *(axes.order + 1))
     _fill(target, sums, out)
     out -= target.penalty
 
 
-def _fill(target: Target, sums: NDArray, out: NDArray) -> None:
+def _fill(target: PoolTarget, sums: NDArray, out: NDArray) -> None:
     checkpoint()
     if len(out) > _SLAB and sums.ndim > 2:
         # One slab at a time, so that only the scores are ever held whole.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import Workers, checkpoint
 from pymc_partitions.conjugate.families.switch import pool_draw, pool_posteriors
-from pymc_partitions.conjugate.target import NO_FACTOR, Target, pool_totals, workspace
+from pymc_partitions.conjugate.target import NO_FACTOR, PoolTarget, pool_totals, workspace
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.compiling import kernel
 from pymc_partitions.partitions.keys import link_equal, merge_equal, row_keys
@@ -18,7 +18,7 @@ _VALUES_PER_TASK = 2**20
 
 
 @kernel
-def _condition(target: Target, state: NDArray, totals: NDArray, index: NDArray) -> NDArray:
+def _condition(target: PoolTarget, state: NDArray, totals: NDArray, index: NDArray) -> NDArray:
     """Return the pools' posteriors (a, b, mean, variance), leaving cells' pools in `index`."""
     n = pool_totals(target, state, NO_FACTOR, totals, index)
     label_cells(target.shape, state, index)
@@ -26,7 +26,7 @@ def _condition(target: Target, state: NDArray, totals: NDArray, index: NDArray) 
 
 
 @kernel
-def condition(target: Target, state: NDArray) -> tuple[NDArray, NDArray]:
+def condition(target: PoolTarget, state: NDArray) -> tuple[NDArray, NDArray]:
     """Return each cell's pool, and each pool's posterior as a row of a, b, mean and variance."""
     totals, index = workspace(target)
     posterior = _condition(target, state, totals, index)
@@ -35,7 +35,7 @@ def condition(target: Target, state: NDArray) -> tuple[NDArray, NDArray]:
 
 @kernel
 def draw_means(
-    target: Target, states: NDArray, out: NDArray, first: int, rng: np.random.Generator
+    target: PoolTarget, states: NDArray, out: NDArray, first: int, rng: np.random.Generator
 ) -> None:
     """Draw the cell means for each partition into a row of `out`, from column `first`."""
     totals, index = workspace(target)
@@ -51,7 +51,7 @@ def draw_means(
 
 
 @kernel
-def sum_moments(target: Target, states: NDArray, weight: NDArray, center: NDArray) -> NDArray:
+def sum_moments(target: PoolTarget, states: NDArray, weight: NDArray, center: NDArray) -> NDArray:
     """Sum by weight each cell's conditional mean less `center`, its square and the variance."""
     totals, index = workspace(target)
     heads, merged = merge_equal(states, weight)
@@ -68,7 +68,7 @@ def sum_moments(target: Target, states: NDArray, weight: NDArray, center: NDArra
     return sums
 
 
-def cell_moments(target: Target, states: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
+def cell_moments(target: PoolTarget, states: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
     """Return each cell's posterior mean and sd, given weights that sum to one."""
     pool, posterior = condition(target, states[np.argmax(weight)])
     center = posterior[pool, 2]
@@ -77,7 +77,7 @@ def cell_moments(target: Target, states: NDArray, weight: NDArray) -> tuple[NDAr
 
 
 def standard_errors(
-    target: Target, states: NDArray, weight: NDArray, group: NDArray, mean: NDArray
+    target: PoolTarget, states: NDArray, weight: NDArray, group: NDArray, mean: NDArray
 ) -> NDArray:
     """Return the Monte Carlo error of each cell's `mean`, from the spread of sorted groups."""
     firsts = 1 + np.flatnonzero(np.diff(group))
@@ -93,7 +93,7 @@ def standard_errors(
 
 def sample_means(
     layout: Layout,
-    targets: Sequence[Target],
+    targets: Sequence[PoolTarget],
     states: NDArray,
     rng: np.random.Generator,
     workers: Workers,

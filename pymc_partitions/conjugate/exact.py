@@ -15,8 +15,8 @@ from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.conjugate.boxes import MAX_BOXES, BoxAxes, score_boxes, segment_bounds
 from pymc_partitions.conjugate.segments import add_marginals, sum_paths
 from pymc_partitions.conjugate.smc.moves import redraw_factor
-from pymc_partitions.conjugate.smc.start import Start
-from pymc_partitions.conjugate.target import Target, count_cuts
+from pymc_partitions.conjugate.smc.start import PoolStart
+from pymc_partitions.conjugate.target import PoolTarget, count_cuts
 from pymc_partitions.partitions.compiling import kernel
 from pymc_partitions.partitions.pools import Pools
 
@@ -43,7 +43,7 @@ def exact_work(shape: NDArray) -> float:
     return float(10 * axes.size + sums + settings.max(initial=1) * (6 * axes.sizes[-2] + 50))
 
 
-def exact_costs(targets: Sequence[Target]) -> dict[str, float]:
+def exact_costs(targets: Sequence[PoolTarget]) -> dict[str, float]:
     """Return the shares of `auto`'s budgets that the exact posterior would take."""
     work = sum(exact_work(target.shape) for target in targets) / _CHEAP_WORK
     pairs = sum(_possible_pairs(target.shape) for target in targets)
@@ -57,12 +57,12 @@ def _possible_pairs(shape: NDArray) -> float:
     return float(np.prod(comb(shape + 2, 3)))
 
 
-def _probable_pairs(target: Target) -> float:
+def _probable_pairs(target: PoolTarget) -> float:
     low, high = ExactSum(target).pools().bounds()
     return float((high - low + 1).prod(axis=1).sum())
 
 
-def check_exact(targets: Sequence[Target]) -> None:
+def check_exact(targets: Sequence[PoolTarget]) -> None:
     """Refuse an exact posterior that would take too long or too much memory."""
     works = [exact_work(target.shape) for target in targets]
     if sum(works) > MAX_WORK:
@@ -77,7 +77,7 @@ def check_exact(targets: Sequence[Target]) -> None:
 class ExactSum:
     """A profile's evidence, pool probabilities and independent draws."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: PoolTarget) -> None:
         self._target = target
         self._axes = axes = BoxAxes.of(target.shape)
         self._offsets = np.cumsum([0, *axes.sizes[:-1]])
@@ -135,7 +135,7 @@ class ExactSum:
         states = np.zeros((n, count_cuts(self._target)), dtype=np.int8)
         for cut, bits, shift in zip(self._axes.cuts, self._bits, self._shifts, strict=False):
             states[:, cut : cut + bits] = (settings[:, None] >> (shift + np.arange(bits))) & 1
-        flat = Start.uniform(self._target).density
+        flat = PoolStart.uniform(self._target).density
         redraw_factor(self._target, flat, states, int(self._axes.order[-1]), 1.0, rng)
         return states
 

@@ -17,10 +17,10 @@ from pymc_partitions.conjugate.search.local import grow
 from pymc_partitions.conjugate.search.rashomon import find_seeds, joint_set
 from pymc_partitions.conjugate.smc.bridge import PartitionBridge
 from pymc_partitions.conjugate.smc.moves import flip_chain
-from pymc_partitions.conjugate.smc.scout import run_scout, second_opinion, with_search
 from pymc_partitions.conjugate.smc.seeding import seeded_bridge
-from pymc_partitions.conjugate.smc.start import Start
-from pymc_partitions.conjugate.target import Target, count_cuts
+from pymc_partitions.conjugate.smc.start import PoolStart
+from pymc_partitions.conjugate.smc.unseeded import run_unseeded, second_opinion, with_search
+from pymc_partitions.conjugate.target import PoolTarget, count_cuts
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.rashomon import Seeds
 from pymc_partitions.partitions.runs import Run, batches
@@ -34,7 +34,7 @@ class Job:
     """One partition's posterior, and the means to compute it."""
 
     layout: Layout
-    targets: Sequence[Target]
+    targets: Sequence[PoolTarget]
     settings: Settings
     rng: np.random.Generator
     workers: Workers
@@ -59,56 +59,63 @@ class Job:
 
 def run_method(method: str, job: Job) -> Run:
     runs = {"exact": _exact, "mcmc": _mcmc, "rashomon": _truncated, "pac_bayes": _truncated}
-    return runs.get(method, _annealed)(method, job)
+    return runs.get(method, anneal)(method, job)
 
 
-def _prepare(
-    target: Target, settings: Settings, rng: np.random.Generator
-) -> tuple[PartitionBridge, NDArray, Seeds, Pilot]:
-    draws = settings.chains * settings.draws
-    bridge, seeds, scout = seeded_bridge(target, settings.seeding, settings.moves, rng, draws)
-    return bridge, settings.ladder.build(bridge, rng), seeds.shifted(target.log_constant), scout
+def anneal(method: str, job: Job) -> Run:
+    """Sample each profile's partitions by annealing from its Rashomon set.
 
-
-def _annealed(method: str, job: Job) -> Run:
-    prepared = job.per_profile(_prepare, "Seeding", job.profile_settings())
-    bridges, ladders, seeds, scouts = zip(*prepared, strict=True)
+    Importance sampling from the best partitions alone would miss the mass around them. So they
+    only shape a *start* that can be drawn from and evaluated. Particles go from there through
+    start^(1 - beta) * posterior^beta, and gather weights that correct for any start.
+    """
+    settings, cheap = job.settings, job.layout.n_cells <= _FEW_CELLS
+    # 1. Find the seeds, fit the start and place the rungs. All are then fixed.
+    plans = job.per_profile(_plan, "Seeding", job.profile_settings())
+    bridges, ladders, seeds, pilots = zip(*plans, strict=True)
+    # 2. On each rung, weigh the particles and move them; "smc" also resamples.
     results, chains = run_chains(
         list(zip(bridges, ladders, strict=True)),
-        draws=job.settings.draws,
-        chains=job.settings.chains,
+        draws=settings.draws,
+        chains=settings.chains,
         smc=method == "smc",
         rng=job.rng,
         workers=job.workers,
-        cheap_moves=job.layout.n_cells <= _FEW_CELLS,
+        cheap_moves=cheap,
     )
     particles, rungs = zip(*results, strict=True)
-    states = [part.states for part in particles]
-    log_weights = [part.log_weight for part in particles]
-    opinions = job.per_profile(second_opinion, None, scouts, states, log_weights)
+    # 3. Weights cannot show a mode that no particle reached, so ask a run without seeds.
+    states, log_weights = [p.states for p in particles], [p.log_weight for p in particles]
+    opinions = job.per_profile(second_opinion, None, pilots, states, log_weights)
+    # 4. With the targets' constants, each profile's mean weight estimates its evidence.
     log_weight = np.stack(log_weights, axis=1) + [target.log_constant for target in job.targets]
     group = particles[0].group.reshape(chains, -1)
-    return Run(
-        method,
-        np.concatenate(states, axis=1).reshape(*group.shape, job.layout.n_cuts),
-        log_weight.reshape(*group.shape, -1),
-        group,
-        seeds,
-        ladders,
-        rungs,
-        opinions,
-    )
+    joined, log_weight = _join(job, states, group), log_weight.reshape(*group.shape, -1)
+    return Run(method, joined, log_weight, group, seeds, ladders, rungs, opinions)
+
+
+def _plan(
+    target: PoolTarget, settings: Settings, rng: np.random.Generator
+) -> tuple[PartitionBridge, NDArray, Seeds, Pilot]:
+    draws = settings.chains * settings.draws
+    bridge, seeds, pilot = seeded_bridge(target, settings.seeding, settings.moves, rng, draws)
+    return bridge, settings.ladder.build(bridge, rng), seeds.shifted(target.log_constant), pilot
+
+
+def _join(job: Job, states: Sequence[NDArray], group: NDArray) -> NDArray:
+    """Put the profiles' cuts side by side, as (chain, draw, cut)."""
+    return np.concatenate(states, axis=1).reshape(*group.shape, job.layout.n_cuts)
 
 
 def _unweighted(
     method: str, job: Job, states: Sequence[NDArray], group: NDArray, **more: Any
 ) -> Run:
-    joined = np.concatenate(states, axis=1).reshape(*group.shape, job.layout.n_cuts)
-    return Run(method, joined, np.zeros((*group.shape, len(states))), group, **more)
+    log_weight = np.zeros((*group.shape, len(states)))
+    return Run(method, _join(job, states, group), log_weight, group, **more)
 
 
 def _exact_profile(
-    target: Target, settings: Settings, rng: np.random.Generator
+    target: PoolTarget, settings: Settings, rng: np.random.Generator
 ) -> tuple[NDArray, Seeds]:
     states = ExactSum(target).draw(settings.chains * settings.draws, rng)
     return states, find_seeds(target, settings.seeding).shifted(target.log_constant)
@@ -121,8 +128,10 @@ def _exact(method: str, job: Job) -> Run:
     return _unweighted(method, job, states, group, seeds=seeds)
 
 
-def _flip_chains(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[Any, ...]:
-    start, seeding = Start.uniform(target), settings.seeding
+def _flip_chains(
+    target: PoolTarget, settings: Settings, rng: np.random.Generator
+) -> tuple[Any, ...]:
+    start, seeding = PoolStart.uniform(target), settings.seeding
     current = start.draw(settings.chains, rng)
     if seeding.epsilon is not None or seeding.seeds is not None:
         members = find_seeds(target, seeding).members
@@ -135,7 +144,7 @@ def _flip_chains(target: Target, settings: Settings, rng: np.random.Generator) -
         checkpoint()
         flip_chain(target, start.density, current, flips, states[first : first + step], rng)
     kept = states[settings.tune :].swapaxes(0, 1).reshape(settings.chains * settings.draws, n_cuts)
-    opinion = second_opinion(target, run_scout(target, rng), kept, None, rng)
+    opinion = second_opinion(target, run_unseeded(target, rng), kept, None, rng)
     return kept, with_search(target, opinion, find_seeds(target, Seeding()).members, kept)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize.elementwise import find_root
 
-from pymc_partitions.conjugate.families.base import Family
+from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.families.switch import pool_posteriors
 from pymc_partitions.partitions.pools import Pools
 
@@ -16,7 +16,7 @@ from pymc_partitions.partitions.pools import Pools
 class Mixtures:
     """The mixtures of some `cells` of a profile. Their components lie end to end."""
 
-    family: Family
+    family: PoolFamily
     cells: NDArray
     sizes: NDArray
     weight: NDArray
@@ -27,7 +27,7 @@ class Mixtures:
 
     @classmethod
     def chunks(
-        cls, family: Family, span: slice, pools: Pools, cells: NDArray
+        cls, family: PoolFamily, span: slice, pools: Pools, cells: NDArray
     ) -> Iterator["Mixtures"]:
         """Yield the mixtures of `cells`, a few at a time. `span` is their profile's cells."""
         kind, constants, statistics, _ = family.kernel_form()

@@ -10,10 +10,10 @@ from pymc_partitions.annealing.weights import normalize, resample
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.conjugate.conditional import cell_moments, sample_means, standard_errors
 from pymc_partitions.conjugate.exact import ExactSum
-from pymc_partitions.conjugate.families.base import Family
+from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.mixtures import Mixtures
 from pymc_partitions.conjugate.search.rashomon import FULL_BUDGET, joint_set, search_profile
-from pymc_partitions.conjugate.target import Target, score_states
+from pymc_partitions.conjugate.target import PoolTarget, score_states
 from pymc_partitions.partitions.lattice import lattice
 from pymc_partitions.partitions.pools import Pools
 from pymc_partitions.partitions.posterior import (
@@ -36,7 +36,7 @@ class ConjugatePosterior(Posterior):
 
     uses_record = True
 
-    def __init__(self, sample: Sample, family: Family, targets: Sequence[Target]) -> None:
+    def __init__(self, sample: Sample, family: PoolFamily, targets: Sequence[PoolTarget]) -> None:
         super().__init__(sample)
         self._family, self._targets = family, targets
         self._last_pools: tuple[int, Pools] | None = None

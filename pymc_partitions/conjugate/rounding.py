@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pymc_partitions.conjugate.families.base import Family
+from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.design import Layout
 
 # The rounding of one term. A log posterior sums several, and is off by up to about 0.05.
 _MAX_ROUNDING = 0.005
 
 
-def check_rounding(name: str, layout: Layout, family: Family) -> None:
+def check_rounding(name: str, layout: Layout, family: PoolFamily) -> None:
     """Refuse a posterior that double precision cannot resolve."""
     magnitude = max(family.magnitude(profile.cells) for profile in layout.profiles)
     if magnitude * np.finfo(float).eps > _MAX_ROUNDING:

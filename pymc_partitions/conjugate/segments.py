@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.conjugate.families.normal import G_PRIOR, g_prior_score
 from pymc_partitions.conjugate.families.switch import pool_score
-from pymc_partitions.conjugate.target import Target, pool_totals
+from pymc_partitions.conjugate.target import PoolTarget, pool_totals
 from pymc_partitions.partitions.compiling import kernel
 
 
@@ -33,7 +33,7 @@ def factor_offsets(shape: NDArray, factor: int) -> tuple[int, int]:
 
 @kernel
 def score_segments(
-    target: Target, state: NDArray, factor: int, totals: NDArray, index: NDArray, table: NDArray
+    target: PoolTarget, state: NDArray, factor: int, totals: NDArray, index: NDArray, table: NDArray
 ) -> None:
     """Fill `table` with the summed scores of the pools that each segment would make."""
     levels, last = target.shape[factor], len(totals) - 1

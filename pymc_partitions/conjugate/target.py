@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_partitions.conjugate.families.base import Constants, Family
+from pymc_partitions.conjugate.families.base import Constants, PoolFamily
 from pymc_partitions.conjugate.families.switch import check_family, pool_score
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.compiling import kernel
@@ -21,7 +21,7 @@ from pymc_partitions.partitions.ranking import Ranked, rank
 NO_FACTOR = np.int64(-1)
 
 
-class Target(NamedTuple):
+class PoolTarget(NamedTuple):
     """What kernels need to know of a profile. A state is an int8 row of its cuts."""
 
     kind: int
@@ -32,11 +32,11 @@ class Target(NamedTuple):
     log_constant: float  # turns a score into log p(y, partition)
 
 
-def count_cuts(target: Target) -> int:
+def count_cuts(target: PoolTarget) -> int:
     return int(target.shape.sum()) - len(target.shape)
 
 
-def make_targets(layout: Layout, family: Family, penalty: float) -> list[Target]:
+def make_targets(layout: Layout, family: PoolFamily, penalty: float) -> list[PoolTarget]:
     """Return the target of each profile."""
     kind, constants, statistics, log_constant = family.kernel_form()
     check_family(type(family), kind)
@@ -44,7 +44,7 @@ def make_targets(layout: Layout, family: Family, penalty: float) -> list[Target]
     for profile in layout.profiles:
         shape = lattice(profile)
         targets.append(
-            Target(
+            PoolTarget(
                 kind,
                 constants,
                 float(penalty),
@@ -57,7 +57,7 @@ def make_targets(layout: Layout, family: Family, penalty: float) -> list[Target]
 
 
 @kernel
-def workspace(target: Target) -> tuple[NDArray, NDArray]:
+def workspace(target: PoolTarget) -> tuple[NDArray, NDArray]:
     """Return the buffers that `pool_totals` needs."""
     n_statistics, n_cells = target.cumulative.shape
     index = np.empty(n_cells + len(target.shape), dtype=np.int64)
@@ -65,7 +65,9 @@ def workspace(target: Target) -> tuple[NDArray, NDArray]:
 
 
 @kernel
-def pool_totals(target: Target, state: NDArray, free: int, totals: NDArray, index: NDArray) -> int:
+def pool_totals(
+    target: PoolTarget, state: NDArray, free: int, totals: NDArray, index: NDArray
+) -> int:
     """Write each pool's statistics to `totals`, in C order, and return how many were written.
 
     A factor `free` (or NO_FACTOR) ignores its cuts: it comes last, with a running sum per level.
@@ -112,7 +114,7 @@ def pool_totals(target: Target, state: NDArray, free: int, totals: NDArray, inde
 
 
 @kernel
-def score_state(target: Target, state: NDArray, totals: NDArray, index: NDArray) -> float:
+def score_state(target: PoolTarget, state: NDArray, totals: NDArray, index: NDArray) -> float:
     """Return one partition's log posterior, up to the target's constant."""
     n = pool_totals(target, state, NO_FACTOR, totals, index)
     score, last = -target.penalty * n, len(totals) - 1
@@ -124,7 +126,7 @@ def score_state(target: Target, state: NDArray, totals: NDArray, index: NDArray)
 
 
 @kernel
-def score_states(target: Target, states: NDArray) -> NDArray:
+def score_states(target: PoolTarget, states: NDArray) -> NDArray:
     """Return each partition's log posterior, up to the target's constant."""
     totals, index = workspace(target)
     heads, following = link_equal(row_keys(states))
@@ -137,7 +139,7 @@ def score_states(target: Target, states: NDArray) -> NDArray:
     return scores
 
 
-def score_and_rank(target: Target, states: NDArray) -> Ranked:
+def score_and_rank(target: PoolTarget, states: NDArray) -> Ranked:
     """Rank any partitions of a profile, each once."""
     states = distinct(states)
     return rank(states, score_states(target, states))

@@ -13,12 +13,10 @@ from numpy.typing import NDArray
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor import TensorVariable
 
-from pymc_partitions.design import Layout, layout_of
+from pymc_partitions.design import Layout
 from pymc_partitions.linear.priors import PartitionPrior
-from pymc_partitions.model.graphs import evaluate
 from pymc_partitions.model.symbolic import running_sum, take_last
 from pymc_partitions.partitions.groupings import Groupings, log_stirlings
-from pymc_partitions.partitions.runs import StepStats
 
 
 def _padded(cuts: TensorVariable) -> TensorVariable:
@@ -66,17 +64,12 @@ def log_density(layout: Layout, cuts: TensorVariable, pooling: Any) -> TensorVar
     return pt.switch(allowed, logp, -np.inf)
 
 
-def _chance(uniform: Any, pooling: Any) -> Any:
-    """Turn a uniform number into a split's chance."""
-    return 1 - (1 - uniform) ** (1 / pooling - 1)
-
-
 def draw(layout: Layout, rng: Any, size: Any, pooling: Any) -> tuple[Any, TensorVariable]:
     """Return the next generator and a draw."""
     space, batch = Groupings(layout), () if rv_size_is_none(size) else tuple(size)
     n = space.n_levels
     next_rng, uniform = pm.Uniform.dist(size=(*batch, 1 + 3 * n), rng=rng).owner.outputs
-    chance = _chance(uniform[..., :1], pooling)
+    chance = 1 - (1 - uniform[..., :1]) ** (1 / pooling - 1)
     starts = pt.lt(uniform[..., 1 : 1 + n], chance).astype("int64")
     labels, place = pt.cumsum(starts, axis=-1), np.arange(n)
     if unordered := [axis for axis in space.axes if not axis.is_ordered]:
@@ -112,37 +105,3 @@ def _draw_groups(
     before = pt.moveaxis(left[::-1], 0, -1)
     after = pt.concatenate([before[..., 1:], n_groups[..., None]], axis=-1)
     return pt.switch(after > before, before, pt.floor(to_join * before).astype("int64"))
-
-
-class PriorUpdater:
-    """Draws an adaptive partition that nothing uses from its prior."""
-
-    def __init__(self, model: pm.Model, partition: TensorVariable) -> None:
-        self.variables, self._name = [partition], model.rvs_to_values[partition].name
-        self._space = Groupings(layout_of(partition.owner.op.facts))
-        self._pooling = float(evaluate(partition.owner.inputs[2]))
-
-    def begin_chain(self) -> None:
-        """Do nothing, as the draws are independent."""
-
-    def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
-        space = self._space
-        starts = rng.random(space.n_levels) < _chance(rng.random(), self._pooling)
-        labels = space.from_starts(starts)
-        for axis in space.axes:
-            if not axis.is_ordered:
-                labels[axis.levels] = _labels(
-                    axis.size, 1 + sum(starts[axis.levels][1:].tolist()), rng
-                )
-        point[self._name] = space.to_cuts(labels).astype(np.int64)
-        return StepStats(0.0, 1.0, np.nan)
-
-
-def _labels(size: int, n_groups: int, rng: np.random.Generator) -> NDArray:
-    """Draw one of the groupings with `n_groups`, from the last level down."""
-    table, labels = log_stirlings(size), np.empty(size, dtype=np.int32)
-    for i in range(size, 0, -1):
-        is_first = -rng.exponential() < table[i - 1, n_groups - 1] - table[i, n_groups]
-        n_groups -= is_first
-        labels[i - 1] = n_groups if is_first else rng.integers(n_groups)
-    return labels

@@ -13,7 +13,7 @@ from pymc_partitions.model.interface import Block, Sampler, Updater
 from pymc_partitions.model.linear.block import StepBlock
 from pymc_partitions.model.linear.built import BuiltBlock
 from pymc_partitions.model.linear.steps import StepRV
-from pymc_partitions.model.lookout import Lookout
+from pymc_partitions.model.mode_check import ModeCheck
 from pymc_partitions.model.partition import PartitionRV
 from pymc_partitions.partitions.settings import StepSettings
 from pymc_partitions.storage.record import choose_partition
@@ -75,15 +75,15 @@ def make_updaters(
     return [block.updater(settings) for block in find_blocks(model, wanted, compile_kwargs)]
 
 
-def make_lookout(model: pm.Model, updaters: Sequence[Any]) -> Lookout | None:
-    """Return a lookout for the partitions whose other unknowns could hide a mode, if any."""
+def make_mode_check(model: pm.Model, updaters: Sequence[Any]) -> ModeCheck | None:
+    """Return a mode check for the partitions whose other unknowns could hide a mode, if any."""
     watched = [
         updater
         for updater in updaters
         if getattr(updater, "may_hide", False)
         and isinstance(updater.variables[0].owner.op, PartitionRV)
     ]
-    return Lookout(model, watched) if watched else None
+    return ModeCheck(model, watched) if watched else None
 
 
 def read_sampler(model: pm.Model, var_name: str | None) -> Sampler:

@@ -92,7 +92,7 @@ def warn_of_lost_record(name: str, values: NDArray) -> None:
     if call is None or call["idata"] is None or call["predictions"]:
         return
     groups = read_groups(call["idata"])
-    stored = groups.get("constant_data", {}).get(name)
+    stored = groups["constant_data"].get(name) if "constant_data" in groups else None
     if not call["extend_inferencedata"] or stored is None or "record" in groups:
         return
     if name not in read_copy(groups) and not np.array_equal(stored, values, equal_nan=True):

@@ -14,7 +14,7 @@ from pymc_partitions.annealing.arguments import tolerance, whole_number
 from pymc_partitions.annealing.ladder import read_ladder
 from pymc_partitions.annealing.start import read_shares
 from pymc_partitions.model.compat import ChainStep
-from pymc_partitions.model.engines import find_claims, is_ours, make_lookout, make_updaters
+from pymc_partitions.model.engines import find_claims, is_ours, make_mode_check, make_updaters
 from pymc_partitions.model.records import FittedData, model_of
 from pymc_partitions.partitions.runs import StepStats
 from pymc_partitions.partitions.settings import Seeding, StepSettings, read_moves
@@ -57,7 +57,8 @@ class RashomonAIS(ChainStep):
     """
 
     name = "rashomon_ais"
-    stats_dtypes_shapes = {f"ais_{stat}": (float, []) for stat in StepStats._fields}  # noqa: RUF012
+    stats_dtypes_shapes: Any = {f"ais_{k}": (float, []) for k in StepStats._fields}  # noqa: RUF012
+    stats_dtypes: Any
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         # A partition and its means are never split, whatever `blocked` says.
@@ -93,11 +94,11 @@ class RashomonAIS(ChainStep):
         )
         wanted = [model.values_to_rvs[value] for value in _value_vars(vars, model)]
         self._updaters = make_updaters(model, wanted, settings, compile_kwargs)
-        self._lookout = make_lookout(model, self._updaters)
+        self._mode_check = make_mode_check(model, self._updaters)
         self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.variables]
         self.rng, self.tune = np.random.default_rng(rng), True
         self._fitted = FittedData(model, self.vars[0].name)
-        own: dict[str, Any] = {self._fitted.statistic: (_MARK.dtype, [1])}
+        own = {self._fitted.statistic: (_MARK.dtype, [1])}
         self.stats_dtypes_shapes = self.stats_dtypes_shapes | own
         # PyMC's default trace takes no shapes, but a dtype can hold one.
         self.stats_dtypes = [self.stats_dtypes[0] | {self._fitted.statistic: np.dtype("(1,)i1")}]
@@ -106,14 +107,14 @@ class RashomonAIS(ChainStep):
         self.tune = True
         for updater in self._updaters:
             updater.begin_chain()
-        if self._lookout is not None:
-            self._lookout.begin_chain()
+        if self._mode_check is not None:
+            self._mode_check.begin_chain()
 
     def step(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Return the next point and the step's statistics."""
         point = dict(point)
-        if self._lookout is not None:
-            self._lookout(point, self.tune, self.rng)
+        if self._mode_check is not None:
+            self._mode_check(point, self.tune, self.rng)
         stats = StepStats.join([update(point, self.tune, self.rng) for update in self._updaters])
         return point, [dict(zip(self.stats_dtypes_shapes, (*stats, _MARK), strict=True))]
 

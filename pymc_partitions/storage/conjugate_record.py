@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.conjugate.checks.findings import Findings
-from pymc_partitions.conjugate.families.base import Family
+from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.families.switch import FAMILIES
 from pymc_partitions.conjugate.posterior import ConjugatePosterior, ExactPosterior
-from pymc_partitions.conjugate.target import Target, make_targets
+from pymc_partitions.conjugate.target import PoolTarget, make_targets
 from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.sample import Sample
 from pymc_partitions.storage.record import Record
@@ -25,8 +25,8 @@ class ConjugateRecord(Record):
     Without a family, `sums` holds those of its statistics that are known all the same.
     """
 
-    family_type: type[Family]
-    family: Family | None = None
+    family_type: type[PoolFamily]
+    family: PoolFamily | None = None
     penalty: float | None = None
     sums: Mapping[str, NDArray] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
@@ -36,7 +36,7 @@ class ConjugateRecord(Record):
             raise ValueError("A record has both `family` and `penalty`, or neither.")
 
     @cached_property
-    def targets(self) -> list[Target]:
+    def targets(self) -> list[PoolTarget]:
         assert self.family is not None
         assert self.penalty is not None
         return make_targets(self.layout, self.family, self.penalty)
@@ -97,5 +97,5 @@ class ConjugateRecord(Record):
         return kind(sample, self.family, self.targets)
 
 
-def _parameter_names(family_type: type[Family]) -> list[str]:
-    return [each.name for each in fields(family_type)[len(fields(Family)) :]]
+def _parameter_names(family_type: type[PoolFamily]) -> list[str]:
+    return [each.name for each in fields(family_type)[len(fields(PoolFamily)) :]]

@@ -8,20 +8,20 @@ from cases import fit
 import pymc_partitions as pmp
 from pymc_partitions.conjugate.families import switch
 from pymc_partitions.conjugate.families.base import Constants
-from pymc_partitions.conjugate.families.poisson import Poisson
-from pymc_partitions.model.conjugate.outcome import Outcome
+from pymc_partitions.conjugate.families.poisson import GammaPoisson
+from pymc_partitions.model.conjugate.outcome import OutcomeBuilder
 from pymc_partitions.model.conjugate.tied import TiedGammaRV, TiedRV
 
 CONSTANTS = Constants(g=1.0, empty_precision=1.0, alpha=1.0, beta=1.0)
 
 
-class Novel(Poisson):
+class Novel(GammaPoisson):
     name = "novel"
 
 
 def model_with(small, op):
     with pm.Model() as model:
-        outcome = Outcome("y", pmp.PartitionVariable("partition", small.design))
+        outcome = OutcomeBuilder("y", pmp.PartitionVariable("partition", small.design))
         one = pm.math.ones((), dtype="float64")
         means = outcome.add_means(op, one, one)
         outcome.add_rows(pm.Poisson, means[outcome.cell], observed=np.ones(len(small.y), int))

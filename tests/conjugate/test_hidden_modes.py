@@ -37,7 +37,7 @@ def test_the_sweep_finds_a_pure_interaction(arguments):
 
 
 def test_annealing_is_seeded_with_it_and_says_what_is_proved():
-    # In this table, neither the scout nor a climb finds the mode.
+    # In this table, neither the pilot run nor a climb finds the mode.
     model, cuts = interaction(4, 7, rows=1000, seed=1)
     for draws, certified in ((100, False), (1000, True)):
         idata = fit(model, "ais", draws=draws, keep_means=False)

@@ -201,7 +201,7 @@ def hidden_by_an_exposure(step, penalty):
 def test_a_better_mode_is_found_from_the_finest_partition():
     model, chance = hidden_by_an_exposure(0.6, 70.0)
     assert chance > 0.9999
-    # Tuning that ends before the look leaves the chain in the mode that it starts in.
+    # Tuning that ends before the mode check leaves the chain in the mode that it starts in.
     assert fit(model, "pm.sample", **QUICK | {"tune": 60})["posterior"]["partition"].mean() < 0.01
     assert fit(model, "pm.sample", **QUICK)["posterior"]["partition"].mean() > 0.99
 

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from pymc_partitions.conjugate.checks.regression import Observations, regress
 from pymc_partitions.conjugate.families import normal
-from pymc_partitions.conjugate.families.base import Family
+from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.families.normal import NormalPrior
 from pymc_partitions.conjugate.search.local import climb
-from pymc_partitions.conjugate.target import Target, make_targets
+from pymc_partitions.conjugate.target import PoolTarget, make_targets
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.lattice import label_cells
 
@@ -34,7 +34,7 @@ class Priors:
     knows_noise: bool
 
 
-def best_pools(layout: Layout, targets: Sequence[Target]) -> tuple[NDArray, float]:
+def best_pools(layout: Layout, targets: Sequence[PoolTarget]) -> tuple[NDArray, float]:
     """Return each cell's pool in the best partition that climbing finds, and its log posterior."""
     pools, total = np.empty(layout.n_cells, dtype=np.int64), 0.0
     for profile, target in zip(layout.profiles, targets, strict=True):
@@ -45,7 +45,9 @@ def best_pools(layout: Layout, targets: Sequence[Target]) -> tuple[NDArray, floa
     return pools, total
 
 
-def profiled_pools(layout: Layout, rows: Observations, priors: Priors) -> tuple[NDArray, Family]:
+def profiled_pools(
+    layout: Layout, rows: Observations, priors: Priors
+) -> tuple[NDArray, PoolFamily]:
     """Fit the unknowns and the partition in turn. Return the pools, and the family behind them."""
     rows = rows.by_cell()
     priors = _estimate(rows, priors)
@@ -88,7 +90,7 @@ def _widened(prior: NormalPrior, factor: float) -> NormalPrior:
     return NormalPrior(prior.mu, prior.precision / factor, prior.empty_precision / factor)
 
 
-def _given_pools(rows: Observations, pools: NDArray, priors: Priors) -> tuple[Family, float]:
+def _given_pools(rows: Observations, pools: NDArray, priors: Priors) -> tuple[PoolFamily, float]:
     """Return a Normal family around the fit of these pools, and the log likelihood within rows."""
     prior = priors.pools
     used, pool = np.unique(pools[rows.cell], return_inverse=True)

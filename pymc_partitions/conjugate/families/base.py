@@ -32,7 +32,7 @@ class KernelForm(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Family(ABC):
+class PoolFamily(ABC):
     """The data and the pool prior of one outcome.
 
     A pool's log evidence is its cells' `log_constant` plus a score of their summed `statistics`.

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pymc_partitions.conjugate.families.base import Constants, Family, KernelForm
+from pymc_partitions.conjugate.families.base import Constants, KernelForm, PoolFamily
 from pymc_partitions.partitions.compiling import kernel
 
 BINOMIAL = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Binomial(Family):
+class BetaBinomial(PoolFamily):
     """Each pool's probability is Beta(alpha, beta)."""
 
     alpha: float
@@ -64,8 +64,8 @@ def score(constants: Constants, successes: float, failures: float) -> float:
 
 def from_rows(
     cell: NDArray, y: NDArray, n: NDArray, n_cells: int, alpha: float, beta: float
-) -> Binomial:
+) -> BetaBinomial:
     """Reduce rows to cells."""
     log_ways = special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
     sums = [np.bincount(cell, values, n_cells) for values in (y, n - y, log_ways)]
-    return Binomial(np.stack(sums[:2]), sums[2], alpha, beta)
+    return BetaBinomial(np.stack(sums[:2]), sums[2], alpha, beta)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pymc_partitions.conjugate.families.base import Constants, Family, KernelForm
+from pymc_partitions.conjugate.families.base import Constants, KernelForm, PoolFamily
 from pymc_partitions.partitions.compiling import kernel
 
 G_PRIOR, NORMAL = 0, 1
@@ -23,7 +23,7 @@ def _empty_below(values: NDArray) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Normal(Family):
+class Normal(PoolFamily):
     """A pool's prior precision sums its cells', or is `empty_precision` if that sum is zero."""
 
     center: float

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pymc_partitions.conjugate.families.base import Constants, Family, KernelForm
+from pymc_partitions.conjugate.families.base import Constants, KernelForm, PoolFamily
 from pymc_partitions.partitions.compiling import kernel
 
 POISSON = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Poisson(Family):
+class GammaPoisson(PoolFamily):
     """Each pool's rate is Gamma(shape=alpha, rate=beta)."""
 
     alpha: float
@@ -69,9 +69,9 @@ def score(constants: Constants, events: float, exposure: float) -> float:
 
 def from_rows(
     cell: NDArray, y: NDArray, exposure: NDArray, n_cells: int, alpha: float, beta: float
-) -> Poisson:
+) -> GammaPoisson:
     """Reduce rows to cells."""
     exposure = np.broadcast_to(exposure, y.shape)
     log_constant = special.xlogy(y, exposure) - special.gammaln(y + 1)
     sums = [np.bincount(cell, values, n_cells) for values in (y, exposure, log_constant)]
-    return Poisson(np.stack(sums[:2]), sums[2], alpha, beta)
+    return GammaPoisson(np.stack(sums[:2]), sums[2], alpha, beta)

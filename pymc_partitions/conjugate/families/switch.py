@@ -8,19 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.conjugate.families import binomial, normal, poisson
-from pymc_partitions.conjugate.families.base import Constants, Family
+from pymc_partitions.conjugate.families.base import Constants, PoolFamily
 from pymc_partitions.conjugate.families.binomial import BINOMIAL
 from pymc_partitions.conjugate.families.normal import G_PRIOR, NORMAL
 from pymc_partitions.conjugate.families.poisson import POISSON
 from pymc_partitions.partitions.compiling import kernel
 
-FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (normal.Normal, binomial.Binomial, poisson.Poisson)
+FAMILIES: dict[str, type[PoolFamily]] = {
+    family.name: family for family in (normal.Normal, binomial.BetaBinomial, poisson.GammaPoisson)
 }
 KINDS = (G_PRIOR, NORMAL, BINOMIAL, POISSON)
 
 
-def check_family(family: type[Family], kind: int) -> None:
+def check_family(family: type[PoolFamily], kind: int) -> None:
     """Refuse a family that the kernels do not know."""
     if FAMILIES.get(family.name) is not family or kind not in KINDS:
         raise NotImplementedError(

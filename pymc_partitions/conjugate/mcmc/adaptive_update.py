@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import betaln
 
 from pymc_partitions.conjugate.mcmc.conjugate_update import Transitions
-from pymc_partitions.conjugate.target import Target, score_states
+from pymc_partitions.conjugate.target import PoolTarget, score_states
 
 _MOST_FLIPS = 16
 
@@ -27,7 +27,7 @@ class AdaptiveTransitions(Transitions):
         return profiles if rng.random() < 0.5 else profiles[::-1]
 
     def move(
-        self, i: int, target: Target, state: NDArray, rng: np.random.Generator
+        self, i: int, target: PoolTarget, state: NDArray, rng: np.random.Generator
     ) -> tuple[float, float, float]:
         # The coin keeps the move reversible.
         flips_first = rng.random() < 0.5
@@ -41,7 +41,7 @@ class AdaptiveTransitions(Transitions):
             self._flip(i, target, state, rng)
         return log_weight, ess, np.nan
 
-    def _flip(self, i: int, target: Target, state: NDArray, rng: np.random.Generator) -> None:
+    def _flip(self, i: int, target: PoolTarget, state: NDArray, rng: np.random.Generator) -> None:
         cuts = state[self._profiles[i].cuts]
         current = score_states(target, cuts[None])[0] + self.log_prior(state)
         for cut in rng.permutation(len(cuts))[:_MOST_FLIPS]:

@@ -17,7 +17,7 @@ from pymc_partitions.annealing.ladder import run_pilot
 from pymc_partitions.conjugate.smc.moves import flip_cuts, log_ratios, redraw_factor
 from pymc_partitions.conjugate.smc.seeding import seeded_bridge
 from pymc_partitions.conjugate.smc.start import StartDensity
-from pymc_partitions.conjugate.target import Target, score_states
+from pymc_partitions.conjugate.target import PoolTarget, score_states
 from pymc_partitions.partitions.compiling import kernel
 from pymc_partitions.partitions.settings import Moves, StepSettings
 
@@ -28,7 +28,9 @@ _MAX_RUNGS = 8
 class Transition:
     """The step for one profile. Its start and ladder are fitted here, once, and then fixed."""
 
-    def __init__(self, target: Target, settings: StepSettings, rng: np.random.Generator) -> None:
+    def __init__(
+        self, target: PoolTarget, settings: StepSettings, rng: np.random.Generator
+    ) -> None:
         bridge, _, _ = seeded_bridge(target, settings.seeding, settings.moves, rng)
         ladder = settings.ladder.fixed
         if ladder is None:
@@ -40,7 +42,7 @@ class Transition:
         self._fresh: list[NDArray] = []
 
     def __call__(
-        self, target: Target, state: NDArray, rng: np.random.Generator
+        self, target: PoolTarget, state: NDArray, rng: np.random.Generator
     ) -> tuple[float, float, float]:
         """Update `state` in place. Return the log mean weight, the ESS and the log posterior."""
         if not self._fresh:
@@ -53,7 +55,7 @@ class Transition:
 
 @kernel
 def _sweep(
-    target: Target,
+    target: PoolTarget,
     start: StartDensity,
     states: NDArray,
     beta: float,
@@ -72,7 +74,7 @@ def _sweep(
 
 @kernel
 def _step(
-    target: Target,
+    target: PoolTarget,
     start: StartDensity,
     state: NDArray,
     fresh: NDArray,

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.conjugate.conditional import draw_means
 from pymc_partitions.conjugate.mcmc.annealed_transition import Transition
-from pymc_partitions.conjugate.target import Target, score_states
+from pymc_partitions.conjugate.target import PoolTarget, score_states
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.runs import StepStats
 from pymc_partitions.partitions.settings import StepSettings
@@ -22,7 +22,7 @@ class Transitions:
     def __init__(
         self,
         layout: Layout,
-        targets: Sequence[Target],
+        targets: Sequence[PoolTarget],
         settings: StepSettings | None,
         rng: np.random.Generator,
     ) -> None:
@@ -44,7 +44,7 @@ class Transitions:
         return profiles
 
     def move(
-        self, i: int, target: Target, state: NDArray, rng: np.random.Generator
+        self, i: int, target: PoolTarget, state: NDArray, rng: np.random.Generator
     ) -> tuple[float, float, float]:
         """Update the cuts of profile `i` in `state`."""
         cuts, transition = state[self._profiles[i].cuts], self._transitions[i]
@@ -54,7 +54,7 @@ class Transitions:
         return log_posterior, self._most, log_posterior
 
     def update(
-        self, targets: Sequence[Target], state: NDArray, rng: np.random.Generator
+        self, targets: Sequence[PoolTarget], state: NDArray, rng: np.random.Generator
     ) -> tuple[NDArray, StepStats]:
         """Update `state` in place, and draw the cell means."""
         means, stats = np.empty((1, self._profiles[-1].cells.stop)), []

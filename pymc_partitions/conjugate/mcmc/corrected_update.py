@@ -1,6 +1,6 @@
 """One Markov update of a partition and its means under any likelihood.
 
-The conjugate machinery runs on a quadratic approximation, and the true likelihood has the last
+The conjugate machinery runs on a Gaussian approximation, and the true likelihood has the last
 word. Each cell carries a standard normal number, and a pool's mean is its approximate conditional
 mean plus its sd times a unit-length blend of its cells' numbers. Under the approximation these
 numbers are independent of the partition, so a new partition brings fitting means with it, and a
@@ -14,15 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.conjugate.conditional import condition
+from pymc_partitions.conjugate.mcmc.approximation import CellApproximation, Likelihood
 from pymc_partitions.conjugate.mcmc.conjugate_update import Transitions
-from pymc_partitions.conjugate.mcmc.quadratic import Likelihood, Quadratic
-from pymc_partitions.conjugate.target import Target, score_states
+from pymc_partitions.conjugate.target import PoolTarget, score_states
 from pymc_partitions.design import Layout
+from pymc_partitions.partitions.elliptical import elliptical_slice
 from pymc_partitions.partitions.runs import StepStats
 
 # Profiles are tested in batches: errors add up within one, and each costs a few evaluations.
 _MAX_BATCHES = 8
-_MAX_SHRINKS = 50
 
 
 @dataclass(frozen=True)
@@ -52,17 +52,17 @@ class CorrectedUpdate:
     def __init__(
         self,
         layout: Layout,
-        targets: Sequence[Target],
-        quadratic: Quadratic,
+        targets: Sequence[PoolTarget],
+        gaussian: CellApproximation,
         likelihood: Likelihood,
         state: NDArray,
         means: NDArray,
         rng: np.random.Generator,
     ) -> None:
         self._profiles, self._targets = layout.profiles, targets
-        self._quadratic, self._likelihood, self._rng = quadratic, likelihood, rng
+        self._gaussian, self._likelihood, self._rng = gaussian, likelihood, rng
         # Weighing by information keeps a pool's mean in place when a light cell joins or leaves.
-        self._weight = quadratic.curvature + (1e-3 * quadratic.curvature.mean() or 1.0)
+        self._weight = gaussian.curvature + (1e-3 * gaussian.curvature.mean() or 1.0)
         self.state, self.means = state, means
         self._error = self._error_at(state, means)
 
@@ -103,7 +103,7 @@ class CorrectedUpdate:
         return _Blend(pool, loading, posterior[:, 0], posterior[:, 1])
 
     def _error_at(self, state: NDArray, means: NDArray) -> float:
-        error = self._likelihood.log_density(state, means) - self._quadratic.log_density(means)
+        error = self._likelihood.log_density(state, means) - self._gaussian.log_density(means)
         return error if np.isfinite(error) else -np.inf
 
     def _try(self, state: NDArray, blend: _Blend, numbers: NDArray, threshold: float) -> bool:
@@ -135,15 +135,9 @@ class CorrectedUpdate:
             self._propose(state, new - old + prior)
 
     def _slice(self) -> None:
-        """Redraw the means by elliptical slice sampling, which needs no step size."""
-        rng, numbers = self._rng, self._numbers
-        other = rng.standard_normal(len(numbers))
-        threshold = self._error - rng.exponential()
-        angle = rng.uniform(0, 2 * np.pi)
-        low, high = angle - 2 * np.pi, angle
-        for _ in range(_MAX_SHRINKS):
-            turned = numbers * np.cos(angle) + other * np.sin(angle)
-            if self._try(self.state, self._blend, turned, threshold):
-                return
-            low, high = (angle, high) if angle < 0 else (low, angle)
-            angle = rng.uniform(low, high)
+        numbers, other = self._numbers, self._rng.standard_normal(len(self._numbers))
+
+        def try_move(cos: float, sin: float, threshold: float) -> bool:
+            return self._try(self.state, self._blend, numbers * cos + other * sin, threshold)
+
+        elliptical_slice(try_move, self._error, self._rng)

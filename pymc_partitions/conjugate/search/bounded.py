@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.conjugate.boxes import BoxAxes, score_boxes
-from pymc_partitions.conjugate.target import Target, count_cuts
+from pymc_partitions.conjugate.target import PoolTarget, count_cuts
 from pymc_partitions.partitions.compiling import kernel
 from pymc_partitions.partitions.ranking import Ranked, rank, slack, union
 
@@ -52,7 +52,7 @@ class _Search(NamedTuple):
     at: NDArray  # the current axis (-1 when done) and level
 
 
-def _begin(target: Target, axes: BoxAxes) -> _Search:
+def _begin(target: PoolTarget, axes: BoxAxes) -> _Search:
     levels, rest = axes.levels, np.array(axes.sizes[1:])
     node = np.append(0, np.cumsum(levels + 1))
     segment = np.append(0, np.cumsum(levels * (levels + 1) // 2))
@@ -70,7 +70,7 @@ def _begin(target: Target, axes: BoxAxes) -> _Search:
 
 
 def bounded_search(
-    target: Target, epsilon: float, size: int, known: Ranked, budget: float
+    target: PoolTarget, epsilon: float, size: int, known: Ranked, budget: float
 ) -> Found:
     """Search for up to `size` best partitions within `epsilon`.
 

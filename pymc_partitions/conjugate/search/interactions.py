@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.conjugate.search.local import ascend
-from pymc_partitions.conjugate.target import Target, count_cuts, score_states
+from pymc_partitions.conjugate.target import PoolTarget, count_cuts, score_states
 from pymc_partitions.partitions.prior import count_pools
 from pymc_partitions.partitions.ranking import Ranked
 
@@ -21,7 +21,7 @@ _MAX_ORDER, _CLIMBED = 6, 3
 _CHUNK_BYTES = 2**22
 
 
-def sweep_interactions(target: Target, best: NDArray, budget: float) -> Ranked:
+def sweep_interactions(target: PoolTarget, best: NDArray, budget: float) -> Ranked:
     """Climb from the best interactions of each order, alone and on top of the `best` partition."""
     bases = [np.zeros_like(best), best] if best.any() else [best]
     starts = [best[None]]
@@ -35,7 +35,7 @@ def sweep_interactions(target: Target, best: NDArray, budget: float) -> Ranked:
 
 
 def _affordable(
-    target: Target, base: NDArray, order: int, budget: float
+    target: PoolTarget, base: NDArray, order: int, budget: float
 ) -> Iterator[list[NDArray]]:
     """Yield, for each kind of listing that fits the budget, every factor's choices of cuts."""
     shape, n_cuts = target.shape, count_cuts(target)
@@ -63,7 +63,7 @@ def _evenly(n: int, chosen: int) -> NDArray:
     return np.arange(1, chosen + 1) * (n + 1) // (chosen + 1) - 1
 
 
-def _best_of(target: Target, base: NDArray, options: list[NDArray], order: int) -> NDArray:
+def _best_of(target: PoolTarget, base: NDArray, options: list[NDArray], order: int) -> NDArray:
     """Return the best few partitions that add to `base` a choice for each of `order` factors."""
     counts = np.array([len(own) for own in options])
     firsts, choices = np.cumsum(counts) - counts, np.concatenate(options)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.conjugate.smc.bridge import PartitionBridge
-from pymc_partitions.conjugate.smc.start import Start
-from pymc_partitions.conjugate.target import Target, count_cuts, score_and_rank, score_states
+from pymc_partitions.conjugate.smc.start import PoolStart
+from pymc_partitions.conjugate.target import PoolTarget, count_cuts, score_and_rank, score_states
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.keys import link_equal, row_keys
 from pymc_partitions.partitions.prior import count_pools
@@ -20,7 +20,7 @@ _MIN_VISITS, _MAX_BUDGET = 40, 1e10
 _MAX_SWAPS = 1000
 
 
-def climb(target: Target, n_starts: int) -> Ranked:
+def climb(target: PoolTarget, n_starts: int) -> Ranked:
     """Return local optima reached from the coarsest, the finest and some random partitions."""
     # A fixed stream: the same model always gives the same set.
     rng = np.random.default_rng(0)
@@ -30,16 +30,16 @@ def climb(target: Target, n_starts: int) -> Ranked:
 
 
 def ascend(
-    target: Target, states: NDArray, betas: Sequence[float], rng: np.random.Generator
+    target: PoolTarget, states: NDArray, betas: Sequence[float], rng: np.random.Generator
 ) -> Ranked:
     """Sweep the factors at each beta. Far beyond 1, a move picks the factor's best cuts."""
-    bridge = PartitionBridge(target, Start.uniform(target))
+    bridge = PartitionBridge(target, PoolStart.uniform(target))
     for beta in betas:
         bridge.move(states, beta, rng)
     return score_and_rank(target, states)
 
 
-def spread(target: Target, known: Ranked, epsilon: float, size: int, budget: float) -> Ranked:
+def spread(target: PoolTarget, known: Ranked, epsilon: float, size: int, budget: float) -> Ranked:
     """Add neighbours of the best `size` partitions within `epsilon`, while `budget` lasts."""
     shape, n_cuts = tuple(target.shape.tolist()), count_cuts(target)
 
@@ -85,7 +85,7 @@ def _neighbours(states: NDArray) -> NDArray:
     return np.concatenate([flips, swaps])
 
 
-def grow(layout: Layout, targets: Sequence[Target], members: Ranked, n: int) -> Ranked:
+def grow(layout: Layout, targets: Sequence[PoolTarget], members: Ranked, n: int) -> Ranked:
     """Add to a joint set, `n` times, the best partition that is one flip from any member."""
     seen = {state.tobytes() for state in members.states}
     frontier: list[tuple[float, bytes]] = []

@@ -12,7 +12,7 @@ from pymc_partitions.conjugate.boxes import MAX_BOXES, BoxAxes
 from pymc_partitions.conjugate.search.bounded import Found, bounded_search
 from pymc_partitions.conjugate.search.interactions import sweep_interactions
 from pymc_partitions.conjugate.search.local import climb, spread
-from pymc_partitions.conjugate.target import Target, count_cuts, score_and_rank
+from pymc_partitions.conjugate.target import PoolTarget, count_cuts, score_and_rank
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.keys import is_among
 from pymc_partitions.partitions.ranking import Ranked, union
@@ -39,14 +39,14 @@ _MAX_RING = 2**20
 
 
 def search_profile(
-    target: Target, epsilon: float, size: int, budget: float, hints: NDArray | None = None
+    target: PoolTarget, epsilon: float, size: int, budget: float, hints: NDArray | None = None
 ) -> tuple[Ranked, bool]:
     """Return up to `size` best partitions within `epsilon`, and whether they are proved best."""
     return _search(target, epsilon, size, budget, hints)[:2]
 
 
 def _search(
-    target: Target, epsilon: float, size: int, budget: float, hints: NDArray | None
+    target: PoolTarget, epsilon: float, size: int, budget: float, hints: NDArray | None
 ) -> Found:
     boxes, bound = BoxAxes.of(target.shape).size, np.inf
     if hints is None:
@@ -69,7 +69,9 @@ def _adds_mass(more: Ranked, known: Ranked) -> bool:
     return log_sum(more.scores) > log_sum(known.scores) + _NEGLIGIBLE_MASS
 
 
-def _search_deeper(target: Target, epsilon: float, size: int, quick: Found, draws: int) -> Found:
+def _search_deeper(
+    target: PoolTarget, epsilon: float, size: int, quick: Found, draws: int
+) -> Found:
     """Search again, with the work that the run will take anyway."""
     budget = min(_WORK_PER_MEAN * draws * target.cumulative.shape[1], FULL_BUDGET)
     room = MAX_BOXES if budget == FULL_BUDGET and draws > _LONG_RUN else _MODEST_BOXES
@@ -86,7 +88,7 @@ def _search_deeper(target: Target, epsilon: float, size: int, quick: Found, draw
 
 
 def find_seeds(
-    target: Target, seeding: Seeding, hints: NDArray | None = None, draws: int = 0
+    target: PoolTarget, seeding: Seeding, hints: NDArray | None = None, draws: int = 0
 ) -> Seeds:
     """Return the user's seeds or those of a search, scored without the target's constant.
 
@@ -105,7 +107,7 @@ def find_seeds(
 
 
 def joint_set(
-    layout: Layout, targets: Sequence[Target], seeding: Seeding, workers: Workers
+    layout: Layout, targets: Sequence[PoolTarget], seeding: Seeding, workers: Workers
 ) -> Seeds:
     """Return the whole design's Rashomon set, scored by log p(y, partition)."""
     max_size = seeding.max_size or min(DEFAULT_MAX_SIZE, largest_set(layout.n_cuts))

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.conjugate.smc.moves import flip_cuts, log_ratios, redraw_factors
-from pymc_partitions.conjugate.smc.start import Start
-from pymc_partitions.conjugate.target import Target
+from pymc_partitions.conjugate.smc.start import PoolStart
+from pymc_partitions.conjugate.target import PoolTarget
 from pymc_partitions.partitions.settings import Moves
 
 _FLIPS_PER_CALL, _CELLS_PER_CALL = 32, 1000
@@ -18,8 +18,8 @@ _FLIPS_PER_CALL, _CELLS_PER_CALL = 32, 1000
 class PartitionBridge:
     """The bridge from a start to a target. Weights leave out the target's constant."""
 
-    target: Target
-    start: Start
+    target: PoolTarget
+    start: PoolStart
     moves: Moves = field(default_factory=Moves)
 
     def draw(self, n: int, rng: np.random.Generator) -> NDArray:

@@ -19,13 +19,13 @@ from pymc_partitions.conjugate.segments import (
     sum_paths,
 )
 from pymc_partitions.conjugate.smc.start import StartDensity, log_start
-from pymc_partitions.conjugate.target import Target, score_state, score_states, workspace
+from pymc_partitions.conjugate.target import PoolTarget, score_state, score_states, workspace
 from pymc_partitions.partitions.compiling import kernel
 from pymc_partitions.partitions.keys import CUT_WORDS, link_equal, row_keys, span_key
 
 
 @kernel
-def log_ratios(target: Target, start: StartDensity, states: NDArray) -> NDArray:
+def log_ratios(target: PoolTarget, start: StartDensity, states: NDArray) -> NDArray:
     """Return log posterior - log start, up to the target's constant."""
     ratios, keys = score_states(target, states), row_keys(states)
     for i in range(len(states)):
@@ -35,7 +35,7 @@ def log_ratios(target: Target, start: StartDensity, states: NDArray) -> NDArray:
 
 @kernel
 def redraw_factor(
-    target: Target,
+    target: PoolTarget,
     start: StartDensity,
     states: NDArray,
     factor: int,
@@ -81,7 +81,7 @@ def redraw_factor(
 
 @kernel
 def redraw_factors(
-    target: Target,
+    target: PoolTarget,
     start: StartDensity,
     states: NDArray,
     factors: NDArray,
@@ -97,7 +97,7 @@ def redraw_factors(
 
 @kernel
 def flip_cuts(
-    target: Target,
+    target: PoolTarget,
     start: StartDensity,
     states: NDArray,
     n_flips: int,
@@ -129,7 +129,7 @@ def flip_cuts(
 
 @kernel
 def flip_chain(
-    target: Target,
+    target: PoolTarget,
     start: StartDensity,
     states: NDArray,
     n_flips: int,

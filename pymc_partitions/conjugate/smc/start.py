@@ -20,7 +20,7 @@ from pymc_partitions.conjugate.segments import (
     score_segments,
     sum_paths,
 )
-from pymc_partitions.conjugate.target import Target, count_cuts, workspace
+from pymc_partitions.conjugate.target import PoolTarget, count_cuts, workspace
 from pymc_partitions.partitions.compiling import kernel
 from pymc_partitions.partitions.keys import (
     CUT_WORDS,
@@ -59,7 +59,7 @@ def log_start(
     return max(rest, shared) + (math.log(1 + math.exp(-gap)) if gap < 37 else 0.0), broad
 
 
-class Start:
+class PoolStart:
     """A mixture that can be drawn from and evaluated. `broad` comes from `fit_broad`."""
 
     def __init__(
@@ -93,7 +93,7 @@ class Start:
         )
 
     @classmethod
-    def uniform(cls, target: Target) -> "Start":
+    def uniform(cls, target: PoolTarget) -> "PoolStart":
         """Return the start that knows nothing of the data."""
         seeds = np.empty((0, count_cuts(target)), dtype=np.int8)
         return cls(target.shape, Shares(uniform=1.0), seeds, np.empty(0))
@@ -130,7 +130,7 @@ def _draw_broad(
         segment += count_segments(levels)
 
 
-def fit_broad(target: Target, states: NDArray, weight: NDArray) -> NDArray:
+def fit_broad(target: PoolTarget, states: NDArray, weight: NDArray) -> NDArray:
     """Return P(segment starts at i | it ends at j) for every factor, fitted to a pilot sample.
 
     It averages exact conditional probabilities, not counts, so a small pilot covers the tails.
@@ -150,7 +150,9 @@ def fit_broad(target: Target, states: NDArray, weight: NDArray) -> NDArray:
 
 
 @kernel
-def _segment_marginals(target: Target, states: NDArray, weight: NDArray, factor: int) -> NDArray:
+def _segment_marginals(
+    target: PoolTarget, states: NDArray, weight: NDArray, factor: int
+) -> NDArray:
     levels = target.shape[factor]
     totals, index = workspace(target)
     table, reach = np.empty(count_segments(levels)), np.empty(levels + 1)

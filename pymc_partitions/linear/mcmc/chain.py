@@ -1,7 +1,7 @@
 """One chain's updates of a partition, its cells and their companions.
 
-The stand-in proposes with all coefficients integrated out, and its noise carries them along. So a
-Metropolis-Hastings test needs only the stand-in's error, before and after.
+A Gaussian approximation proposes with all coefficients integrated out, and its noise carries them
+along. So a Metropolis-Hastings test needs only the approximation's error, before and after.
 """
 
 from collections.abc import Callable
@@ -12,21 +12,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.weights import effective_size, log_mean
-from pymc_partitions.linear.mcmc.probe import Frame
+from pymc_partitions.linear.mcmc.approximation import ModelApproximation, State, make_predictor
+from pymc_partitions.linear.mcmc.hessian import Frame
 from pymc_partitions.linear.mcmc.problem import Density, Position, Reading
 from pymc_partitions.linear.mcmc.proposals import Proposals
 from pymc_partitions.linear.mcmc.shape import Shape
-from pymc_partitions.linear.mcmc.surrogate import State, Surrogate, make_predictor
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.target import Target
+from pymc_partitions.partitions.elliptical import elliptical_slice
 from pymc_partitions.partitions.runs import StepStats
 from pymc_partitions.partitions.settings import StepSettings
 
-# The tuning draws before which the stand-in is refitted.
+# The tuning draws before which the approximation is refitted.
 _WINDOWS = (15, 60, 200)
 # Above this share of passes one test serves all moves. Below the second, sweeps are cut up.
 _BOLD, _TIMID = 0.8, 0.6
-_SHRINKS, _MOST_KEPT = 50, 100
+_MOST_KEPT = 100
 
 _Move = Callable[[Target, State, np.random.Generator], State]
 
@@ -43,13 +44,13 @@ class Visit(NamedTuple):
 class Chain:
     """Adapts on its first call and during tuning, and never after."""
 
-    _surrogate: Surrogate
+    _gaussian: ModelApproximation
     _proposals: Proposals
     is_held = False  # whether the partition must stay as it is for now
 
     def __init__(self, frame: Frame, settings: StepSettings) -> None:
         self._frame, self._problem, self._settings = frame, frame.problem, settings
-        self._iteration, self._is_bold, self._n_pieces = 0, frame.problem.is_quadratic, 1
+        self._iteration, self._is_bold, self._n_pieces = 0, frame.problem.is_gaussian, 1
         self._window: list[tuple[NDArray, NDArray]] = []
         self._passes: list[bool] = []
 
@@ -65,16 +66,14 @@ class Chain:
         is_new = self._adapt(prior, position, tune)
         if self._problem.has_others and not is_new:
             parts = self._frame, self._shape, self._predictor, density, prior
-            self._surrogate = Surrogate(*parts, self._surrogate)
-        self._now = self._visit(self._surrogate.state(position), position)
-        # Far in the tails the model is flatter than its stand-in, and would trap a chain.
+            self._gaussian = ModelApproximation(*parts, self._gaussian)
+        self._now = self._visit(self._gaussian.state(position), position)
+        # Far in the tails the model is flatter than its approximation, and would trap a chain.
         if is_new and tune and self._iteration <= _WINDOWS[0]:
             self._restart()
         self._move()
         if tune and self._iteration < _WINDOWS[-1]:
-            self._window.append(
-                (self._surrogate.point(self._now.position), self._now.position.logs)
-            )
+            self._window.append((self._gaussian.point(self._now.position), self._now.position.logs))
         else:
             self._passes.clear()
         self._iteration += 1
@@ -99,29 +98,29 @@ class Chain:
         else:
             return False
         self._predictor = make_predictor(frame, self._shape)
-        self._surrogate = Surrogate(frame, self._shape, self._predictor, density, prior)
-        self._proposals = Proposals(self._surrogate.target, self._settings, self._rng)
+        self._gaussian = ModelApproximation(frame, self._shape, self._predictor, density, prior)
+        self._proposals = Proposals(self._gaussian.target, self._settings, self._rng)
         return True
 
     def _restart(self) -> None:
-        scouted, state = self._proposals.scouted, self._now.state
-        grouping = scouted["grouping"] if self._problem.moves_partition else state.grouping
-        fresh = State(grouping.copy(), scouted["scales"].copy(), self._fresh_noise())
-        # A stand-in that promises far too much there has misled the scouts.
+        pilot, state = self._proposals.pilot_state, self._now.state
+        grouping = pilot["grouping"] if self._problem.moves_partition else state.grouping
+        fresh = State(grouping.copy(), pilot["scales"].copy(), self._fresh_noise())
+        # An approximation that promises far too much there has misled the pilot chains.
         self._try(fresh, min(self._now.error, self._error_at_anchor()) - 10)
 
     def _error_at_anchor(self) -> float:
         anchor, n, problem = self._shape.anchor, self._frame.n_columns, self._problem
         state = State(
             problem.basis.groupings.position,
-            self._surrogate.target.scales.typical,
+            self._gaussian.target.scales.typical,
             0 * anchor.width,
         )
-        position = self._surrogate.position(state, anchor.center)._replace(slopes=anchor.center[n:])
+        position = self._gaussian.position(state, anchor.center)._replace(slopes=anchor.center[n:])
         return self._visit(state, position).error
 
     def _move(self) -> None:
-        rng, proposals, target = self._rng, self._proposals, self._surrogate.target
+        rng, proposals, target = self._rng, self._proposals, self._gaussian.target
         moves: list[_Move] = [proposals.rescale]
         if self._problem.moves_partition and not self.is_held:
             pieces = np.array_split(target.visits(rng), self._n_pieces) * self._settings.moves.n
@@ -138,41 +137,36 @@ class Chain:
             for move in moves:
                 if (state := move(target, self._now.state, rng)) is not self._now.state:
                     self._passes.append(self._try(state, self._now.error - rng.exponential()))
-        self._slice()
+        for _ in range(1 if self._is_bold else 1 + self._n_pieces):
+            self._slice()
 
     def _fresh_noise(self) -> NDArray:
         return self._rng.standard_normal(self._frame.size)
 
     def _visit(self, state: State, position: Position) -> Visit:
         reading = self._density(position)
-        error = reading.likelihood + reading.prior - self._surrogate.log_density(position)
+        error = reading.likelihood + reading.prior - self._gaussian.log_density(position)
         return Visit(state, position, reading, error if np.isfinite(error) else -np.inf)
 
     def _try(self, state: State, threshold: float, coefficients: NDArray | None = None) -> bool:
         """Move there if the error is above `threshold`."""
         if coefficients is None:
-            if (found := self._surrogate.coefficients(state, state.noise[None])) is None:
+            if (found := self._gaussian.coefficients(state, state.noise[None])) is None:
                 return False
             coefficients = found[0]
-        visit = self._visit(state, self._surrogate.position(state, coefficients))
+        visit = self._visit(state, self._gaussian.position(state, coefficients))
         if visit.error > threshold:
             self._now = visit
         return visit.error > threshold
 
     def _slice(self) -> None:
-        """Redraw the coefficients by elliptical slice sampling, which needs no step size."""
-        rng = self._rng
-        for _ in range(1 if self._is_bold else 1 + self._n_pieces):
-            state = self._now.state
-            noises = np.array([0 * state.noise, state.noise, self._fresh_noise()])
-            if (found := self._surrogate.coefficients(state, noises)) is None:
-                return
-            threshold, angle = self._now.error - rng.exponential(), rng.uniform(0, 2 * np.pi)
-            low, high = angle - 2 * np.pi, angle
-            for _ in range(_SHRINKS):
-                cos, sin = np.cos(angle), np.sin(angle)
-                blend = np.array([1 - cos - sin, cos, sin])
-                if self._try(state._replace(noise=blend @ noises), threshold, blend @ found):
-                    break
-                low, high = (angle, high) if angle < 0 else (low, angle)
-                angle = rng.uniform(low, high)
+        state = self._now.state
+        noises = np.array([0 * state.noise, state.noise, self._fresh_noise()])
+        if (found := self._gaussian.coefficients(state, noises)) is None:
+            return
+
+        def try_move(cos: float, sin: float, threshold: float) -> bool:
+            blend = np.array([1 - cos - sin, cos, sin])
+            return self._try(state._replace(noise=blend @ noises), threshold, blend @ found)
+
+        elliptical_slice(try_move, self._now.error, self._rng)

@@ -48,7 +48,7 @@ class Problem:
     """The cells' prior, and the layout of the companions.
 
     `cell_scales` gives each kind of column its sd, in the unit that `unit_of_kind` names. `sizes`
-    splits the slopes into the model's variables. If `is_quadratic`, the likelihood is that
+    splits the slopes into the model's variables. If `is_gaussian`, the likelihood is that
     of Normal rows.
     """
 
@@ -56,7 +56,7 @@ class Problem:
     cell_scales: Scales
     unit_of_kind: Sequence[int]
     sizes: Sequence[int]
-    is_quadratic: bool
+    is_gaussian: bool
     has_others: bool  # whether the density depends on variables that other steps move
     moves_partition: bool
 

@@ -17,7 +17,7 @@ from pymc_partitions.model.arguments import (
     known,
     scalar,
 )
-from pymc_partitions.model.conjugate.outcome import Outcome
+from pymc_partitions.model.conjugate.outcome import OutcomeBuilder
 from pymc_partitions.model.conjugate.tied import TiedBetaRV, TiedGammaRV
 
 
@@ -70,7 +70,7 @@ def PooledBinomial(
     ...     partition = pmp.PartitionVariable("partition", design)
     ...     y = pmp.PooledBinomial("y", partition, observed=[2, 3, 14], n=40)
     """
-    outcome = Outcome(name, partition, means, cell, dims)
+    outcome = OutcomeBuilder(name, partition, means, cell, dims)
     observed, y = outcome.read_observed(observed)
     size = column(n, "n", outcome.rows, "0 or more")
     check_whole(known(size, "n"), "n")
@@ -139,7 +139,7 @@ def PooledPoisson(
     ...     partition = pmp.PartitionVariable("partition", design)
     ...     y = pmp.PooledPoisson("y", partition, observed=[1, 4, 19], exposure=[80, 120, 95])
     """
-    outcome = Outcome(name, partition, means, cell, dims)
+    outcome = OutcomeBuilder(name, partition, means, cell, dims)
     observed, y = outcome.read_observed(observed)
     size = column(exposure, "exposure", outcome.rows, "0 or more")
     rate = None
@@ -155,13 +155,13 @@ def PooledPoisson(
     return outcome.add_rows(pm.Poisson, mu, observed=observed)
 
 
-def _per_row(size: Column, outcome: Outcome) -> NDArray:
+def _per_row(size: Column, outcome: OutcomeBuilder) -> NDArray:
     counts = outcome.rows.counts
     values = size.values if counts is None or size.expression.ndim else size.values * counts
     return np.broadcast_to(values, len(outcome.rows))  # type: ignore[arg-type]
 
 
-def _per_row_expression(size: Column, outcome: Outcome) -> TensorVariable:
+def _per_row_expression(size: Column, outcome: OutcomeBuilder) -> TensorVariable:
     if outcome.rows.counts is None or size.expression.ndim:
         return size.expression
     return size.expression * outcome.add_counts()

@@ -13,12 +13,12 @@ from pymc_partitions.conjugate.families.normal import NormalPrior
 from pymc_partitions.conjugate.rounding import check_rounding
 from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.conjugate.observations import (
-    Probes,
+    RandomEvaluations,
     join_terms,
     observations_of,
     read_offset,
 )
-from pymc_partitions.model.conjugate.terms import Term, match_link
+from pymc_partitions.model.conjugate.terms import RowTerm, match_link
 from pymc_partitions.model.conjugate.tied import TiedNormalRV
 from pymc_partitions.model.graphs import evaluate, is_data
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
@@ -64,7 +64,7 @@ def _with_groups(rows: Observations, graph: PooledGraph, sigma: float) -> Observ
     return replace(rows, spare_freedom=groups.degrees_of_freedom, spare_squares=squares)
 
 
-def _only_term(graph: PooledGraph) -> tuple[Link, Term] | None:
+def _only_term(graph: PooledGraph) -> tuple[Link, RowTerm] | None:
     """Return the likelihood, if it is one term whose link is known."""
     if len(graph.terms) + len(graph.others) != 1:
         return None
@@ -78,15 +78,15 @@ def _read_unknowns(graph: PooledGraph) -> tuple[Observations, Priors] | None:
     model, op = graph.model, graph.means.owner.op
     if (found := _only_term(graph)) is None:
         return None
-    link, term = found[0], Term(*map(pt.as_tensor, found[1]))
+    link, term = found[0], RowTerm(*map(pt.as_tensor, found[1]))
     params = dict(zip(op.parameters, graph.means.owner.inputs[3:], strict=True))
     knows_noise = link != "identity" or is_data(term.scale)
     if not is_data(term.cell) or (link == "logit" and not is_data(term.scale)):
         return None
-    if not Probes.can_read([term.offset, term.scale, *params.values()], model):
+    if not RandomEvaluations.can_read([term.offset, term.scale, *params.values()], model):
         return None
-    probes = iter(Probes([term.scale, *params.values()], model))
-    (scale, *values), (other_scale, *_) = next(probes), next(probes)
+    evaluations = iter(RandomEvaluations([term.scale, *params.values()], model))
+    (scale, *values), (other_scale, *_) = next(evaluations), next(evaluations)
     at = dict(zip(params, map(float, values), strict=True))
     if not knows_noise and np.ptp(np.log(scale / other_scale)) > 1e-9:
         return None
@@ -94,7 +94,9 @@ def _read_unknowns(graph: PooledGraph) -> tuple[Observations, Priors] | None:
     if link == "log" and not is_data(term.scale):
         offset, scale = offset + pt.log(term.scale), scale > 0
     cell, y = evaluate(term.cell) % graph.layout.n_cells, evaluate(term.y)
-    rows = observations_of(link, Term(cell, y, evaluate(offset) if is_data(offset) else 0.0, scale))
+    rows = observations_of(
+        link, RowTerm(cell, y, evaluate(offset) if is_data(offset) else 0.0, scale)
+    )
     if not is_data(offset):
         if (parts := read_offset(offset, len(rows.y), model)) is None:
             return None

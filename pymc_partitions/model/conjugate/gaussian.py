@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_partitions.design import Rows
 from pymc_partitions.model.arguments import check_range, column, known, scalar
-from pymc_partitions.model.conjugate.outcome import Outcome
+from pymc_partitions.model.conjugate.outcome import OutcomeBuilder
 from pymc_partitions.model.conjugate.tied import GPriorRV, TiedNormalRV
 from pymc_partitions.model.graphs import is_random
 
@@ -83,7 +83,7 @@ def GPriorNormal(
     >>> model.free_RVs
     [partition, y_mean]
     """
-    outcome = Outcome(name, partition, means, cell, dims)
+    outcome = OutcomeBuilder(name, partition, means, cell, dims)
     rows, n_cells = outcome.rows, outcome.layout.n_cells
     observed, y = outcome.read_observed(observed)
     shift = column(offset, "offset", rows)
@@ -203,5 +203,5 @@ def PoolMeans(name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1)
     ...     logit = pmp.PoolMeans("logit", pmp.PartitionVariable("partition", design), sigma=2)
     ...     y = pm.Bernoulli("y", logit_p=logit[design.cell_index(data)], observed=data["cured"])
     """
-    outcome = Outcome(name, partition, has_rows=False)
+    outcome = OutcomeBuilder(name, partition, has_rows=False)
     return outcome.add_means(TiedNormalRV, scalar(mu, "mu"), scalar(sigma, "sigma", "positive"))

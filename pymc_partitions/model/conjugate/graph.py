@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from pymc_partitions.conjugate.families import normal
-from pymc_partitions.conjugate.families.base import Family
+from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.families.normal import NormalPrior
 from pymc_partitions.design import Layout, layout_of
 from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.conjugate.observations import count_rows, join_terms
-from pymc_partitions.model.conjugate.terms import Term, match_term
+from pymc_partitions.model.conjugate.terms import RowTerm, match_term
 from pymc_partitions.model.conjugate.tied import TiedNormalRV
 from pymc_partitions.model.graphs import Point, Values, before_rounding, random_parents
 from pymc_partitions.model.partition import AdaptivePartitionRV
@@ -28,7 +28,7 @@ class Inputs(NamedTuple):
     penalty: Any  # of a free partition, or its pooling
     state: Any  # of a fixed partition
     parameters: dict[str, Any]
-    terms: list[Term]
+    terms: list[RowTerm]
 
 
 class PooledGraph:
@@ -57,7 +57,7 @@ class PooledGraph:
         self.name: str = partition.name if means is None else facts.partition
         self.layout: Layout = layout_of(facts) if means is None else facts.layout
 
-        self.terms: dict[str, Term] = {}
+        self.terms: dict[str, RowTerm] = {}
         self.others: list[str] = []
         for term in (*model.basic_RVs, *model.potentials):
             inputs = [term] if term in model.potentials else term.owner.inputs
@@ -105,9 +105,9 @@ class PooledGraph:
         self._cells = [self._from_the_start(term.cell) for term in self._terms(self.values.fixed)]
         self._check_data()
 
-    def _terms(self, values: list[Any]) -> list[Term]:
-        first, width = 1 + len(self._parameters), len(Term._fields)
-        return [Term(*values[i : i + width]) for i in range(first, len(values), width)]
+    def _terms(self, values: list[Any]) -> list[RowTerm]:
+        first, width = 1 + len(self._parameters), len(RowTerm._fields)
+        return [RowTerm(*values[i : i + width]) for i in range(first, len(values), width)]
 
     def _from_the_start(self, cell: NDArray | None) -> NDArray | None:
         """Turn indices that count from the end into ordinary ones."""
@@ -155,7 +155,7 @@ class PooledGraph:
                     "the old groups. Build a new design and model to fit other aggregated data."
                 )
 
-    def _check_values(self, name: str, rows: Term) -> None:
+    def _check_values(self, name: str, rows: RowTerm) -> None:
         term = self.terms[name]
         # PyMC rounds counts down, which would hide a fraction.
         y, scale = (
@@ -178,7 +178,7 @@ class PooledGraph:
     def normal_prior(self, inputs: Inputs) -> NormalPrior:
         return self.means.owner.op.normal_prior(_floats(inputs.parameters))
 
-    def family(self, inputs: Inputs) -> Family:
+    def family(self, inputs: Inputs) -> PoolFamily:
         """Return the data and the pool prior."""
         rows, params = join_terms(inputs.terms), _floats(inputs.parameters)
         if self.means is None:
@@ -187,7 +187,7 @@ class PooledGraph:
             return normal.from_rows(rows.cell, rows.y, rows.scale, prior)
         op = self.means.owner.op
         with np.errstate(all="ignore"):
-            family: Family = op.reduce(rows, params)
+            family: PoolFamily = op.reduce(rows, params)
         if not np.isfinite(family.log_constant).all():
             raise ValueError(
                 f"The data of {', '.join(map(repr, self.terms))} are missing or impossible under "
@@ -210,7 +210,7 @@ class PooledGraph:
             n = n if (counted := count_rows(used, self.means, self.model)) is None else counted
         if terms and all(term.cell is not None for term in terms):
             # An offset or a scale that is unknown is left out of the raw means.
-            known = [Term(t.cell, t.y, _or(t.offset, 0.0), _or(t.scale, 1.0)) for t in terms]
+            known = [RowTerm(t.cell, t.y, _or(t.offset, 0.0), _or(t.scale, 1.0)) for t in terms]
             rows = join_terms(known)
             if not (op.facts.is_aggregated or self.others):
                 n = np.bincount(rows.cell, minlength=n_cells)
@@ -238,7 +238,7 @@ def _or(value: NDArray | None, default: float) -> NDArray:
     return np.array(default) if value is None else value
 
 
-def _check_rows(name: str, rows: Term, n_cells: int) -> None:
+def _check_rows(name: str, rows: RowTerm, n_cells: int) -> None:
     for label, values in zip(("cell", "observed", "offset", "scale"), rows, strict=True):
         if values is not None and values.size not in (1, len(rows.y)):
             argument = "weights`, `n` or `exposure" if label == "scale" else label

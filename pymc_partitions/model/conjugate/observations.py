@@ -20,21 +20,21 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_partitions.conjugate.checks.regression import Link, Observations
-from pymc_partitions.model.conjugate.terms import Term
+from pymc_partitions.model.conjugate.terms import RowTerm
 from pymc_partitions.model.graphs import evaluate, is_data, random_parents
 
 # Past these sizes of an unknown offset, in unknowns and in rows times unknowns, it is not read.
 _MAX_UNKNOWNS, _MAX_ENTRIES = 300, 10**7
-_SPARE_PROBES = 4
-_NO_ROWS = Term(np.empty(0, dtype=np.int64), *np.empty((3, 0)))
+_SPARE_POINTS = 4
+_NO_ROWS = RowTerm(np.empty(0, dtype=np.int64), *np.empty((3, 0)))
 
 
-def join_terms(terms: Sequence[Term]) -> Term:
+def join_terms(terms: Sequence[RowTerm]) -> RowTerm:
     """Put the rows of several terms end to end."""
     if len(terms) == 1 and terms[0].cell.shape == terms[0].y.shape:
         return terms[0]
     whole = [np.broadcast_arrays(*term) for term in (_NO_ROWS, *terms)]
-    return Term(*(np.concatenate(column) for column in zip(*whole, strict=True)))
+    return RowTerm(*(np.concatenate(column) for column in zip(*whole, strict=True)))
 
 
 def count_rows(terms: Sequence[Variable], means: Variable, model: pm.Model) -> NDArray | None:
@@ -72,7 +72,7 @@ def _row_index(node: pytensor.graph.Apply) -> NDArray | None:
     return evaluate(node.inputs[1]).ravel() if is_data(node.inputs[1]) else None
 
 
-class Probes:
+class RandomEvaluations:
     """Expressions at arbitrary positive values of the unknowns that they use."""
 
     def __init__(self, expressions: Sequence[Variable], model: pm.Model) -> None:
@@ -101,7 +101,7 @@ def _shape(rv: Variable) -> tuple[int, ...]:
     return tuple(int(evaluate(n) if isinstance(n, Variable) else n) for n in lengths)
 
 
-def observations_of(link: Link, rows: Term) -> Observations:
+def observations_of(link: Link, rows: RowTerm) -> Observations:
     """Return rows whose offset and scale have values."""
     cell, y, offset, scale = np.broadcast_arrays(*rows)
     size = scale**-2.0 if link == "identity" else scale.astype(float)
@@ -110,17 +110,17 @@ def observations_of(link: Link, rows: Term) -> Observations:
 
 def read_offset(offset: Variable, n: int, model: pm.Model) -> tuple[NDArray, NDArray] | None:
     """Return an unknown offset's fixed part and covariates; None unless it is linear, and small."""
-    probes = Probes([offset], model)
-    if probes.size > _MAX_UNKNOWNS or n * (probes.size + _SPARE_PROBES) > _MAX_ENTRIES:
+    evaluations = RandomEvaluations([offset], model)
+    if evaluations.size > _MAX_UNKNOWNS or n * (evaluations.size + _SPARE_POINTS) > _MAX_ENTRIES:
         return None
-    count = probes.size + _SPARE_PROBES
-    values = np.array([np.broadcast_to(x, n) for (x,) in islice(probes, count)])
+    count = evaluations.size + _SPARE_POINTS
+    values = np.array([np.broadcast_to(x, n) for (x,) in islice(evaluations, count)])
     # Rows without exposure, whose logarithm is no number, have no weight either.
     values[:, np.isneginf(values).all(axis=0)] = 0.0
     if not np.isfinite(values).all():
         return None
     vectors, lengths, _ = np.linalg.svd((values[1:] - values[0]).T, full_matrices=False)
     columns = vectors[:, lengths > 1e-11 * lengths[0]]
-    if columns.shape[1] > probes.size + 1:
+    if columns.shape[1] > evaluations.size + 1:
         return None
     return values[0] - columns @ (values[0] @ columns), columns

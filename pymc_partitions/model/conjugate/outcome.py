@@ -19,7 +19,7 @@ from pymc_partitions.model.records import add_record, publish
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 
 
-class Outcome:
+class OutcomeBuilder:
     """An outcome under construction. Nothing enters the model before `add_means`."""
 
     def __init__(

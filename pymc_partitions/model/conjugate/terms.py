@@ -22,7 +22,7 @@ EVERY_CELL = "every cell"
 _ZERO, _ONE = (pt.constant(np.array(value)) for value in (0.0, 1.0))
 
 
-class Term(NamedTuple):
+class RowTerm(NamedTuple):
     """Rows, as expressions or values. `scale` is their sd, their trials or their exposure."""
 
     cell: Any
@@ -39,7 +39,7 @@ class Match(NamedTuple):
     scale: Variable = _ONE
 
 
-def match_term(rv: Variable, means: Variable, model: pm.Model) -> Term | None:
+def match_term(rv: Variable, means: Variable, model: pm.Model) -> RowTerm | None:
     """Return the rows of an observed variable that is conjugate to `means`."""
     if rv not in model.observed_RVs or rv.ndim != 1:
         return None
@@ -47,7 +47,7 @@ def match_term(rv: Variable, means: Variable, model: pm.Model) -> Term | None:
     ours = {means, means.owner.inputs[2]}
     if found is None or found.cell is None or random_parents(found, model) & ours:
         return None
-    return Term(found.cell, model.rvs_to_values[rv], found.offset, found.scale)
+    return RowTerm(found.cell, model.rvs_to_values[rv], found.offset, found.scale)
 
 
 def match_normal(rv: Variable, means: Variable) -> Match | None:
@@ -72,7 +72,7 @@ def match_poisson(rv: Variable, means: Variable) -> Match | None:
     return Match(cell, scale=pt.mul(_ONE, *others) if others else _ONE)
 
 
-def match_link(rv: Variable, means: Variable, model: pm.Model) -> tuple[Any, Term] | None:
+def match_link(rv: Variable, means: Variable, model: pm.Model) -> tuple[Any, RowTerm] | None:
     """Return the link and the rows of counts whose log odds or log rate are `means` and more."""
     if rv not in model.observed_RVs or rv.ndim != 1:
         return None
@@ -91,7 +91,7 @@ def match_link(rv: Variable, means: Variable, model: pm.Model) -> tuple[Any, Ter
     if cell is None or random_parents([*others, *rest], model) & {means, means.owner.inputs[2]}:
         return None
     offset, scale = sum(others, _ZERO), math.prod(rest, start=_ONE)
-    return link, Term(cell, model.rvs_to_values[rv], offset, scale)
+    return link, RowTerm(cell, model.rvs_to_values[rv], offset, scale)
 
 
 def _count(means: Variable) -> int:

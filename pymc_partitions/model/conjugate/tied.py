@@ -22,15 +22,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_partitions.conjugate.checks.regression import Link
 from pymc_partitions.conjugate.families import binomial, normal, poisson
-from pymc_partitions.conjugate.families.base import Family
-from pymc_partitions.conjugate.families.binomial import Binomial
+from pymc_partitions.conjugate.families.base import PoolFamily
+from pymc_partitions.conjugate.families.binomial import BetaBinomial
 from pymc_partitions.conjugate.families.normal import Normal, NormalPrior
-from pymc_partitions.conjugate.families.poisson import Poisson
+from pymc_partitions.conjugate.families.poisson import GammaPoisson
 from pymc_partitions.design import Layout
 from pymc_partitions.model.arguments import check_exposure, check_range, check_trials, check_whole
 from pymc_partitions.model.conjugate.terms import (
     Match,
-    Term,
+    RowTerm,
     match_binomial,
     match_normal,
     match_poisson,
@@ -80,7 +80,7 @@ class TiedRV(DesignRV[Ties]):
     """
 
     extended_signature = "[rng],[size],(c),(),()->[rng],(n)"
-    family: ClassVar[type[Family]]
+    family: ClassVar[type[PoolFamily]]
     parameters: ClassVar[tuple[str, ...]]
     distribution: ClassVar[Any]
     link: ClassVar[Link]  # on which main effects add up
@@ -90,11 +90,11 @@ class TiedRV(DesignRV[Ties]):
         """Read an observed variable, if its distribution is conjugate to this prior."""
 
     @abstractmethod
-    def reduce(self, rows: Term, params: Mapping[str, float]) -> Family:
+    def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         """Reduce rows to cells."""
 
     @abstractmethod
-    def raw_parts(self, rows: Term) -> tuple[NDArray, NDArray]:
+    def raw_parts(self, rows: RowTerm) -> tuple[NDArray, NDArray]:
         """Return each row's share of the numerator and the denominator of its cell's raw mean."""
 
     @abstractmethod
@@ -139,12 +139,12 @@ class TiedNormalRV(TiedRV):
     def match(self, rv: Variable, means: Variable) -> Match | None:
         return match_normal(rv, means)
 
-    def reduce(self, rows: Term, params: Mapping[str, float]) -> Family:
+    def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         return normal.from_rows(
             rows.cell, rows.y - rows.offset, rows.scale, self.normal_prior(params)
         )
 
-    def raw_parts(self, rows: Term) -> tuple[NDArray, NDArray]:
+    def raw_parts(self, rows: RowTerm) -> tuple[NDArray, NDArray]:
         weight = rows.scale**-2.0
         return weight * (rows.y - rows.offset), weight
 
@@ -182,17 +182,17 @@ class GPriorRV(TiedNormalRV):
 class TiedBetaRV(TiedRV):
     name = "pooled_beta"
     _print_name = ("PooledBeta", "\\operatorname{PooledBeta}")
-    family, parameters, distribution = Binomial, ("alpha", "beta"), pm.Beta
+    family, parameters, distribution = BetaBinomial, ("alpha", "beta"), pm.Beta
     link = "logit"
 
     def match(self, rv: Variable, means: Variable) -> Match | None:
         return match_binomial(rv, means)
 
-    def reduce(self, rows: Term, params: Mapping[str, float]) -> Family:
+    def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         n_cells = self.facts.layout.n_cells
         return binomial.from_rows(rows.cell, rows.y, rows.scale, n_cells, **params)
 
-    def raw_parts(self, rows: Term) -> tuple[NDArray, NDArray]:
+    def raw_parts(self, rows: RowTerm) -> tuple[NDArray, NDArray]:
         return rows.y, rows.scale
 
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
@@ -211,17 +211,17 @@ class TiedBetaRV(TiedRV):
 class TiedGammaRV(TiedRV):
     name = "pooled_gamma"
     _print_name = ("PooledGamma", "\\operatorname{PooledGamma}")
-    family, parameters, distribution = Poisson, ("alpha", "beta"), pm.Gamma
+    family, parameters, distribution = GammaPoisson, ("alpha", "beta"), pm.Gamma
     link = "log"
 
     def match(self, rv: Variable, means: Variable) -> Match | None:
         return match_poisson(rv, means)
 
-    def reduce(self, rows: Term, params: Mapping[str, float]) -> Family:
+    def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         n_cells = self.facts.layout.n_cells
         return poisson.from_rows(rows.cell, rows.y, rows.scale, n_cells, **params)
 
-    def raw_parts(self, rows: Term) -> tuple[NDArray, NDArray]:
+    def raw_parts(self, rows: RowTerm) -> tuple[NDArray, NDArray]:
         return rows.y, rows.scale
 
     def prior_mean(self, params: Mapping[str, Any]) -> Any:

@@ -28,7 +28,7 @@ from pymc_partitions.model.symbolic import DesignRV
 
 # The work of one score, up to which a joint update costs about as much as a step of NUTS.
 CHEAP_EFFORT = 6e6
-# With more slopes than this, a quadratic may be too far from rows that are not Normal.
+# With more slopes than this, a Gaussian approximation may fail for rows that are not Normal.
 _FEW_SLOPES = 64
 # By name, since the classes differ between versions of PyTensor.
 _SUMS = {"Add", "Sub", "Neg", "Identity", "Cast", "ViewOp", "DimShuffle", "Sum", "Reshape", "Join"}
@@ -194,7 +194,7 @@ class Companions:
     bounds: dict[Variable, Bounds]
     terms: list[Variable]
     others: set[Variable]
-    is_quadratic: bool
+    is_gaussian: bool
     claimed: list[Variable]
     may_hide: bool  # whether some unknown may still hold the partition in a poor mode
 
@@ -234,14 +234,14 @@ class Companions:
         others |= {rv for rv in slopes if intercepts(rv) is not None}
 
         rows = [term for term in users if isinstance(term.owner.op, NormalRV)]
-        is_quadratic = len(rows) == len(users) and all(
+        is_gaussian = len(rows) == len(users) and all(
             _is_linear(term, means, model) for term in rows
         )
         claimed = []
         has_normal_priors = all(
             bounds[rv] == Bounds() and (rv.ndim == 0 or _is_normal(rv, model)) for rv in slopes
         )
-        is_close = is_quadratic or sum(sizes.values()) <= _FEW_SLOPES
+        is_close = is_gaussian or sum(sizes.values()) <= _FEW_SLOPES
         if is_close and not others and has_normal_priors:
             noise = set().union(*(trace.flow(root).scales for root in roots))
             claimed = [rv for rv in (*slopes, *scales) if rv not in noise]
@@ -250,7 +250,7 @@ class Companions:
             claimed = claimed if free else sorted(claimed, key=lambda rv: rv.ndim)[1:]
         bounds = {rv: bounds[rv] for rv in (*slopes, *scales)}
         may_hide = bool(others or pressed)
-        return cls(slopes, scales, bounds, terms, others, is_quadratic, claimed, may_hide)
+        return cls(slopes, scales, bounds, terms, others, is_gaussian, claimed, may_hide)
 
 
 def _find_slopes(

@@ -12,7 +12,7 @@ from pymc_partitions.design import Design, layout_of
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.mcmc.chain import Chain, Visit
-from pymc_partitions.linear.mcmc.probe import Frame
+from pymc_partitions.linear.mcmc.hessian import Frame
 from pymc_partitions.linear.mcmc.problem import Position, Problem, Reading
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.products import Predictor, Rows
@@ -52,7 +52,7 @@ class JointUpdater:
         # The penalty or pooling of a free partition, or the value of a fixed one.
         self._given = Values([given], model, compile_kwargs)
         self._given.compile()
-        self._companions = companions.is_quadratic, bool(companions.others)
+        self._companions = companions.is_gaussian, bool(companions.others)
         self._sides = cells.basis.groupings.sides()
         _load_kernels()
         self.begin_chain()

@@ -1,4 +1,4 @@
-"""A look from the finest partition's fit, for unknowns that cannot move with the partition.
+"""A check for a second mode, for unknowns that cannot move with the partition.
 
 Such an unknown and the partition can hold each other in a poor mode, on which all chains agree.
 So during tuning each chain fits the finest partition, lets go, and compares where it ends up.
@@ -23,7 +23,7 @@ from pymc_partitions.model.partition import PartitionRV
 from pymc_partitions.model.symbolic import DesignRV
 from pymc_partitions.partitions.groupings import Groupings
 
-# The tuning draws that are watched before the look, that hold the finest, and watched after it.
+# The tuning draws that are watched before the check, that hold the finest, and watched after it.
 _BEFORE, _HELD, _AFTER = range(35, 65), range(65, 95), range(110, 130)
 # The scores are rough, so a smaller gap between two modes does not settle which one counts.
 _CLEAR = 8.0
@@ -38,7 +38,7 @@ class Holdable(Protocol):
     def variables(self) -> Sequence[Variable]: ...
 
 
-class Lookout:
+class ModeCheck:
     """Call it before the `updaters` at each draw."""
 
     def __init__(self, model: pm.Model, updaters: Sequence[Holdable]) -> None:
@@ -50,7 +50,7 @@ class Lookout:
             cost = 0.5 * math.log(max(int(layout.n.sum()), 2))
             name = model.rvs_to_values[partition].name
             self._parts.append((name, Groupings(layout), has_steps, cost))
-        # The means' priors are densities in differing dimensions. Schwarz's cost stands in.
+        # The means' priors are densities in differing dimensions. Schwarz's cost replaces them.
         terms = [
             rv
             for rv in model.basic_RVs

@@ -1,4 +1,4 @@
-"""Reading a model's curvature off its gradient, around an anchor.
+"""A model's Hessian around an anchor, by finite differences of its gradient.
 
 Coordinates are the basis's coefficients, on the scale of the means, and then the slopes. Nothing
 here has to be right: a poor reading slows the chain, and the model's logp has the last word.
@@ -45,7 +45,7 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class FiniteDifferences:
     """The density under the finest partition, whatever the chain's own state is."""
 
     frame: Frame
@@ -64,8 +64,8 @@ class Probe:
         """Each column's unit."""
         return self.density(self._blank).units[self.frame.problem.unit_of_column]
 
-    def moved(self, k: int, distance: float) -> "Probe":
-        """Return the probe at another value of one scale."""
+    def moved(self, k: int, distance: float) -> "FiniteDifferences":
+        """Return the same at another value of one scale."""
         return replace(self, logs=self.logs + distance * (np.arange(len(self.logs)) == k))
 
     def read(self, point: NDArray) -> Reading:
@@ -90,7 +90,7 @@ class Probe:
         return np.zeros(len(point)), np.zeros(len(point) - self.frame.n_columns)
 
     def slope_priors(self, anchor: Anchor) -> tuple[NDArray, NDArray]:
-        """Return the means and precisions of Normal priors that stand in for the slopes' own."""
+        """Return the means and precisions of Normal priors that approximate the slopes' own."""
         n = self.frame.n_columns
         center, width = anchor.center[n:], anchor.width[n:]
         if not len(center):
@@ -99,7 +99,7 @@ class Probe:
         pull = finite(self.read(anchor.center).prior_gradient)
         near, far = (self.secant(anchor.center, k * step)[1] / (k * width) for k in (1, 3))
         is_normal = np.abs(near - far) < 1e-3 * near
-        # A prior that is flat or straight here would put its stand-in's mean far away.
+        # A prior that is flat or straight here would put its approximation's mean far away.
         least = np.maximum(np.abs(pull) / (10 * width), 1e-8 / width**2)
         precision = np.where(is_normal, near, np.maximum(near, least))
         return center + pull / precision, precision
@@ -118,12 +118,12 @@ class Curvature:
     diagonal: NDArray
 
     @classmethod
-    def read(cls, probe: Probe, points: NDArray, width: NDArray) -> "Curvature":
+    def read(cls, diffs: FiniteDifferences, points: NDArray, width: NDArray) -> "Curvature":
         """Average secants at some `points`, and bend upward curves down."""
-        size, sizes = probe.frame.size, probe.frame.problem.sizes
+        size, sizes = diffs.frame.size, diffs.frame.problem.sizes
 
         def fall(step: NDArray) -> NDArray:
-            return np.mean([probe.secant(point, step)[0] for point in points], axis=0)
+            return np.mean([diffs.secant(point, step)[0] for point in points], axis=0)
 
         n, diagonal = size, np.empty(0)
         if sizes and sizes[-1] > FEW_SLOPES:

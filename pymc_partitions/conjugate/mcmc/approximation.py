@@ -1,4 +1,4 @@
-"""A quadratic in each cell's mean that stands in for any log likelihood.
+"""A Gaussian approximation of any likelihood, in each cell's mean apart.
 
 It is read off the gradient at two points per cell. Those points are tuned and then fixed, so the
 approximation follows the model's other variables but not the means that it helps to move.
@@ -23,7 +23,7 @@ class Likelihood:
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class CellApproximation:
     """The sum over cells of slope * d - curvature * d^2 / 2, where d is the mean less `center`."""
 
     center: NDArray
@@ -42,7 +42,7 @@ class Quadratic:
 
 
 @dataclass(frozen=True)
-class Anchor:
+class CellAnchors:
     """Where each cell's mean tends to lie, give or take `width`, and its `mode` if unpooled."""
 
     center: NDArray
@@ -50,7 +50,7 @@ class Anchor:
     mode: NDArray
 
     @classmethod
-    def first(cls, likelihood: Likelihood, prior: NormalPrior) -> "Anchor":
+    def first(cls, likelihood: Likelihood, prior: NormalPrior) -> "CellAnchors":
         """Anchor every cell at its own mode."""
         precision = _cell_precision(prior)
         mode, width = np.full(len(precision), prior.mu), precision**-0.5
@@ -60,21 +60,25 @@ class Anchor:
             width = (curvature + precision) ** -0.5
         return cls(mode, width, mode)
 
-    def moved_to(self, draws: NDArray, likelihood: Likelihood, prior: NormalPrior) -> "Anchor":
+    def moved_to(self, draws: NDArray, likelihood: Likelihood, prior: NormalPrior) -> "CellAnchors":
         """Anchor the cells where a window of tuning draws has them."""
         scale = (self.fit(likelihood, prior).curvature + _cell_precision(prior)) ** -0.5
         # A chain that was stuck says little about the width.
         width = np.maximum(draws.std(axis=0), 0.3 * self.width)
-        return Anchor(draws.mean(axis=0), width, _find_mode(likelihood, prior, self.mode, scale))
+        return CellAnchors(
+            draws.mean(axis=0), width, _find_mode(likelihood, prior, self.mode, scale)
+        )
 
-    def fit(self, likelihood: Likelihood, prior: NormalPrior) -> Quadratic:
+    def fit(self, likelihood: Likelihood, prior: NormalPrior) -> CellApproximation:
         slope, curvature = _secant(likelihood, self.center, self.width)
         # A sparse or heavy-tailed cell is nearly flat here, and would promise a huge gain from a
         # pool of its own. Curve it enough that its peak is not far beyond its true mode.
         precision = _cell_precision(prior)
         pull = np.abs(slope + precision * (prior.mu - self.center))
         reach = np.abs(self.mode - self.center) + 3 * self.width
-        return Quadratic(self.center, slope, np.maximum(curvature, pull / reach - precision))
+        return CellApproximation(
+            self.center, slope, np.maximum(curvature, pull / reach - precision)
+        )
 
 
 def _cell_precision(prior: NormalPrior) -> NDArray:

@@ -1,7 +1,8 @@
-"""A Normal regression that stands in for a model, at the current values of its other variables.
+"""A Gaussian approximation of a model, at the current values of its other variables.
 
-Its coefficients are effects on the predictor, so centred and non-centred slopes look alike. It is
-read at tuned points only, and so does not depend on the state that it helps to move.
+It is a Normal regression whose coefficients are effects on the predictor, so centred and
+non-centred slopes look alike. It is read at tuned points only, and so does not depend on the state
+that it helps to move.
 """
 
 import math
@@ -14,7 +15,7 @@ from scipy.interpolate import PchipInterpolator
 
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.tables import Products, Work
-from pymc_partitions.linear.mcmc.probe import Curvature, Frame, Probe, finite
+from pymc_partitions.linear.mcmc.hessian import Curvature, FiniteDifferences, Frame, finite
 from pymc_partitions.linear.mcmc.problem import Density, Position
 from pymc_partitions.linear.mcmc.shape import NUDGE, Shape
 from pymc_partitions.linear.priors import PartitionPrior
@@ -98,15 +99,15 @@ class _Scales(Scales):
 
 
 class State(NamedTuple):
-    """A position in the stand-in's terms. Standard Normal `noise` sets the coefficients."""
+    """A position in the approximation's terms. Standard Normal `noise` sets the coefficients."""
 
     grouping: NDArray
     scales: NDArray
     noise: NDArray
 
 
-class Surrogate:
-    """The stand-in's `target`, and the map between its states and the model's positions."""
+class ModelApproximation:
+    """The approximation's `target`, and the map between its states and the model's positions."""
 
     def __init__(
         self,
@@ -115,13 +116,16 @@ class Surrogate:
         predictor: Predictor,
         density: Density,
         prior: PartitionPrior,
-        earlier: "Surrogate | None" = None,
+        earlier: "ModelApproximation | None" = None,
     ) -> None:
         self._frame, self._shape, self._problem = frame, shape, frame.problem
         anchor, powers, n = shape.anchor, shape.powers, frame.n_columns
-        probe, self._k = Probe(frame, density, anchor.logs), len(frame.problem.cell_scales.names)
-        self._unit = probe.unit
-        self._mean, precision = probe.slope_priors(anchor)
+        diffs, self._k = (
+            FiniteDifferences(frame, density, anchor.logs),
+            len(frame.problem.cell_scales.names),
+        )
+        self._unit = diffs.unit
+        self._mean, precision = diffs.slope_priors(anchor)
         large = slice(predictor.n_dense - n, None)
         if predictor.large is not None:
             precision[large] = precision[large].mean()
@@ -129,15 +133,15 @@ class Surrogate:
 
         curvature, bend = shape.curvature, anchor.width @ shape.curvature.times(anchor.width)
         if earlier is not None and bend > 0:
-            ratio = anchor.width @ probe.secant(anchor.center, anchor.width)[0] / bend
+            ratio = anchor.width @ diffs.secant(anchor.center, anchor.width)[0] / bend
             curvature = curvature.scaled(ratio if ratio > 0 else 1.0)
-        self._curvature, reading = curvature, probe.read(anchor.center)
+        self._curvature, reading = curvature, diffs.read(anchor.center)
         self._center = anchor.center - np.append(np.zeros(n), self._mean)
-        self._gradient = finite(probe.gradient(reading)) + shape.lean
-        if powers.noise.any() and not frame.problem.is_quadratic:
+        self._gradient = finite(diffs.gradient(reading)) + shape.lean
+        if powers.noise.any() and not frame.problem.is_gaussian:
             self._curvature = curvature = _stiffened(curvature, self._gradient, anchor.width)
-        self._n_rows, self._squares = self._noise_terms(probe, reading.likelihood)
-        self._tables: NDArray = self._tabulate(probe) if earlier is None else earlier._tables
+        self._n_rows, self._squares = self._noise_terms(diffs, reading.likelihood)
+        self._tables: NDArray = self._tabulate(diffs) if earlier is None else earlier._tables
 
         # Each dense slope is a term, and the large variable is one.
         terms = slice(predictor.n_dense - n + (predictor.large is not None))
@@ -158,42 +162,42 @@ class Surrogate:
         self.target = Target(predictor, prior, self._scales, products, self._n_rows, squares)
         self._work = Work.for_(products)
 
-    def _noise_terms(self, probe: Probe, likelihood: float) -> tuple[float, float]:
+    def _noise_terms(self, diffs: FiniteDifferences, likelihood: float) -> tuple[float, float]:
         """Fit -n log s - squares / (2 s^2) to the likelihood at the anchor, for a noise s."""
         noise, curvature = self._shape.powers.noise, self._curvature
         if not noise.any():
             return 0.0, 0.0
         k = int(np.abs(noise).argmax())
-        sides = self._read_at(probe, k, -NUDGE), self._read_at(probe, k, NUDGE)
+        sides = self._read_at(diffs, k, -NUDGE), self._read_at(diffs, k, NUDGE)
         below, above = finite(np.array(sides)[:, 0] - likelihood)
         step = NUDGE * noise[k]
         squares = -(below + above) / (math.cosh(2 * step) - 1)
-        if not self._problem.is_quadratic or squares <= 0:
+        if not self._problem.is_gaussian or squares <= 0:
             # No fit may use up all the squares, or the noise would collapse.
             ridge = 1e-9 * self._shape.anchor.width**-2
             gain = self._gradient @ curvature.solve(ridge, self._gradient)
             squares = max(squares, 1.5 * gain + 1)
         return (squares * math.sinh(2 * step) + below - above) / (2 * step), squares
 
-    def _read_at(self, probe: Probe, k: int, distance: float) -> tuple[float, float]:
+    def _read_at(self, diffs: FiniteDifferences, k: int, distance: float) -> tuple[float, float]:
         """Return the likelihood and the prior where one scale differs but no effect does."""
         point, n = self._shape.anchor.center.copy(), self._frame.n_columns
         shrink = np.exp(-distance * self._shape.powers.loading[:, k])
         point[n:] = self._mean + self._center[n:] * shrink
-        return probe.moved(k, distance).read(point)[:2]
+        return diffs.moved(k, distance).read(point)[:2]
 
-    def _tabulate(self, probe: Probe) -> NDArray:
+    def _tabulate(self, diffs: FiniteDifferences) -> NDArray:
         """Tabulate, along each scale, all that the regression leaves out: its prior, at least."""
-        n_scales = len(probe.logs)
+        n_scales = len(diffs.logs)
         tables = np.empty((n_scales, len(_GRID)))
         for k, along in enumerate(np.eye(n_scales)):
-            true = np.array([sum(self._read_at(probe, k, x)) for x in _KNOTS])
+            true = np.array([sum(self._read_at(diffs, k, x)) for x in _KNOTS])
             own = np.array([self._regression(self._center, x * along) for x in _KNOTS])
             # Where the density is vast, the difference is all rounding.
             is_legible = np.isfinite(true) & (np.abs(own) < 1e12 + 10 * abs(own[len(own) // 2]))
             left = np.where(is_legible, true - own, np.nan)
             left = np.maximum(np.nan_to_num(left - left[len(left) // 2], nan=_FLOOR), _FLOOR)
-            if not self._problem.is_quadratic:
+            if not self._problem.is_gaussian:
                 # Heavy tails fall slower than the regression. Making up for that far out, where
                 # the coefficients can undo the regression's fall, would raise a vast false peak.
                 left = np.minimum(left, left[true >= np.nanmax(true) - _PLAUSIBLE].max())
@@ -201,7 +205,7 @@ class Surrogate:
         return tables
 
     def _regression(self, coefficients: NDArray, distances: NDArray) -> float:
-        """Return the stand-in's likelihood and slopes' priors, on the model's scale."""
+        """Return the approximation's likelihood and slopes' priors, on the model's scale."""
         powers, offset = self._shape.powers, coefficients - self._center
         log_noise, log_sds = powers.noise @ distances, powers.prior @ distances
         fit = offset @ (2 * self._gradient - self._curvature.times(offset)) - self._squares
@@ -211,7 +215,7 @@ class Surrogate:
         return likelihood - 0.5 * self._precision @ slopes**2 - log_sds.sum()
 
     def log_density(self, position: Position) -> float:
-        """Return what stands in for a reading's likelihood and prior."""
+        """Approximate the sum of a reading's likelihood and prior."""
         distances = position.logs - self._shape.anchor.logs
         own = self._regression(self._coefficients(position), distances)
         return own + self._scales.tabulated(distances[None])[0]
@@ -230,7 +234,7 @@ class Surrogate:
         return np.concatenate([columns, loading * (position.slopes - self._mean)])
 
     def point(self, position: Position) -> NDArray:
-        """Return a position in a probe's coordinates."""
+        """Return a position in the frame's coordinates."""
         return np.append(self._coefficients(position)[: self._frame.n_columns], position.slopes)
 
     def coefficients(self, state: State, noise: NDArray) -> NDArray | None:
