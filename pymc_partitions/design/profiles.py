@@ -13,6 +13,8 @@ import pandas as pd
 from .labels import level_label, make_unique
 from .limits import check_lattices
 
+_GLANCE = 10_000  # rows that are tried before a long column is read whole
+
 Key = tuple[int, ...]
 """Names a profile: its position in each `by` column's levels, then 0 (off) or 1 (on) for each
 factor with a control."""
@@ -94,6 +96,8 @@ def group_rows(
 
 def determines(codes: np.ndarray, values: np.ndarray) -> bool:
     """Tell whether the rows that share one of `codes` also share their `values`."""
+    if len(codes) > _GLANCE and not determines(codes[:_GLANCE], values[:_GLANCE]):
+        return False
     example = np.empty((int(codes.max()) + 1, *values.shape[1:]), dtype=values.dtype)
     example[codes] = values
     return np.array_equal(example[codes], values)

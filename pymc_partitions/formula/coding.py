@@ -95,14 +95,14 @@ class Coder:
             picks = [pick for coding in codings for pick in _picks(coding, nodes, seen)]
         width = math.prod(part.size for part in numbers)
         if not is_complete:
-            self._check_size(name, len(picks) // 2 * width)
+            self.check_size(name, len(picks) // 2 * width)
             picks = _independent(picks, [[n in margin for n in nodes] for margin in margins], seen)
         if not picks:
             raise ValueError(
                 f"The covariate {name} adds nothing to the other terms and the cells of pool(...), "
                 "given the combinations of its levels that have rows. Remove it."
             )
-        self._check_size(name, len(picks) * width)
+        self.check_size(name, len(picks) * width)
         self._n_columns += len(picks) * width
         choices = []
         for pick, columns in product(picks, product(*(range(part.size) for part in numbers))):
@@ -111,7 +111,8 @@ class Coder:
         choices.sort(key=lambda choice: [-1 if at is None else at for at in choice])
         return choices, None if is_complete else seen
 
-    def _check_size(self, name: str, n_more: int) -> None:
+    def check_size(self, name: str, n_more: int) -> None:
+        """Refuse `n_more` columns if they would pass the limit."""
         limit = min(MAX_COLUMNS, MAX_ENTRIES // self._n_rows)
         if self._n_columns + n_more > limit:
             raise ValueError(

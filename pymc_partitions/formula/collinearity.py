@@ -61,7 +61,7 @@ def refuse_collinear(
             shares = np.abs(slopes) * np.sqrt(np.diag(within)[:k] / within[k, k])
             involved = np.flatnonzero(shares > 1e-4 * shares.max())
             others = [names[i] for i in involved]
-            terms = [recipes[i] for i in sorted({owners[i] for i in involved} - {owners[k]})]
+            terms = [recipes[i] for i in sorted({owners[i] for i in involved})]
             raise ValueError(
                 f"The covariate {name} is collinear with {', '.join(others[:6])}"
                 f"{' and others' if len(others) > 6 else ''}: within the cells of pool(...), it "
@@ -76,7 +76,8 @@ def _advise(term: Mapping[str, Any], others: Sequence[Mapping[str, Any]]) -> str
     if all(is_categorical):
         finest = max((term, *others), key=lambda each: math.prod(map(len, each["levels"])))
         groups = ":".join(str(Node.from_json(part)) for part in finest["parts"])
-        cause = "is nested in or repeats another term" if others else "is confounded with the cells"
+        is_alone = all(other is term for other in others)
+        cause = "is confounded with the cells" if is_alone else "is nested in another term"
         return (
             f"{finest['name']} {cause}, as blocks often are. Give its levels group intercepts "
             f"instead, with (1|{groups}), or remove it."
@@ -90,7 +91,7 @@ def _advise(term: Mapping[str, Any], others: Sequence[Mapping[str, Any]]) -> str
     if any(names[0] & other for other in names[1:]):
         return (
             "Remove one of these terms. If they are powers or products of a variable that lies "
-            "far from zero, use poly() or center() on it instead."
+            "far from zero, put center(x) in place of x."
         )
     return "Remove one of these terms."
 

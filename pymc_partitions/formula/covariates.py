@@ -67,7 +67,8 @@ def learn_covariates(
     """Evaluate the terms on the training rows; also return the recipe of each."""
     learn = cache(lambda node: _learn_part(node, scope, listed))
     is_fixed = cache(lambda part: determines(cell, part.values))
-    covariates, recipes, coder = [], [], Coder(len(cell))
+    coded, recipes, coder = [], [], Coder(len(cell))
+    coder.check_size("every term counted", len(terms))
     for term in terms:
         name, parts = output_name(*term), [learn(node) for node in term]
         if len({(part.node, part.levels is None) for part in parts}) < len(parts):
@@ -84,9 +85,10 @@ def learn_covariates(
             "columns": list(map(list, choices)),
             "seen": None if seen is None else seen.tolist(),
         }
-        covariates.append(_multiply(name, parts, choices, scope))
+        coded.append((name, parts, choices))
         recipes.append(recipe)
-    return tuple(covariates), recipes
+    # Only now, so that nothing large is allocated for a formula that is refused.
+    return tuple(_multiply(*term, scope) for term in coded), recipes
 
 
 def rebuild_covariate(recipe: Mapping[str, Any], scope: Scope) -> Covariate:
