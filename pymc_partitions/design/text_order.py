@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
 _PART_OF_YEAR = re.compile(r"(\d{4})(-(?=\d\d$)|[- ]?[QWH])(\d\d?)")
-_DAY_AND_TIME = re.compile(r"(.+?)(?:[ T](\d\d?:\d\d(?::\d\d)?))?")
+_DAY_AND_TIME = re.compile(r"(.+?)(?:[ T](\d\d?:\d\d(?::\d\d)?) ?([AaPp][Mm])?)?")
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _DATE_FIELDS = ("Y m d", "d m Y", "m d Y", "Y m", "m Y", "y m d", "d m y", "m d y")
-_NAMED_DATE_FIELDS = ("d b Y", "b d Y", "Y b d", "b Y", "Y b", "d b y", "b d y", "y b d")
+_NAMED_DATE_FIELDS = ("d b Y", "b d Y", "Y b d", "b Y", "Y b", "d b y", "b d y")
 _CLOCK = re.compile(r"(\d\d):(\d\d)(?::(\d\d))?")
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -79,11 +80,11 @@ def text_order(values: Sequence[Any]) -> list[Any] | None:
 def are_numbered_names(name: str, values: Sequence[Any]) -> bool:
     """Tell whether a column's labels look like G01, G02 or site1, site2: names, not amounts."""
     matches = [_NUMBERED.fullmatch(str(value).strip()) for value in values]
-    if not all(matches):
+    if not all(matches) or _order_dates(values):
         return False
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{name} {values[0]}"))
-    # N0, N60 and N120 are rates.
-    is_spaced = math.gcd(*(int(match[1]) for match in matches if match)) > 1
+    numbers = [int(match[1]) for match in matches if match]
+    is_spaced = 0 in numbers and math.gcd(*numbers) > 1  # N0, N60 and N120 are rates
     return not is_spaced and not any(_RANKED.fullmatch(word) for word in words)
 
 
@@ -95,6 +96,7 @@ def _order_times(texts: Sequence[str]) -> list[int] | None:
         elif all(_CLOCK.fullmatch(text) for text in texts):
             keys = [dt.time.fromisoformat(text) for text in texts]
         else:
+            texts = [re.sub(r"^([QWH]\d\d?)[- /](\d{4})$", r"\2 \1", text) for text in texts]
             parts = [match for text in texts if (match := _PART_OF_YEAR.fullmatch(text))]
             if len(parts) < len(texts) or len({match[2] for match in parts}) > 1:
                 return None
@@ -111,7 +113,7 @@ def _order_dates(texts: Sequence[str]) -> list[int] | None:
     for text in texts:
         if not (match := _DAY_AND_TIME.fullmatch(text)):
             return None
-        day = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", match[1].casefold())
+        day = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", match[1].casefold()))
         words = re.findall(r"\d+|[^\W\d]+", day)
         has_year = any(re.fullmatch(r"1[6-9]\d\d|2[01]\d\d", word) for word in words)
         # 1.2.10 may be a version, 10-20-10 a fertiliser, and 5-2000 a range.
@@ -119,7 +121,8 @@ def _order_dates(texts: Sequence[str]) -> list[int] | None:
         if len(words) + has_year + is_marked < 4 or len(words) > 3:
             return None
         days.append(" ".join(_MONTHS.get(word, word) for word in words))
-        clocks.append([int(part) for part in (match[2] or "0").split(":")])
+        hour, *rest = map(int, (match[2] or "0").split(":"))
+        clocks.append([hour % 12 + 12 * (match[3].lower() == "pm") if match[3] else hour, *rest])
     orders = set()
     for fields in (*_DATE_FIELDS, *_NAMED_DATE_FIELDS):
         pattern = " ".join("#%m" if field == "b" else f"%{field}" for field in fields.split())

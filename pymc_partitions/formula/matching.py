@@ -41,13 +41,13 @@ def conform(name: str, column: pd.Series, fitted: Mapping[str, Any]) -> pd.Serie
         found = (
             f"Column {name!r} has {listing(display_order(unknown))}, which the fitted rows did not"
         )
-        if hint or fitted["ordered"]:
+        if fitted["ordered"]:
             raise ValueError(
                 f"{found}.{hint} Choose from {list_levels(levels)}, or drop those rows."
             )
         warn(
-            f"{found}, so it equals none of the levels that the formula names. Choose from "
-            f"{list_levels(levels)} if one of them is meant."
+            f"{found}, so it equals none of the levels that the formula names.{hint} Choose "
+            f"from {list_levels(levels)} if one of them is meant."
         )
     if not fitted["ordered"]:
         return column

@@ -85,9 +85,10 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str]
         names += needs(term["parts"]) if is_given[-1] else []
     optional = offset_names + [n for term in recipe["groupings"] for n in needs(term["parts"])]
     spare = [str(column) for column in header if column not in {*names, *optional, *others}]
+    unused = [name for name in optional if name in header and name not in {*names, *others}]
     for name in dict.fromkeys(optional):
         if name not in header and name not in names:
-            _warn_if_meant(name, table, spare, name in offset_names)
+            _warn_if_meant(name, table, spare, unused, name in offset_names)
     scope = Scope(Table(table, list(dict.fromkeys(names)) or header[:1]), memory)
 
     nodes = [Node.from_json(saved) for saved in recipe["offsets"]]
@@ -104,12 +105,17 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str]
     )
 
 
-def _warn_if_meant(name: str, table: Any, spare: Sequence[str], is_offset: bool) -> None:
-    """Warn if a column that may be left out seems to have been given after all."""
-    if isinstance(table, pd.DataFrame) and name in table.index.names:
-        cure = "It is in the index: pass new_rows.reset_index() to use it."
+def _warn_if_meant(
+    name: str, table: Any, spare: Sequence[str], unused: Sequence[str], is_offset: bool
+) -> None:
+    """Warn if a column that may be left out seems to be meant; the `unused` ones need another."""
+    index = table.index.names if isinstance(table, pd.DataFrame) else []
+    if near := [level for level in index if level is not None and _is_near(name, str(level))]:
+        cure = f"The index has {near[0]!r}: if it is meant, use new_rows.reset_index()."
     elif near := [column for column in spare if _is_near(name, column)]:
         cure = f"If {near[0]!r} is that column, rename it; if not, drop it."
+    elif unused and not is_offset:
+        cure = f"{unused[0]!r} is used only with the rest of its grouping: add that, or drop it."
     else:
         return
     meaning = "leave out the offset" if is_offset else "are not for the fitted groups"

@@ -186,7 +186,7 @@ def _choose_event(node: Node, levels: Sequence[str]) -> int:
     spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])|_|(?<=\w)-", " ", text) for text in numbered)
     words = [text.strip(" .!").casefold().replace("\u2212", "-") for text in spaced]
     signs: list[Callable[[str, str], Any]] = [
-        lambda word, other: other in ("yes", "true", "1"),
+        lambda word, other: other in ("yes", "true"),
         lambda word, other: _DENIAL.search(word),
         lambda word, other: word.endswith(other) and _PREFIX.fullmatch(word.removesuffix(other)),
         lambda word, other: word in _NOTHING or other in ("positive", "present"),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_partitions.storage.record import FORMAT_VERSION, Arrays
+from pymc_partitions.storage.syntax import Node
 
 _NAME, _DIM = "partition_formula", "partition_formula_json"
 
@@ -32,14 +33,27 @@ class FormulaRecord:
 
     def concerns(self, pooled: Collection[str]) -> list[str]:
         """Say if the cell means were not taken at their own levels of the `pooled` factors."""
-        terms = self.recipe["covariates"] if self.recipe["format"] < 2 else []
-        names = [t["name"] for t in terms if any(_reads(part, pooled) for part in t["parts"])]
-        if not names:
+        if self.recipe["format"] >= 2:
+            return []
+        constants = self.recipe["memory"]["constants"].keys()
+        reads = {
+            term["name"]: {n for part in term["parts"] for n in Node.from_json(part).names()}
+            - constants
+            for term in self.recipe["covariates"]
+        }
+        # The rows are not saved, but a column with a term of its own must have varied in a cell.
+        free = {name for names in reads.values() if len(names) == 1 for name in names}
+        verdict = "Its cell means, effects and pools are wrong"
+        if not (terms := [term for term, names in reads.items() if names.intersection(pooled)]):
+            terms = [term for term, names in reads.items() if names - free]
+            doubted = " or ".join(sorted(set().union(*reads.values()) - free))
+            verdict = f"If {doubted} never varies within a cell, the cell means are wrong"
+        if not terms:
             return []
         return [
-            f"This result was saved by a version that held {', '.join(names)} at one value for all "
-            "cells, and not at each cell's own levels. Its cell means, effects and pools are "
-            "wrong, although `predict` allows for that. Fit it again."
+            f"This result was saved by a version that held {', '.join(terms)} at one value for all "
+            f"cells, and not at each cell's own levels. {verdict}, although `predict` allows for "
+            "that. Fit it again."
         ]
 
     def coords(self) -> dict[str, list[str]]:
@@ -53,8 +67,3 @@ class FormulaRecord:
         """Return the record among a result's groups, if a formula made its model."""
         data = groups.get("constant_data", ())
         return cls(**json.loads(str(data[_DIM].item()))) if _NAME in data else None
-
-
-def _reads(node: list[Any], columns: Collection[str]) -> bool:
-    kind, value, *args = node
-    return (kind == "name" and value in columns) or any(_reads(arg, columns) for arg in args)

@@ -111,6 +111,8 @@ def test_an_older_result_warns_only_if_its_cells_are_wrong():
 
     with pytest.warns(UserWarning, match=r"x:C\(a\).*Fit it again"):
         pmp.summary(as_saved_before("x + x:C(a)"))
+    with pytest.warns(UserWarning, match="x:high.*If high never varies"):
+        pmp.summary(as_saved_before("x + x:high"))
     assert not Result(as_saved_before("x * g")).formula.concerns(["a"])
 
 

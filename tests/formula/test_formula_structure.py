@@ -54,7 +54,7 @@ def test_sound_structures_are_quiet():
     specify("y ~ pool(a, p)", DATA.assign(p=product), control={"a": 0, "p": "none"})
 
 
-@pytest.mark.parametrize("form", ["G{:02d}", "site {}", "Var_{}", "#{}", "line-{}"])
+@pytest.mark.parametrize("form", ["G{:02d}", "site {}", "Var_{}", "#{}", "line-{}", "IR1{}2"])
 def test_numbered_names_warn(form):
     labels = [form.format(i) for i in range(12)]
     data = DATA.assign(v=labels * 12)
@@ -82,10 +82,16 @@ def test_amounts_are_quiet(form):
         ["Dec 30, 2023", "Sept 1, 2024", "October 2, 2024"],
         ["Dec 2023", "Feb 2024", "Apr 2024"],
         ["11/2023", "01/2024", "02/2024"],
+        ["21-Dec-23", "13-Jan-24", "05-Mar-24"],
+        ["Q4 2023", "Q1 2024", "Q2 2024"],
+        ["Tue 2 Jan 2024", "Friday, 1 Mar 2024", "Mon 4 Mar 2024"],
+        ["3/13/2024 12:30 AM", "3/13/2024 9:00 AM", "3/13/2024 12:00 PM", "3/13/2024 1:00 PM"],
     ],
 )
 def test_dates_with_one_reading(dates):
-    assert text_order(dates[::-1]) == dates
+    design = specify("y ~ pool(v)", DATA.assign(v=np.resize(dates[::-1], 144))).design
+    assert list(layout_of(design).levels["v"]) == dates
+    assert not layout_of(design).unordered
 
 
 @pytest.mark.parametrize(
@@ -130,7 +136,7 @@ def test_a_plain_event(pair):
     assert np.array_equal(found.y, ROWS % 5 > 0)
 
 
-@pytest.mark.parametrize("pair", ["alive/dead", "abnormal/normal", "left/stayed"])
+@pytest.mark.parametrize("pair", ["alive/dead", "abnormal/normal", "left/stayed", "1/2"])
 def test_an_event_that_is_not_plain(pair):
     one, other = pair.split("/")
     data = DATA.assign(y=np.where(ROWS % 5, one, other))
@@ -175,10 +181,11 @@ NAMES = list(WIDE.columns[1:-1])
         ("*".join(NAMES[:30]), "2,000 terms"),
         (f"({'+'.join(NAMES[:30])}) ** 30", "2,000 terms"),
         (f"({'+'.join(NAMES)}):({'+'.join(NAMES)})", "2,000 terms"),
+        ("*".join(NAMES[:10]), "limit of 1,000"),
         (f"(1|{'*'.join(NAMES[:8])})", "100 groupings"),
         ("+".join(["v1"] * 100_000), "limit of 50,000"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_huge_formulas_are_refused_at_once(terms, message):
     start = time.process_time()

@@ -320,7 +320,7 @@ def test_new_rows_take_the_fitted_order(dtype):
 )
 def test_new_levels_inside_an_expression(term):
     recipe = saved(specify(f"y ~ pool(a) + {term}", DATA))
-    with pytest.raises(ValueError, match="'U' and 'u' differ only in case"):
+    with pytest.warns(UserWarning, match="'U' and 'u' differ only in case"):
         read_new_rows(recipe, {"g": ["u", "U"], "x": [1, 1]})
     with pytest.warns(UserWarning, match="'g' has 'other'"):
         read_new_rows(recipe, {"g": ["other"], "x": [1]})
@@ -344,6 +344,14 @@ def test_optional_columns_that_were_meant():
         for slip in slips:
             with pytest.warns(UserWarning, match=f"no column '{name}'.*If '{slip}' is"):
                 read_new_rows(recipe, new.rename(columns={name: slip}))
-        with pytest.warns(UserWarning, match="reset_index"):
-            read_new_rows(recipe, new.set_index(name))
+        for label in (name, name.title()):
+            with pytest.warns(UserWarning, match="reset_index"):
+                read_new_rows(recipe, new.set_index(name).rename_axis(label))
         read_new_rows(recipe, new.drop(columns=name))
+
+
+def test_half_of_a_nested_grouping():
+    recipe = saved(specify("y ~ pool(a) + (1|g/h)", DATA))
+    with pytest.warns(UserWarning, match="no column 'g'.*'h' is used only with"):
+        read_new_rows(recipe, DATA[["h"]])
+    assert read_new_rows(recipe, DATA[["g"]]).groups[1] is None
