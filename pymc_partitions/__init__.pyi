@@ -5,9 +5,8 @@ from .annealing.health import SamplingWarning as SamplingWarning
 from .annealing.spaces import BitVectors as BitVectors
 from .annealing.spaces import ModelSpace as ModelSpace
 from .design import Design as Design
-from .formula.build import build_model as build_model
-from .formula.fitting import fit as fit
-from .formula.predict import predict as predict
+from .fitting.build import build_model as build_model
+from .fitting.fit import fit as fit
 from .model.conjugate.counts import PooledBinomial as PooledBinomial
 from .model.conjugate.counts import PooledPoisson as PooledPoisson
 from .model.conjugate.gaussian import GPriorNormal as GPriorNormal
@@ -33,6 +32,7 @@ from .results.diagnostics import diagnostics as diagnostics
 from .results.effects import contrast as contrast
 from .results.effects import effects as effects
 from .results.marginal import marginal_means as marginal_means
+from .results.predict import predict as predict
 from .results.structure import cut_probabilities as cut_probabilities
 from .results.structure import pooling_probabilities as pooling_probabilities
 from .results.structure import representative_partition as representative_partition

@@ -13,8 +13,8 @@ import pymc_partitions as pmp
 
 PACKAGE = Path(pmp.__file__).parent
 LAYERS = [
-    *("reporting", "plots", "formula", "sampling", "results", "model", "storage"),
-    *("linear", "conjugate", "partitions", "annealing", "design", "_version"),
+    *("reporting", "plots", "fitting", "sampling", "results", "model", "formula", "storage"),
+    *("linear", "conjugate", "families", "partitions", "annealing", "design", "_version"),
 ]
 ENGINES = {"linear", "conjugate"}
 FOLDERS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
@@ -42,7 +42,7 @@ def test_imports_run_one_way(layer):
         if first == "pymc_partitions":
             assert rest[0] in allowed
         if first in ("pymc", "pytensor"):
-            assert layer in ("formula", "sampling", "model")
+            assert layer in ("fitting", "sampling", "model")
 
 
 @pytest.mark.parametrize("layer", FOLDERS)

@@ -12,16 +12,20 @@ from scipy import special, stats
 
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design import Design, layout_of
+from pymc_partitions.families import FAMILIES
+from pymc_partitions.families.base import Calibration
 from pymc_partitions.linear import methods
 from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.regression import Observations, Regression
 from pymc_partitions.partitions.settings import read_settings
+from pymc_partitions.partitions.terms import Term
 
 SHAPE, ROWS, GROUPS, KEPT, THINNING = (4, 3), 72, 24, 19, 16
 # A group has one level of the first factor, as a whole plot does.
 CELL, GROUP = np.arange(ROWS) % 12, np.arange(ROWS) // 3
 X = np.random.default_rng(0).normal(size=ROWS)
 X = (X - X.mean()) / X.std()
+TERMS = [Term("slope", None, X[None]), Term("plot", tuple(map(str, range(GROUPS))), codes=GROUP)]
 LAYOUT = layout_of(Design({"a": CELL // 3, "b": CELL % 3}, ["a", "b"], unordered="b"))
 UNITS = {"gaussian": 1.0, "binomial": 2.0, "negativebinomial": 0.4}
 # The size of a study of counts is their total, which is fixed here in the same way.
@@ -56,7 +60,7 @@ def simulate(family, rng):
     cells = (a @ rng.normal(0, sd) @ b.T).ravel()
     eta, alpha = cells[CELL] + slope * X + rng.normal(0, tau, GROUPS)[GROUP], rng.lognormal(1, 2)
     truth = {"first cell": cells[0], "step": cells[3] - cells[0], "slope": slope}
-    truth |= {"splits": len(cuts) + label.max(), "step_scale": scale, "tau": tau}
+    truth |= {"splits": len(cuts) + label.max(), "step_scale": scale, "plot_sigma": tau}
     if family == "gaussian":
         return rng.normal(eta, sigma), truth | {"sigma": sigma}
     if family == "binomial":
@@ -69,14 +73,9 @@ def ranks(family, seed):
     rng = np.random.default_rng(seed)
     y, truth = simulate(family, rng)
     trials = np.full(ROWS, 5.0) if family == "binomial" else None
-    observed = Observations(family, CELL, y.astype(float), trials, None, X[None], [GROUP])
-    model = Regression(
-        LAYOUT,
-        observed,
-        {"tau": GROUPS},
-        priors=Priors(),
-        fixed=(0.0, UNITS[family], SIZES[family]),
-    )
+    observed = Observations(FAMILIES[family], CELL, y.astype(float), trials, None, TERMS)
+    fixed = Calibration(0.0, UNITS[family], SIZES[family])
+    model = Regression(LAYOUT, observed, priors=Priors(), fixed=fixed)
     options = dict.fromkeys(
         ["epsilon", "max_size", "seeds", "start", "move", "n_moves", "ladder", "n_rungs", "tune"]
     )
@@ -87,7 +86,7 @@ def ranks(family, seed):
     found = dict(zip(model.scales.names, np.exp(draws.scales.T), strict=True)) | {
         "first cell": cells[:, 0],
         "step": cells[:, 3] - cells[:, 0],
-        "slope": draws.coefficients[:, model.predictor.covariates.start],
+        "slope": model.by_term(draws.coefficients)["slope"][:, 0],
         "splits": model.basis.groupings.count_splits(draws.groupings),
     }
     gaps = {name: (found[name][::THINNING] - value).round(12) for name, value in truth.items()}

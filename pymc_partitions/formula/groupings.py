@@ -1,7 +1,6 @@
 """Code the rows by the groups of each ``(1|group)`` term."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -15,6 +14,8 @@ from pymc_partitions.design.levels import point_to_lookalike
 from pymc_partitions.design.misreads import spelling
 from pymc_partitions.design.profiles import determines, group_rows
 from pymc_partitions.design.values import locate
+from pymc_partitions.families import Family
+from pymc_partitions.partitions.terms import Term
 from pymc_partitions.storage.levels import decode_levels, encode_levels
 from pymc_partitions.storage.syntax import Node
 
@@ -22,33 +23,13 @@ from .categories import factorize, learn_levels, unwrap
 from .covariates import Covariate
 from .evaluation import Scope, describe
 from .names import output_name
-from .terms import Term
 
 _MAX_STORED_PAIRS = 5_000
 
 
-@dataclass(frozen=True, eq=False)
-class Grouping:
-    """One set of group intercepts.
-
-    Attributes
-    ----------
-    name : str
-        Such as ``"1|block:plot"``.
-    codes : ndarray of int64
-        Each row's position in `labels`.
-    labels : tuple of str
-        A unique label for each group. Every group has rows.
-    """
-
-    name: str
-    codes: np.ndarray
-    labels: tuple[str, ...]
-
-
 def learn_grouping(
-    term: Term, scope: Scope, listed: Mapping[str, Any], cell: np.ndarray
-) -> tuple[Grouping, dict[str, Any]]:
+    term: Sequence[Node], scope: Scope, listed: Mapping[str, Any], cell: np.ndarray
+) -> tuple[Term, dict[str, Any]]:
     """Find the groups of the training rows; also return their recipe."""
     nodes = [unwrap(node) for node in term]
     parts = [learn_levels(node, scope.vector(node), scope, listed) for node in nodes]
@@ -57,11 +38,6 @@ def learn_grouping(
     else:
         columns = {str(i): part[0] for i, part in enumerate(parts)}
         codes, keys = group_rows(columns, list(columns), {})
-    words = [
-        np.array([level_label(level) for level in levels], dtype=object)[positions]
-        for (_, levels), positions in zip(parts, keys.T, strict=True)
-    ]
-    labels = make_unique(map(":".join, zip(*words, strict=True)))
     name = f"1|{output_name(*nodes)}"
     recipe = {
         "name": name,
@@ -70,7 +46,20 @@ def learn_grouping(
         "groups": keys.T.tolist(),
         "cells": _cell_sets(codes, cell),
     }
-    return Grouping(name, codes.astype(np.int64, copy=False), tuple(labels)), recipe
+    return Term(
+        name,
+        group_labels([levels for _, levels in parts], keys.T),
+        codes=codes.astype(np.int64, copy=False),
+    ), recipe
+
+
+def group_labels(levels: Iterable[Sequence[Any]], positions: Iterable[Any]) -> tuple[str, ...]:
+    """Label the groups, given each column's levels and each group's position among them."""
+    words = [
+        np.array([level_label(level) for level in own], dtype=object)[at]
+        for own, at in zip(levels, positions, strict=True)
+    ]
+    return tuple(make_unique(map(":".join, zip(*words, strict=True))))
 
 
 def _cell_sets(codes: np.ndarray, cell: np.ndarray) -> list[list[int]] | None:
@@ -109,21 +98,21 @@ def _refuse_respelt(node: Node, new: Sequence[Any], levels: Sequence[Any]) -> No
 
 
 def check_groupings(
-    groupings: Sequence[Grouping],
+    groupings: Sequence[Term],
     covariates: Sequence[Covariate],
-    family: str,
+    family: Family,
     layout: Layout,
     cell: np.ndarray,
 ) -> None:
     """Refuse groupings whose spread the data cannot tell from something else."""
     for grouping in groupings:
-        name, size = grouping.name, len(grouping.labels)
+        name, size = grouping.name, grouping.size
         if size == 1:
             raise ValueError(
                 f"({name}) has one level, {grouping.labels[0]!r}, so its intercept is the overall "
                 "one. Remove the term."
             )
-        if family == "gaussian" and size == len(cell):
+        if family.has_noise and size == len(cell):
             raise ValueError(
                 f"({name}) has one row per group, so its intercepts cannot be told from the "
                 "residual noise. Remove the term, or group by a coarser column."
@@ -144,17 +133,17 @@ def check_groupings(
                 )
         _warn_if_cells_fix(grouping, layout, cell)
     for one, other in combinations(groupings, 2):
-        if len(one.labels) == len(other.labels) and determines(one.codes, other.codes):
+        if one.size == other.size and determines(one.codes, other.codes):
             raise ValueError(
                 f"({one.name}) and ({other.name}) have the same groups. Remove one of them."
             )
 
 
-def _warn_if_cells_fix(grouping: Grouping, layout: Layout, cell: np.ndarray) -> None:
+def _warn_if_cells_fix(grouping: Term, layout: Layout, cell: np.ndarray) -> None:
     """Warn of groups that are made of whole cells, and so take a share of their differences."""
     if not (factors := layout.factors_fixing(grouping.codes, cell)):
         return
-    is_same = len(np.unique(layout.combinations(factors)[cell])) == len(grouping.labels)
+    is_same = len(np.unique(layout.combinations(factors)[cell])) == grouping.size
     # Without replicates any block is made of whole cells, by design.
     if is_same or len(factors) == 1 or layout.n.max() > 1:
         cause = f"has one group for each combination of {listing(factors)} in pool(...)"

@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.misreads import fold
 from pymc_partitions.design.table import Table, column_names
+from pymc_partitions.families import family_named
 from pymc_partitions.storage.syntax import Node
 
 from .covariates import Covariate, rebuild_covariate
@@ -94,7 +95,7 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str]
     nodes = [Node.from_json(saved) for saved in recipe["offsets"]]
     offset = sum_offsets(nodes, scope) if has_offset else None
     if offset is not None:
-        check_offset(offset, nodes, recipe["family"], scope, None)
+        check_offset(offset, nodes, family_named(recipe["family"]), scope, None)
     return NewRows(
         covariates=tuple(rebuild_covariate(term, scope) for term in recipe["covariates"]),
         offset=offset,

@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.table import describe_rows
+from pymc_partitions.families import Family
 from pymc_partitions.storage.syntax import Node
 
 from .evaluation import Scope
 
-_COUNT_FAMILIES = ("poisson", "negativebinomial")
 _LARGEST_LOG = 40  # no exposure is e**40
 
 
@@ -26,11 +26,11 @@ def sum_offsets(nodes: Sequence[Node], scope: Scope) -> np.ndarray | None:
 
 
 def check_offset(
-    offset: np.ndarray, nodes: Sequence[Node], family: str, scope: Scope, y: np.ndarray | None
+    offset: np.ndarray, nodes: Sequence[Node], family: Family, scope: Scope, y: np.ndarray | None
 ) -> None:
     """Require a finite offset, but for zero exposure; new rows have no outcome `y`."""
     text = " + ".join(f"offset({node})" for node in nodes)
-    if family not in _COUNT_FAMILIES:
+    if not family.has_exposure:
         scope.check_finite(text, offset)
         return
     unexposed = np.isneginf(offset)

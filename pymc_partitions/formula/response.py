@@ -1,10 +1,10 @@
 """Read the outcome, and check it against the family."""
 
-import difflib
 import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import level_label, plural, quote
 from pymc_partitions.design.order import list_levels
 from pymc_partitions.design.table import describe_rows
+from pymc_partitions.families.base import Family, Measured
 from pymc_partitions.storage.syntax import Node
 
 from .categories import learn_levels, unwrap
@@ -20,19 +21,7 @@ from .evaluation import Scope
 
 _log = logging.getLogger("pymc.partitions")
 
-FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "negativebinomial")
-_OTHER_NAMES = {
-    "normal": "gaussian",
-    "linear": "gaussian",
-    "binary": "bernoulli",
-    "logit": "bernoulli",
-    "logistic": "bernoulli",
-    "count": "poisson",
-    "quasipoisson": "negativebinomial",
-    "nb": "negativebinomial",
-    "negbin": "negativebinomial",
-    "nbinom": "negativebinomial",
-}
+_PROPORTIONS = ("p", "prop", "proportion")
 _DENIAL = re.compile(r"\b(no|not|non|never|without)\b|n['\u2019]t\b")
 _PREFIX = re.compile(r"(un|in|im|ir|il|dis|non|not|no) ?")
 # Words that deny any other, and words that deny only their opposites.
@@ -43,58 +32,63 @@ _FOR = re.compile(
 )
 
 
-class Outcome(NamedTuple):
-    """The outcome's part of a `Specification`."""
-
-    y: np.ndarray
-    trials: np.ndarray | None = None
-    event: str | None = None
-
-
-def check_family(family: Any) -> None:
-    """Require one of `FAMILIES`."""
-    choices = ", ".join(map(repr, FAMILIES))
-    if not isinstance(family, str):
-        raise TypeError(f"family must be one of {choices}, not {type(family).__name__}.")
-    if family not in FAMILIES:
-        known = {name: name for name in FAMILIES} | _OTHER_NAMES
-        close = difflib.get_close_matches(re.sub(r"[\W_]", "", family.lower()), known, 1, 0.8)
-        cure = "For another likelihood, write the model in PyMC with pmp.StepMeans."
-        cure = f"Did you mean {known[close[0]]!r}?" if close else cure
-        raise ValueError(f"family is {family!r}, but must be one of {choices}. {cure}")
-
-
 def read_response(
-    node: Node, family: str, scope: Scope, listed: Mapping[str, Sequence[Any]], *, has_offset: bool
-) -> Outcome:
+    node: Node,
+    family: Family,
+    scope: Scope,
+    listed: Mapping[str, Sequence[Any]],
+    *,
+    has_offset: bool,
+) -> Measured:
     """Evaluate the left side of a formula."""
     if node.is_call("c", "cbind"):
         raise ValueError(
             f"The response {node} has several columns. For successes and failures, write "
             "prop(successes, successes + failures) with family='binomial'."
         )
-    is_proportion = node.is_call("p", "prop", "proportion")
-    if is_proportion and family != "binomial":
+    if node.is_call(*_PROPORTIONS) and not family.has_trials:
         raise ValueError(
-            f"The response {node} holds successes and trials, but family is {family!r}. Pass "
+            f"The response {node} holds successes and trials, but family is {family.name!r}. Pass "
             "family='binomial'."
         )
-    if family == "binomial":
-        if not is_proportion or len(node.args) != 2 or node.keywords:
+    return family.read(_Left(node, family.name, scope, listed, has_offset))
+
+
+@dataclass(frozen=True)
+class _Left:
+    """The `Reader` of a formula's left side."""
+
+    node: Node
+    family: str
+    scope: Scope
+    listed: Mapping[str, Sequence[Any]]
+    has_offset: bool
+
+    def numbers(self) -> Measured:
+        return self._varying(_read_numbers(self.node, self.scope))
+
+    def counts(self) -> Measured:
+        return self._varying(_read_counts(self.node, self.scope, self.family))
+
+    def events(self) -> Measured:
+        found = _read_events(self.node, self.scope, self.listed)
+        _log.info("Modelling the probability that %s is %s.", _subject(self.node), found.event)
+        return found
+
+    def proportion(self) -> Measured:
+        node = self.node
+        if not node.is_call(*_PROPORTIONS) or len(node.args) != 2 or node.keywords:
             raise ValueError(
-                f"family='binomial' needs a response such as prop(successes, trials), not {node}. "
-                "For one trial in each row, pass family='bernoulli'."
+                f"family={self.family!r} needs a response such as prop(successes, trials), not "
+                f"{node}. For one trial in each row, pass family='bernoulli'."
             )
-        return _read_proportion(node, scope)
-    if family == "bernoulli":
-        outcome = _read_events(node, scope, listed)
-        _log.info("Modelling the probability that %s is %s.", _subject(node), outcome.event)
-        return outcome
-    y = _read_numbers(node, scope) if family == "gaussian" else _read_counts(node, scope, family)
-    # With an exposure, equal counts are still different rates.
-    if y.min() == y.max() and not (has_offset and y[0]):
-        raise _constant(node, f"{y[0]:g}")
-    return Outcome(y)
+        return _read_proportion(node, self.scope)
+
+    def _varying(self, y: np.ndarray) -> Measured:
+        # With an exposure, equal counts are still different rates.
+        if y.min() == y.max() and not (self.has_offset and y[0]):
+            raise _constant(self.node, f"{y[0]:g}")
+        return Measured(y)
 
 
 def _subject(node: Node) -> str:
@@ -139,7 +133,7 @@ def _read_counts(node: Node, scope: Scope, family: str) -> np.ndarray:
     return counts + 0.0
 
 
-def _read_proportion(node: Node, scope: Scope) -> Outcome:
+def _read_proportion(node: Node, scope: Scope) -> Measured:
     y, trials = (_read_counts(arg, scope, "binomial") for arg in node.args)
     if (excess := y > trials).any():
         successes, total = node.args
@@ -150,10 +144,10 @@ def _read_proportion(node: Node, scope: Scope) -> Outcome:
         )
     if not y.any() or (y == trials).all():
         raise _constant(node, "all successes" if y.any() else "0")
-    return Outcome(y, trials)
+    return Measured(y, trials)
 
 
-def _read_events(node: Node, scope: Scope, listed: Mapping[str, Sequence[Any]]) -> Outcome:
+def _read_events(node: Node, scope: Scope, listed: Mapping[str, Sequence[Any]]) -> Measured:
     inner = unwrap(node)
     column = scope.vector(inner)
     codes, levels = learn_levels(inner, column, scope, listed)
@@ -177,7 +171,7 @@ def _read_events(node: Node, scope: Scope, listed: Mapping[str, Sequence[Any]]) 
     # A column of floats reads better as 1 than as 1.0.
     happened = 1 if isinstance(levels[event], float) and not is_listed else levels[event]
     label = level_label(node.value if node.kind == "level" else happened)
-    return Outcome((codes == event).astype(float), event=label)
+    return Measured((codes == event).astype(float), event=label)
 
 
 def _choose_event(node: Node, levels: Sequence[str]) -> int:

@@ -8,19 +8,19 @@ import numpy as np
 
 from pymc_partitions.design import Design, layout_of, rows_of
 from pymc_partitions.design.arguments import read_levels
+from pymc_partitions.families import Family, family_named
+from pymc_partitions.partitions.terms import Term
 
 from .collinearity import refuse_collinear
 from .covariates import Covariate, learn_covariates
 from .evaluation import Scope
 from .factors import build_design
-from .groupings import Grouping, check_groupings, learn_grouping
+from .groupings import check_groupings, learn_grouping
 from .names import check_names, output_name
 from .offsets import check_offset, sum_offsets
 from .reference import place_origins
-from .response import check_family, read_response
+from .response import read_response
 from .terms import read_terms
-
-__all__ = ["RECIPE_FORMAT", "Covariate", "Grouping", "Specification", "specify"]
 
 RECIPE_FORMAT = 2
 
@@ -29,32 +29,13 @@ RECIPE_FORMAT = 2
 class Specification:
     """What a formula says about a table.
 
-    Attributes
-    ----------
-    formula : str
-    family : str
-        "gaussian", "bernoulli", "binomial", "poisson" or "negativebinomial".
-    response : str
-        The outcome's text, safe as the name of a netCDF variable.
-    design : Design
-        The cells of the ``pool(...)`` term.
-    y : ndarray of float64
-    trials : ndarray of float64 or None
-        For the binomial family only. A row may have no trials.
-    offset : ndarray of float64 or None
-        The sum of the offsets. In a count family it is -inf where the exposure is zero.
-    event : str or None
-        For the Bernoulli family, the value that `y` codes as 1.
-    covariates : tuple of Covariate
-    groupings : tuple of Grouping
-    recipe : dict
-        What `read_new_rows` needs, ready for `json.dumps`.
-    dropped : int
-        The rows that `dropna` left out.
+    `response` is the outcome's text, safe as the name of a netCDF variable. `offset` is -inf where
+    an exposure is zero. `recipe` is what `read_new_rows` needs, ready for `json.dumps`. `dropped`
+    counts the rows that `dropna` left out.
     """
 
     formula: str
-    family: str
+    family: Family
     response: str
     design: Design
     y: np.ndarray
@@ -62,9 +43,14 @@ class Specification:
     offset: np.ndarray | None
     event: str | None
     covariates: tuple[Covariate, ...]
-    groupings: tuple[Grouping, ...]
+    groupings: tuple[Term, ...]
     recipe: dict[str, Any]
     dropped: int = 0
+
+    @property
+    def terms(self) -> list[Term]:
+        slopes = (Term(c.name, c.labels, c.centred.T, spread=c.spread) for c in self.covariates)
+        return [*slopes, *self.groupings]
 
 
 def specify(
@@ -106,7 +92,7 @@ def specify(
     >>> found.response, [covariate.name for covariate in found.covariates]
     ('np.log(y)', ['age'])
     """
-    check_family(family)
+    likelihood = family_named(family)
     if not isinstance(dropna, bool | np.bool_):
         raise TypeError(f"`dropna` must be True or False, not {dropna!r}.")
     terms = read_terms(formula)
@@ -119,15 +105,17 @@ def specify(
     layout, cell = layout_of(design), rows_of(design).cell
 
     offset = sum_offsets(terms.offsets, scope)
-    outcome = read_response(terms.response, family, scope, listed, has_offset=offset is not None)
+    outcome = read_response(
+        terms.response, likelihood, scope, listed, has_offset=offset is not None
+    )
     if offset is not None:
-        check_offset(offset, terms.offsets, family, scope, outcome.y)
+        check_offset(offset, terms.offsets, likelihood, scope, outcome.y)
     covariates, covariate_recipes = learn_covariates(terms.covariates, scope, listed, cell)
     refuse_collinear(covariates, covariate_recipes, cell, layout.n)
     covariates = place_origins(covariates, covariate_recipes, scope, layout, cell)
     learnt = [learn_grouping(term, scope, listed, cell) for term in terms.groupings]
     groupings = tuple(grouping for grouping, _ in learnt)
-    check_groupings(groupings, covariates, family, layout, cell)
+    check_groupings(groupings, covariates, likelihood, layout, cell)
     recipe = {
         "format": RECIPE_FORMAT,
         "family": family,
@@ -138,7 +126,7 @@ def specify(
     }
     return Specification(
         formula=formula,
-        family=family,
+        family=likelihood,
         response=output_name(terms.response),
         design=design,
         y=outcome.y,

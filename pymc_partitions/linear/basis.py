@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.arguments import whole_number
 from pymc_partitions.design import Layout
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.expansion import expand
 from pymc_partitions.partitions.groupings import Axis, Groupings
 
 MAX_COLUMNS = 4000
 # A profile keeps any order of interaction within the first count, and order two within the second.
 _EASY_COLUMNS, _PAIR_COLUMNS = 300, 700
-_ENTRIES_AT_ONCE = 2**22
 PROFILE = -1
 """Stands among a kind's factors if its columns are one profile's departures from common steps."""
 
@@ -57,7 +57,7 @@ def check_columns(count: int) -> None:
 
 
 @dataclass(frozen=True)
-class Term:
+class Product:
     """The columns that multiply some axes of a profile. Terms of the same factors are alike."""
 
     axes: tuple[Axis, ...]
@@ -85,9 +85,9 @@ class Basis:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.groupings = layout, Groupings(layout)
         self.kinds: list[tuple[int, ...]] = []
-        self.terms: list[list[Term]] = []
+        self.terms: list[list[Product]] = []
 
-    def _tabulate(self, common: Sequence[Term] = ()) -> None:
+    def _tabulate(self, common: Sequence[Product] = ()) -> None:
         flat = [*(term for terms in self.terms for term in terms), *common]
         counts = [term.offsets.shape[1] for term in flat]
         self.n_columns = sum(counts)
@@ -145,7 +145,7 @@ class Basis:
         for i, profile in enumerate(self.layout.profiles):
             columns = slice(self.bounds[i], self.bounds[i + 1])
             cells = np.flatnonzero(wanted[profile.cells])
-            step = _ENTRIES_AT_ONCE // (columns.stop - columns.start)
+            step = tuning.CHUNK // (columns.stop - columns.start)
             for part in np.split(cells, range(step, len(cells), step)):
                 yield profile.cells.start + part, columns, self._rows(i, part)
 
@@ -171,10 +171,10 @@ class StepBasis(Basis):
         uses = Counter(axis.factor for axis in self.groupings.axes)
         shared = {a.factor: a for a in self.groupings.axes if alike and uses[a.factor] > 1}
 
-        def term(axes: tuple[Axis, ...], may_depart: bool = True) -> Term:
+        def term(axes: tuple[Axis, ...], may_depart: bool = True) -> Product:
             kind = tuple(axis.factor for axis in axes)
             kind += (PROFILE,) * (may_depart and len(kind) == 1 and kind[0] in shared)
-            return Term(axes, tuple(map(_width, axes)), kinds.setdefault(kind, len(kinds)))
+            return Product(axes, tuple(map(_width, axes)), kinds.setdefault(kind, len(kinds)))
 
         for axes in self.groupings.by_profile:
             orders = range(self.order + 1)
@@ -254,7 +254,7 @@ class PoolBasis(Basis):
         check_columns(layout.n_cells)
         self.kinds = [()]
         self.terms = [
-            [Term(tuple(axes), tuple(axis.size for axis in axes), 0)]
+            [Product(tuple(axes), tuple(axis.size for axis in axes), 0)]
             for axes in self.groupings.by_profile
         ]
         self._tabulate()

@@ -52,7 +52,7 @@ class Checks(NamedTuple):
 def check_fit(regression: Regression, coefficients: NDArray, scales: NDArray) -> Checks:
     """Check some posterior draws. A draw, unlike a best fit, uses up no degrees of freedom."""
     observed, family = regression.observed, regression.family
-    is_fixed = observed.family == "poisson" or (
+    is_fixed = (family.has_exposure and not family.parameters) or (
         observed.trials is not None and observed.trials.max() > 1
     )
     if not is_fixed and regression.basis.is_complete:
@@ -63,12 +63,10 @@ def check_fit(regression: Regression, coefficients: NDArray, scales: NDArray) ->
     count = max(_ROWS_IN_ALL // (len(y) + layout.n_cells), _FEWEST_DRAWS)
     for draw, scale in zip(coefficients[:count, None], scales[:count, None], strict=True):
         eta = regression.predictor.predict(rows, draw)[0] + regression.center + offset
-        if family is None or regression.likelihood is None:
-            residual, variance = y - eta, np.full(len(y), regression.scales.sds(scale)[1] ** 2)
-        else:
-            residual, variance = family.slopes(y, n, eta, regression.likelihood.alpha(scale)[0])
+        given = {name: x[0] for name, x in regression.scales.named(scale).items()}
+        residual, variance = family.slopes(y, n, eta, given)
         variance = np.maximum(variance, 1e-12)
-        kurtosis = np.zeros(len(y)) if family is None else family.kurtosis(n, variance)
+        kurtosis = family.kurtosis(n, variance)
         total, spread, fourth = (
             np.bincount(rows.cell, values, layout.n_cells)
             for values in (residual, variance, kurtosis * variance**2)

@@ -1,4 +1,4 @@
-"""A quadratic in each row's predictor that stands in for its likelihood, and its error."""
+"""A Gaussian approximation of each row's likelihood, and its error."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,24 +9,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
-from pymc_partitions.linear.algebra.rows import Terms, add_errors
+from pymc_partitions.families import Family
+from pymc_partitions.linear import tuning
+from pymc_partitions.linear.algebra.rows import Sorted, predict_rows
 from pymc_partitions.linear.algebra.tables import Products
-from pymc_partitions.linear.families import Family
 from pymc_partitions.linear.products import Predictor, Rows
-
-# Predictors of this many entries stay in the processor's cache.
-_ENTRIES_AT_ONCE = 2**15
-_ENTRIES_PER_CALL = 2**22
-# Beyond this the negative binomial is a Poisson, and its log likelihood loses its digits.
-_MAX_LOG_ALPHA = 16.0
-_MOST_WALLS = 500
+from pymc_partitions.linear.scales import Scales
 
 
 class TrueLikelihood:
-    """Rows that are not Normal. Those with the same predictor are merged.
-
-    `dispersion` is the place of log alpha among the scales, if the family has it.
-    """
+    """Rows that are not Normal. Those with the same predictor are merged, if the family allows."""
 
     def __init__(
         self,
@@ -36,54 +28,50 @@ class TrueLikelihood:
         y: NDArray,
         n: NDArray,
         offset: NDArray,
-        dispersion: int | None,
+        scales: Scales,
     ) -> None:
-        self.family, self.predictor, self._dispersion = family, predictor, dispersion
-        merged, first = _distinct([rows.cell, *rows.groups, offset, *rows.covariates])
+        self.family, self.predictor, self._scales = family, predictor, scales
+        apart = [] if family.merges else [np.arange(len(y))]
+        merged, first = _distinct([*apart, rows.cell, *rows.groups, offset, *rows.covariates])
         sums = np.bincount(merged, y), np.bincount(merged, n)
         large = 0 * first if predictor.large is None else rows.groups[predictor.large][first]
         order = np.lexsort((*sums, large))
         self.rows, self.offset = rows.take(first[order]), offset[first[order]]
         self.y, self.n = (each[order] for each in sums)
         places = zip(predictor.groups, self.rows.groups, strict=True)
-        self.terms = Terms(
-            family.kind,
+        self.design = Sorted(
             self.rows.cell.astype(np.uint32),
             np.ascontiguousarray(self.rows.covariates),
             int(predictor.covariates.start),
             np.array([s.start + g for s, g in places], np.uint32).reshape(-1, len(first)),
-            large[order].astype(np.int64),
-            self.y,
-            self.n,
-            self.offset,
+            np.append(np.unique(large[order], return_index=True)[1], len(order)),
         )
+        self.groups = np.unique(large)
         kind, first = _distinct([y, n])
         self._outcomes = y[first], n[first], np.bincount(kind)
 
     @cached_property
-    def walls(self) -> NDArray:
+    def separated(self) -> NDArray:
         """The basis's row for each cell without events or without failures, pointing outwards."""
         basis = self.predictor.basis
         y, n = (np.bincount(self.rows.cell, x, basis.layout.n_cells) for x in (self.y, self.n))
-        side = (n > 0) * (1.0 * (y == n) * self.family.has_trials - (y == 0))
-        side[np.flatnonzero(side)[_MOST_WALLS:]] = 0
-        walls, places = np.zeros((np.count_nonzero(side), basis.n_columns)), np.cumsum(side != 0)
+        side = (n > 0) * self.family.separation(y, n)
+        side[np.flatnonzero(side)[tuning.MOST_SEPARATED :]] = 0
+        outwards, places = np.zeros((np.count_nonzero(side), basis.n_columns)), np.cumsum(side != 0)
         for cells, columns, values in basis.blocks(side != 0):
-            walls[places[cells] - 1, columns] = side[cells, None] * values
-        return walls
+            outwards[places[cells] - 1, columns] = side[cells, None] * values
+        return outwards
 
-    def alpha(self, scales: NDArray) -> NDArray:
-        if self._dispersion is None:
-            return np.ones((len(scales), 1))
-        return np.exp(np.clip(scales[:, self._dispersion, None], -50, _MAX_LOG_ALPHA))
+    def given(self, scales: NDArray) -> dict[str, NDArray]:
+        return self._scales.named(scales)
 
     def remainder(self, scales: NDArray) -> NDArray:
         y, n, count = self._outcomes
-        return self.family.remainder(y, n, self.alpha(scales)) @ count
+        return self.family.remainder(y, n, self.given(scales)) @ count
 
     def predictors(self, coefficients: NDArray) -> Iterator[tuple[slice, NDArray]]:
         """Yield a few draws at a time, with their predictors less the offset."""
-        step = max(1, _ENTRIES_AT_ONCE // len(self.y))
+        step = max(1, tuning.CACHED // len(self.y))
         for first in range(0, len(coefficients), step):
             checkpoint()
             draws = slice(first, first + step)
@@ -95,15 +83,15 @@ class TrueLikelihood:
         """Regress each row's slope on its predictor over some draws; at one draw, differentiate.
 
         Over posterior draws that matches the variances, also where a cell without events makes
-        the likelihood a wall. The average curvature would be too confident there.
+        the likelihood flat on one side. The average curvature would be too confident there.
         """
-        # On the low side, since a stand-in that is too narrow traps a chain.
-        alpha = self.alpha((scales.mean(axis=0) - scales.std(axis=0))[None])
+        # On the low side, since a approximation that is too narrow traps a chain.
+        given = self.given((scales.mean(axis=0) - scales.std(axis=0))[None])
         sums = np.zeros((3, len(self.y)))
         center = self.predictor.predict(self.rows, coefficients.mean(axis=0)[None])
-        central_slope, curvature = self.family.slopes(self.y, self.n, center + self.offset, alpha)
+        central_slope, curvature = self.family.slopes(self.y, self.n, center + self.offset, given)
         for _, eta in self.predictors(coefficients):
-            rise = self.family.slopes(self.y, self.n, eta + self.offset, alpha)[0] - central_slope
+            rise = self.family.slopes(self.y, self.n, eta + self.offset, given)[0] - central_slope
             eta -= center
             sums += rise.sum(axis=0), (rise * eta).sum(axis=0), np.square(eta).sum(axis=0)
         slope = central_slope[0] + sums[0] / len(coefficients)
@@ -121,8 +109,7 @@ class Approximation:
     total: NDArray
 
     def refitted(self, coefficients: NDArray, scales: NDArray) -> "Approximation":
-        # A few draws can miss a wall altogether, so no weight falls too far at once.
-        return self.truth.approximate(coefficients, scales, 0.25 * self.weight)
+        return self.truth.approximate(coefficients, scales, tuning.LEAST_KEPT * self.weight)
 
     def products(self) -> Products:
         return self.truth.predictor.products(self.truth.rows, self.weight, self.total)
@@ -131,13 +118,15 @@ class Approximation:
         """Return the true log likelihood less this one, as (draw, group of the large grouping)."""
         truth, predictor = self.truth, self.truth.predictor
         errors = np.zeros((len(scales), max(predictor.size - predictor.n_dense, 1)))
-        alpha, eta = truth.alpha(scales).ravel(), np.empty(len(truth.y))
-        step = max(1, _ENTRIES_PER_CALL // (len(eta) + predictor.basis.layout.n_cells))
+        step = max(1, tuning.CACHED // (len(truth.y) + predictor.basis.layout.n_cells))
         for at in (slice(first, first + step) for first in range(0, len(scales), step)):
             checkpoint()
-            own = np.ascontiguousarray(coefficients[at])
-            draws = predictor.basis.means(own), own, alpha[at]
-            add_errors(truth.terms, self.weight, self.total, *draws, eta, errors[at])
+            own, given = np.ascontiguousarray(coefficients[at]), truth.given(scales[at])
+            eta, approximate = (np.empty((len(own), len(x))) for x in (truth.y, truth.groups))
+            inputs = self.weight, self.total, truth.offset, predictor.basis.means(own), own
+            predict_rows(truth.design, *inputs, eta, approximate)
+            true = truth.family.totals(truth.y, truth.n, eta, given, truth.design.runs)
+            errors[at, truth.groups] = true - approximate
         errors[:, 0] += truth.remainder(scales)
         return np.where(np.isnan(errors), -np.inf, errors)
 

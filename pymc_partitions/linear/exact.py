@@ -14,18 +14,13 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.weights import log_sum, normalize
 from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc.blocks import Draws
-from pymc_partitions.linear.smc.scouting import scout
+from pymc_partitions.linear.smc.pilot import run_pilots
 from pymc_partitions.linear.smc.start import keys
 from pymc_partitions.linear.target import Target
 
 MAX_CELLS = 2000
-# The grid grows from points within this distance of the best log density.
-REACH = 14.0
-_MAX_SPACING, _MAX_POINTS = 0.55, 2**23
-# Points that a probable partition needs along each scale, as a rule.
-_POINTS_PER_SCALE = 11
-_COMPONENTS, _POINTS_PER_TASK = 2000, 4000
 
 
 def exact_effort(target: Target) -> float:
@@ -33,8 +28,8 @@ def exact_effort(target: Target) -> float:
     log_size = target.groupings.log_size()
     if target.correction is not None or target.predictor.basis.layout.n_cells > MAX_CELLS:
         return np.inf
-    points = math.exp(min(log_size, 50)) * _POINTS_PER_SCALE ** len(target.scales.names)
-    return points * target.effort if points <= _MAX_POINTS else np.inf
+    points = math.exp(min(log_size, 50)) * tuning.POINTS_PER_SCALE ** len(target.scales.names)
+    return points * target.effort if points <= tuning.MOST_POINTS else np.inf
 
 
 @dataclass(frozen=True)
@@ -48,16 +43,16 @@ class Listing:
     log_mass: NDArray
 
     @classmethod
-    def of(cls, target: Target, workers: Workers, reach: float = REACH) -> "Listing":
+    def of(cls, target: Target, workers: Workers, reach: float = tuning.REACH) -> "Listing":
         # A fixed stream: the same model always gives the same sum.
-        scouting = scout(target, np.random.default_rng(0), workers)
-        groupings, visited = target.groupings.listed(), scouting.states.ravel()
-        start, everyone = scouting.parts()[1], np.arange(len(groupings))
+        pilots = run_pilots(target, np.random.default_rng(0), workers)
+        groupings, visited = target.groupings.listed(), pilots.states.ravel()
+        start, everyone = pilots.parts()[1], np.arange(len(groupings))
         precision = np.linalg.inv(start.root @ start.root.T).diagonal()
-        spacing = np.minimum(0.9 * precision**-0.5, _MAX_SPACING)
+        spacing = np.minimum(tuning.SPACING * precision**-0.5, tuning.MOST_SPACING)
 
         def scores(points: NDArray) -> NDArray:
-            parts = np.array_split(points, max(2, len(points) // _POINTS_PER_TASK))
+            parts = np.array_split(points, max(2, len(points) // tuning.POINTS_PER_TASK))
             inputs = [(groupings[p[:, 0]], start.mean + spacing * p[:, 1:]) for p in parts]
             fits = workers.map([partial(target.fit, *each) for each in inputs], local=True)
             return np.concatenate([fit.score for fit in fits])
@@ -83,13 +78,13 @@ class Listing:
             points.append(fresh[first[unseen]])
             found.append(scores(points[-1]))
             recent.append(new[unseen])
-            if sum(map(len, points)) > 4 * _MAX_POINTS:
+            if sum(map(len, points)) > 4 * tuning.MOST_POINTS:
                 raise ValueError("The scales are too uncertain for a grid. Use `method='smc'`.")
             best = max(best, found[-1].max(initial=-np.inf))
             # However far the set reaches, a partition needs only the points near its own best.
             member = points[-1][:, 0]
             np.maximum.at(own_best, member, found[-1])
-            grows = found[-1] > np.maximum(best - reach, own_best[member] - REACH)
+            grows = found[-1] > np.maximum(best - reach, own_best[member] - tuning.REACH)
             fresh = (points[-1][grows, None] + steps).reshape(-1, steps.shape[1])
         grid, log_mass = np.concatenate(points), np.concatenate(found) + np.log(spacing).sum()
         order = np.lexsort(grid.T[::-1])
@@ -120,7 +115,7 @@ class Listing:
 
         The components are the points at evenly spaced ranks of the posterior's mass.
         """
-        ranks = (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS
+        ranks = (np.arange(tuning.COMPONENTS) + 0.5) / tuning.COMPONENTS
         at = np.searchsorted(np.cumsum(normalize(self.log_mass)), ranks)
         chosen, copies = np.unique(at, return_counts=True)
         predictor = self.target.predictor
@@ -133,4 +128,4 @@ class Listing:
             means = means.reshape(len(part), len(unit), -1)
             moments.append((means[:, 0], np.linalg.norm(means[:, 1:] - means[:, :1], axis=1)))
         mean, sd = map(np.concatenate, zip(*moments, strict=True))
-        return copies / _COMPONENTS, mean, sd
+        return copies / tuning.COMPONENTS, mean, sd

@@ -1,4 +1,9 @@
-"""The methods of `sample`, on arrays. Profiles share their scales, so weights are joint."""
+"""The methods of `sample`, on arrays. Profiles share their scales, so weights are joint.
+
+Annealing takes four stages. Pilot chains find where the posterior lies. The best partitions near
+them are the seeds, about which a start is fitted. Trajectories then climb from that start to the
+posterior, gathering weights. Last, short chains follow the resampled trajectories.
+"""
 
 import logging
 import math
@@ -11,11 +16,12 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing import driver
 from pymc_partitions.annealing.weights import log_mean, log_sum
 from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.exact import Listing, exact_effort
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
-from pymc_partitions.linear.smc.scouting import scout
+from pymc_partitions.linear.smc.pilot import run_pilots
 from pymc_partitions.linear.smc.seeding import Seeded, find_seeds, seeded_start
-from pymc_partitions.linear.target import EFFORT_PER_SECOND, Target
+from pymc_partitions.linear.target import Target
 from pymc_partitions.partitions.ranking import Ranked, rank
 from pymc_partitions.partitions.rashomon import DEFAULT_MAX_SIZE, Seeds, close_set, search_limits
 from pymc_partitions.partitions.runs import Run
@@ -23,8 +29,6 @@ from pymc_partitions.partitions.settings import Seeding, Settings, StepSettings
 
 _log = logging.getLogger("pymc.partitions")
 
-CHEAP_EXACT, _MAX_EXACT = 0.04 * EFFORT_PER_SECOND, 200 * EFFORT_PER_SECOND
-BLOCK = 1000
 # Listed partitions less probable than this are not stored.
 _NEGLIGIBLE = math.log(1e-9)
 
@@ -35,7 +39,7 @@ def check_method(method: str, target: Target) -> None:
             f"`method={method!r}` is a comparator for the paper's model, with fixed scales. This "
             "model has unknown scales: use 'ais', 'smc' or 'exact'."
         )
-    if method == "exact" and exact_effort(target) > _MAX_EXACT:
+    if method == "exact" and exact_effort(target) > tuning.MOST_EXACT:
         cause = (
             "needs Normal rows"
             if target.correction is not None
@@ -48,7 +52,7 @@ def check_method(method: str, target: Target) -> None:
 def prepare(
     target: Target, settings: Settings | StepSettings, rng: np.random.Generator, workers: Workers
 ) -> tuple[Plan, Seeded]:
-    """Scout, seed and plan."""
+    """Run the pilots, find the seeds, fit the start, and plan the ladder and the moves."""
     seeding, given = settings.seeding, None
     if settings.moves.flip:
         raise ValueError("`move='flip'` is for the paper's model, with fixed scales. Leave it out.")
@@ -59,14 +63,14 @@ def prepare(
                 "Take them from a result's `posterior`."
             )
         given = target.groupings.from_cuts(seeding.seeds)
-    scouting = scout(target, rng, workers)
-    seeds = find_seeds(scouting, seeding.epsilon, seeding.max_size, given)
-    start = seeded_start(scouting, seeds, seeding.shares)
-    return Plan.of(scouting, start, settings.ladder, settings.moves.n, rng), seeds
+    pilots = run_pilots(target, rng, workers)
+    seeds = find_seeds(pilots, seeding.epsilon, seeding.max_size, given)
+    start = seeded_start(pilots, seeds, seeding.shares)
+    return Plan.of(pilots, start, settings.ladder, settings.moves.n, rng), seeds
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Drawn:
     """A run, and its equal-weight draws, chain after chain."""
 
     run: Run
@@ -75,9 +79,9 @@ class Outcome:
 
 def anneal(
     method: str, target: Target, settings: Settings, rng: np.random.Generator, workers: Workers
-) -> Outcome:
+) -> Drawn:
     plan, seeded = prepare(target, settings, rng, workers)
-    chains, n_rounds = settings.chains, math.ceil(settings.draws / BLOCK)
+    chains, n_rounds = settings.chains, math.ceil(settings.draws / tuning.BLOCK)
     sizes = np.diff(np.arange(n_rounds + 1) * settings.draws // n_rounds).repeat(chains).tolist()
     streams = zip(sizes, rng.spawn(len(sizes)), strict=True)
     tasks = [partial(run_block, plan, size, method == "smc", stream) for size, stream in streams]
@@ -116,7 +120,7 @@ def anneal(
         [rungs],
         joint=True,
     )
-    return Outcome(run, draws)
+    return Drawn(run, draws)
 
 
 def listed_set(listing: Listing, seeding: Seeding) -> Seeds:
@@ -129,7 +133,7 @@ def listed_set(listing: Listing, seeding: Seeding) -> Seeds:
 
 def sum_up(
     target: Target, center: float, settings: Settings, rng: np.random.Generator, workers: Workers
-) -> Outcome:
+) -> Drawn:
     listing, shape = Listing.of(target, workers), (settings.chains, settings.draws)
     draws, space = listing.draw(math.prod(shape), rng), target.groupings
     scores, (weight, mean, sd) = listing.log_posteriors(), listing.mixture()
@@ -150,4 +154,4 @@ def sum_up(
         joint=True,
         tables=tables,
     )
-    return Outcome(run, draws)
+    return Drawn(run, draws)

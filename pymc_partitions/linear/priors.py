@@ -46,7 +46,11 @@ class Priors:
             label = f"priors[{name!r}]"
             if name == "pooling":
                 probability(value, label, example=cls.pooling)
-            elif isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
+            elif (
+                isinstance(value, bool)
+                or not isinstance(value, Real)
+                or not 0 < float(value) < math.inf
+            ):
                 raise ValueError(f"`{label}` must be a positive number, got {value!r}.")
             found[name] = float(value)
         return cls(**found)

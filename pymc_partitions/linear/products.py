@@ -8,16 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.tables import Columns, Products
 from pymc_partitions.linear.basis import PROFILE, Basis, check_columns
-
-# A grouping with more groups is eliminated first, if it is the largest.
-_FEW_GROUPS = 16
-# Up to this many columns, a move integrates out all of them; and always up to so many shared ones.
-_SMALL_WINDOW, _CORE = 72, 32
-_KEPT_ENTRIES = 2**22
-# For one score. A run takes some thousands.
-_MAX_EFFORT = 1e9
 
 
 @dataclass(frozen=True)
@@ -51,11 +44,11 @@ class Predictor:
             terms.append(np.full(n_groups[g], len(basis.kinds) + n_covariates + g))
         self.term = np.concatenate(terms).astype(np.int64)
         largest = max(n_groups, default=0)
-        self.large = self._by_size[-1] if largest > _FEW_GROUPS else None
+        self.large = self._by_size[-1] if largest > tuning.FEW_GROUPS else None
         self.n_dense = self.size - (0 if self.large is None else largest)
         check_columns(self.n_dense)
         self.effort = self._count_effort()
-        if self.effort > _MAX_EFFORT:
+        if self.effort > tuning.MOST_EFFORT:
             raise ValueError(
                 f"The model ties {self.n_dense:,} coefficients together"
                 + (f", beside a grouping of {largest:,}" if self.large is not None else "")
@@ -75,15 +68,17 @@ class Predictor:
     def columns(self) -> Columns:
         basis, sizes = self.basis, np.diff(self.basis.bounds)
         n_shared = self.n_dense - basis.n_columns
-        shared_core = np.arange(n_shared) < min(self.covariates.stop - basis.n_columns, 2 * _CORE)
-        shared_core |= n_shared <= 2 * _CORE
-        is_small = sizes + min(shared_core.sum(), _CORE) <= _SMALL_WINDOW
+        shared_core = np.arange(n_shared) < min(
+            self.covariates.stop - basis.n_columns, 2 * tuning.CORE
+        )
+        shared_core |= n_shared <= 2 * tuning.CORE
+        is_small = sizes + min(shared_core.sum(), tuning.CORE) <= tuning.SMALL_WINDOW
         block = np.repeat(np.arange(len(sizes)), sizes)
         n_common = basis.n_columns - len(block)
         order = np.array([len({*kind} - {PROFILE}) for kind in basis.kinds])[
             basis.kind[: len(block)]
         ]
-        few_main = np.bincount(block, order == 1) <= _CORE
+        few_main = np.bincount(block, order == 1) <= tuning.CORE
         is_core = is_small[block] | (basis.has_steps & (order <= few_main[block]))
         # Eliminating a grouping ties the profiles together.
         is_blocked = len(sizes) > 1 and self.large is None
@@ -105,7 +100,7 @@ class Predictor:
         )
 
     def _basis_blocks(self, wanted: NDArray) -> Iterable[tuple[NDArray, slice, NDArray]]:
-        if wanted.sum() * np.diff(self.basis.bounds).max() > _KEPT_ENTRIES:
+        if wanted.sum() * np.diff(self.basis.bounds).max() > tuning.CHUNK:
             return self.basis.blocks(wanted)
         if self._blocks is None or self._blocks[0] != wanted.tobytes():
             self._blocks = wanted.tobytes(), list(self.basis.blocks(wanted))

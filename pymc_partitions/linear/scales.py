@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_partitions.linear.distributions import ScalePrior
+from pymc_partitions.families.distributions import ScalePrior
 
-SIGMA, STEP_SCALE, INTERACTION_RATIO = "sigma", "step_scale", "interaction_ratio"
+STEP_SCALE, INTERACTION_RATIO = "step_scale", "interaction_ratio"
 _FARTHEST = 150.0
 
 
@@ -66,6 +66,11 @@ class Scales:
         self.sets_steps = np.array([name in own for name in self.names], dtype=bool)
         self.sets_sd = self._weights.any(axis=1) | self.sets_steps
         self.sets_noise = self._weights[:, -1] != 0
+
+    def named(self, logs: NDArray) -> dict[str, NDArray]:
+        """Return each scale's (state, 1) values."""
+        values = np.exp(np.minimum(np.maximum(logs, -_FARTHEST), _FARTHEST))
+        return dict(zip(self.names, values.T[..., None], strict=True))
 
     def log_density(self, logs: NDArray, pooled: NDArray) -> NDArray:
         """Return the prior of (state, scale) logarithms, given how many splits each state lacks."""

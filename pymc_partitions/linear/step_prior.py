@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
+from pymc_partitions.families.distributions import LogLogistic, LogNormal, ScalePrior
 from pymc_partitions.linear.basis import PROFILE, StepBasis
-from pymc_partitions.linear.distributions import LogLogistic, LogNormal, ScalePrior
 from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, Sd
 

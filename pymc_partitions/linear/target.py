@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.sweeps import sweep
 from pymc_partitions.linear.algebra.tables import Products, Work
@@ -20,12 +21,6 @@ from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.products import Predictor
 from pymc_partitions.linear.scales import Scales
 from pymc_partitions.partitions.groupings import Groupings
-
-# Effort is counted in multiplications, of which a core does about this many a second.
-EFFORT_PER_SECOND = 1e10
-# A kernel lets Ctrl-C in only when it returns.
-_EFFORT_PER_CALL = 1e9
-_LONG = 12
 
 
 class Correction(Protocol):
@@ -72,7 +67,7 @@ class Target:
         return np.square(np.clip(sigma[:, None] / sds, 1e-100, 1e100)), sigma
 
     def _calls(self, n: int, effort: float) -> list[slice]:
-        step = max(1, int(_EFFORT_PER_CALL / effort))
+        step = max(1, int(tuning.KERNEL_EFFORT / effort))
         return [slice(first, first + step) for first in range(0, n, step)]
 
     def fit(self, groupings: NDArray, scales: NDArray, noise: NDArray | None = None) -> Fit:
@@ -137,5 +132,7 @@ class Target:
         levels = np.flatnonzero((groupings.position != groupings.coarsest) | ~groupings.is_ordered)
         # The number of a long factor's groups drifts slowly, and its moves are the cheapest.
         sizes = np.diff(axes.bounds)[axes.of_level[levels]]
-        levels = levels.repeat(np.clip(sizes // _LONG, 1, 2 + groupings.is_ordered[levels]))
+        levels = levels.repeat(
+            np.clip(sizes // tuning.LONG_FACTOR, 1, 2 + groupings.is_ordered[levels])
+        )
         return levels[np.argsort(axes.profile[axes.of_level[levels]] + rng.random(len(levels)))]

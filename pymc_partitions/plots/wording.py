@@ -11,15 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.design import Layout
 from pymc_partitions.design.labels import level_label
+from pymc_partitions.families import family_named
+from pymc_partitions.families.links import IDENTITY, LOGIT
 from pymc_partitions.results.response import Response
 from pymc_partitions.storage.reading import Result
-
-_SCALES = {
-    "bernoulli": "odds_ratio",
-    "binomial": "odds_ratio",
-    "poisson": "ratio",
-    "negativebinomial": "ratio",
-}
 
 
 @dataclass(frozen=True)
@@ -50,12 +45,12 @@ class Outcome:
             is_test = event == "True" and re.search("[<>=]", name)
             subject = re.sub(r"^(\w+)\[.*\]$", r"\1", name)
             title = f"probability that {subject}" + ("" if is_test else f" is {event}")
-        elif _SCALES.get(str(family)) == "odds_ratio":
+        elif result.likelihood.link is LOGIT:
             successes = re.fullmatch(r"\w+\(([^,()]+),.*\)", name)
             title = f"proportion of {successes[1] if successes else name}"
         else:
             title = f"{name} per unit of exposure" if unit == "exposure" else f"mean of {name}"
-        if family == "gaussian":
+        if family and result.likelihood.link is IDENTITY:
             title = f"mean of {response.text}"
             title += f" minus its offset, {response.offset}" * bool(response.offset)
         elif response.offset and unit != "exposure":
@@ -67,7 +62,8 @@ class Outcome:
     @property
     def scale(self) -> str:
         """The usual way to compare two means of this outcome."""
-        return "ratio" if self.response.logged else _SCALES.get(str(self.family), "difference")
+        usual = family_named(self.family).link.scale if self.family else "difference"
+        return "ratio" if self.response.logged else usual
 
 
 def _are_own_means(result: Result, name: str) -> bool:

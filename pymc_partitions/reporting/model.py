@@ -11,8 +11,6 @@ from pymc_partitions.reporting.subject import LIKELY, Subject, name, series
 from pymc_partitions.results.aliases import SPARSE
 from pymc_partitions.results.diagnostics import diagnose
 
-_FAMILIES = {"binomial": "binomial", "negativebinomial": "negative binomial"}
-
 
 def describe_outcome(subject: Subject) -> str:
     outcome, response = subject.outcome, subject.outcome.response
@@ -42,7 +40,7 @@ def describe_model(subject: Subject, strata: list[str]) -> Section:
         data += f" ({plural(round(outcome.size.sum()), 'trial')})"
     empty = int((outcome.size == 0).sum())
     cells = plural(layout.n_cells, "cell") + f", {empty:,} of them without data" * bool(empty)
-    family = _FAMILIES.get(str(outcome.family), str(outcome.family).capitalize())
+    family = result.likelihood.title
     source = "A hand-written model" if formula is None else f"A {family} model"
     lines = [f"{source} of {data} in {cells}."]
     if formula is None and outcome.title == result.record.means:
@@ -57,7 +55,7 @@ def describe_model(subject: Subject, strata: list[str]) -> Section:
         lines.append("It has the step prior: each cut adds a step and shrunken interactions.")
         if (order := subject.order) is not None:
             lines.append(f"Interactions of more than {plural(order, 'factor')} are left out.")
-        elif outcome.family == "gaussian" and layout.n.max() == 1:
+        elif result.likelihood.has_noise and layout.n.max() == 1:
             lines.append(
                 "No cell has two rows, so only the prior tells noise from interactions, and "
                 "effects can be shrunk far toward none."

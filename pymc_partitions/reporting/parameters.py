@@ -9,7 +9,6 @@ from pymc_partitions.reporting.subject import Subject, estimates, name
 from pymc_partitions.results.scales import figures
 
 _MAX_ROWS = 12
-_SCALES = {"sigma": "residual sd", "alpha": "alpha (the variance is mean + mean^2 / alpha)"}
 
 
 def describe_parameters(subject: Subject) -> list[Section]:
@@ -32,10 +31,11 @@ def describe_parameters(subject: Subject) -> list[Section]:
         return _plain(subject, "Other parameters", {str(v): read(str(v))[str(v)] for v in scalars})
     slopes = {key: draws for term in formula.covariates for key, draws in read(term).items()}
     of = subject.link_scale * subject.outcome.response.is_transformed
+    words = {"sigma": "residual sd"} | {k: p.words for k, p in result.likelihood.parameters.items()}
     meanings = {
         sd: f"sd between levels of {grouping.removeprefix('1|')}{subject.link_scale}"
         for grouping, sd in formula.groupings.items()
-    } | {variable: text + of for variable, text in _SCALES.items() if variable not in slopes}
+    } | {variable: text + of for variable, text in words.items() if variable not in slopes}
     scales = {text: draws for v, text in meanings.items() for draws in read(v).values()}
     return [*_covariates(subject, slopes), *_plain(subject, "Variation", scales)]
 

@@ -85,7 +85,7 @@ class Subject:
             return None
         limit = math.log(_SMALL_RATIO)
         words = f"a factor of {_SMALL_RATIO} in the {self.measure}"
-        if result.family != "gaussian":
+        if not result.likelihood.has_noise:
             mean = np.median(result.posterior.drawn_means[:200], axis=0)
             variance = mean * (1 - mean) if self.outcome.scale == "odds_ratio" else mean
             return Yardstick(limit, words, size * variance)

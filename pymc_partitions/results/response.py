@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from pymc_partitions.families import family_named
 from pymc_partitions.storage.formula import FormulaRecord
 from pymc_partitions.storage.syntax import Node, parse
 
@@ -35,7 +36,7 @@ class Response:
         if formula is None:
             return cls()
         offset = " + ".join(Node.from_json(saved).label for saved in formula.recipe["offsets"])
-        if formula.family != "gaussian":
+        if family_named(formula.family).link.inverse:
             return cls(formula.response, offset)
         node, reader = parse(formula.formula).args[0].bare(), _Reader(formula.recipe["memory"])
         if found := reader.logarithm(node):

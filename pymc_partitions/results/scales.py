@@ -9,10 +9,10 @@ from scipy.special import logit
 
 from pymc_partitions.annealing.arguments import one_of
 from pymc_partitions.design.alerts import warn
+from pymc_partitions.families.links import IDENTITY, LOG
 from pymc_partitions.results.response import Response
 from pymc_partitions.storage.reading import Result
 
-_PROBABILITIES, _RATES = ("bernoulli", "binomial"), ("poisson", "negativebinomial")
 _TINY, _NEARLY_ONE = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
 
 
@@ -25,13 +25,13 @@ class Scale:
 
     def __post_init__(self) -> None:
         one_of(self.name, "scale", ("difference", "ratio", "odds_ratio"))
-        family = self.result.family
-        if self.name == "odds_ratio" and family in _RATES:
+        family, link = self.result.family, self.result.likelihood.link
+        if self.name == "odds_ratio" and link is LOG:
             raise ValueError(
                 f"`scale='odds_ratio'` needs probabilities, but the means of a {family} outcome "
-                "are rates. Use `scale='ratio'`."
+                "are not. Use `scale='ratio'`."
             )
-        if self.name != "difference" and family == "gaussian":
+        if self.name != "difference" and family and link is IDENTITY:
             self._check_response()
 
     @cached_property
@@ -71,7 +71,7 @@ class Scale:
         if self.response.logged:
             return means * self.factor
         top = _NEARLY_ONE if self.name == "odds_ratio" else np.inf
-        if self.result.family in _PROBABILITIES + _RATES:
+        if self.result.likelihood.link is not IDENTITY:
             # These reach their bounds only by rounding.
             means = np.clip(means, _TINY, top)
         elif (outside := (means <= 0) | (means > top)).any():

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.families import family_named
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.checks import Checks
-from pymc_partitions.linear.families import FAMILIES
 from pymc_partitions.linear.posterior import FollowedPosterior, ListedPosterior
 from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.scales import Sd
@@ -34,7 +34,7 @@ class StepNames(NamedTuple):
     numbers: str
 
 
-class Link(NamedTuple):
+class StepMap(NamedTuple):
     """How the step prior's variables make the cell means of a formula's model.
 
     Format version 2 has no `prior`, but the plain law and a `stretch` for each column's sd.
@@ -52,7 +52,7 @@ class Link(NamedTuple):
         return self._asdict() | {"names": self.names._asdict(), "prior": prior}
 
     @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> "Link":
+    def from_json(cls, saved: Mapping[str, Any]) -> "StepMap":
         if (prior := saved.get("prior")) is not None:
             units = (Sd(sd["fixed"], tuple(map(tuple, sd["weights"]))) for sd in prior["units"])
             prior = StepPrior(
@@ -81,7 +81,7 @@ class LinearRecord(Record):
 
     order: int | None = None
     scales: tuple[str, ...] = ()
-    link: Link | None = None
+    link: StepMap | None = None
     amounts: Mapping[str, NDArray] = field(default_factory=dict)
     checks: Checks = field(default_factory=Checks)
     priors: Priors | None = None
@@ -131,7 +131,7 @@ class LinearRecord(Record):
             **vars(base),
             order=header["order"],
             scales=tuple(header["scales"]),
-            link=link and Link.from_json(link),
+            link=link and StepMap.from_json(link),
             amounts={name: statistics[name] for name in _SIZES if name in statistics},
             checks=Checks(**parameters),
             priors=priors and Priors(**priors),
@@ -187,8 +187,8 @@ class LinearRecord(Record):
             steps = basis.select(groupings, steps) + basis.inherited(groupings, steps)
             steps[:, basis.bounds[:-1]] += center
             basis.means(steps, means[rows])
-            if family in FAMILIES:
-                means[rows] = FAMILIES[family].mean(means[rows])
+            if (inverse := family_named(family).link).inverse:
+                means[rows] = inverse.mean(means[rows])
 
         step = max(1, _VALUES_PER_TASK // self.layout.n_cells)
         workers.map([partial(fill, slice(i, i + step)) for i in range(0, n, step)], local=True)

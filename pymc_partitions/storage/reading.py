@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_partitions.design.alerts import warn
+from pymc_partitions.families import Family, family_named
 from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.ranking import Ranked
@@ -83,6 +84,11 @@ class Result:
         if isinstance(self.record, ConjugateRecord) and self.record.family_type.name != "normal":
             return self.record.family_type.name
         return None
+
+    @property
+    def likelihood(self) -> Family:
+        """That family; the Normal one if the means' scale is the user's own."""
+        return family_named(self.family or "gaussian")
 
     @property
     def has_steps(self) -> bool:

@@ -11,7 +11,7 @@ import step_oracle
 from scipy.special import expit, logit
 
 import pymc_partitions as pmp
-from pymc_partitions.linear import products
+from pymc_partitions.linear import tuning
 
 
 @dataclass(frozen=True)
@@ -188,8 +188,8 @@ def test_exact(name):
 )
 def test_the_ways_of_large_designs(name, monkeypatch):
     """Moves see only a window of the columns, and the largest grouping is eliminated."""
-    for limit in ("_FEW_GROUPS", "_SMALL_WINDOW", "_CORE"):
-        monkeypatch.setattr(products, limit, 0)
+    for limit in ("FEW_GROUPS", "SMALL_WINDOW", "CORE"):
+        monkeypatch.setattr(tuning, limit, 0)
     assert_matches(name, PROBLEMS[name].fit("smc"))
 
 

@@ -1,44 +1,38 @@
-"""The true log likelihood of rows that are not Normal, less their stand-in's: the hottest loop."""
+"""Each row's predictor, and the Gaussian approximation's log likelihood there."""
 
-import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.partitions.compiling import kernel
 
-BINOMIAL, POISSON, NEGATIVE_BINOMIAL = range(3)
-MAX_EXPONENT = 300.0
 
+class Sorted(NamedTuple):
+    """Merged rows. Those of one group of the large grouping lie between two bounds of `runs`."""
 
-class Terms(NamedTuple):
-    """Merged rows. Those of one `group` of the large grouping are adjacent."""
-
-    kind: int
     cell: NDArray
     covariates: NDArray  # (covariate, row)
     first_covariate: int  # among the coefficients
     intercepts: NDArray  # (grouping, row): places among the coefficients
-    group: NDArray
-    y: NDArray
-    n: NDArray
-    offset: NDArray
+    runs: NDArray
 
 
 @kernel
-def add_errors(
-    terms: Terms,
+def predict_rows(
+    design: Sorted,
     weight: NDArray,
     total: NDArray,
+    offset: NDArray,
     means: NDArray,
     coefficients: NDArray,
-    alpha: NDArray,
-    eta: NDArray,
+    predictors: NDArray,
     out: NDArray,
 ) -> None:
-    """Add each row's `Family.kernel`, less the quadratic, to its (draw, group) in `out`."""
-    kind, cell, covariates, first_covariate, intercepts, group, y, n, offset = terms
+    """Fill in the (draw, row) `predictors`, and each (draw, run)'s quadratic in `out`."""
+    cell, covariates, first_covariate, intercepts, runs = design
     for draw in range(len(coefficients)):
+        eta = predictors[draw]
         for i in range(len(eta)):
             eta[i] = means[draw, cell[i]]
         for k in range(len(covariates)):
@@ -48,20 +42,9 @@ def add_errors(
         for k in range(len(intercepts)):
             for i in range(len(eta)):
                 eta[i] += coefficients[draw, intercepts[k, i]]
-        shift = math.log(alpha[draw]) if kind == NEGATIVE_BINOMIAL else 0.0
-        # Neighbours that weigh their log(1 + odds) alike share one logarithm.
-        current, size, product, error = group[0], 0.0, 1.0, 0.0
-        for i in range(len(eta)):
-            own = y[i] + n[i] * alpha[draw] if kind == NEGATIVE_BINOMIAL else n[i]
-            if group[i] != current or (own != size and kind != POISSON) or product > 1e150:
-                out[draw, current] += error - size * math.log(product)
-                current, size, product, error = group[i], own, 1.0, 0.0
-            x = eta[i] + offset[i] - shift
-            error += y[i] * x - eta[i] * (total[i] - 0.5 * weight[i] * eta[i])
-            if kind == POISSON:
-                error -= own * math.exp(min(x, MAX_EXPONENT))
-            elif x > MAX_EXPONENT:
-                error -= own * x
-            else:
-                product *= 1 + math.exp(x)
-        out[draw, current] += error - size * math.log(product)
+        for run in range(len(runs) - 1):
+            found = 0.0
+            for i in range(np.uintp(runs[run]), np.uintp(runs[run + 1])):
+                found += eta[i] * (total[i] - 0.5 * weight[i] * eta[i])
+                eta[i] += offset[i]
+            out[draw, run] = found

@@ -4,15 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.mcmc.approximation import State
-from pymc_partitions.linear.smc.scouting import scout
+from pymc_partitions.linear.smc.pilot import run_pilots
 from pymc_partitions.linear.smc.seeding import find_seeds, seeded_start
-from pymc_partitions.linear.target import EFFORT_PER_SECOND, Target
+from pymc_partitions.linear.target import Target
 from pymc_partitions.partitions.settings import StepSettings
 
 _BATCH, _PILOT_CHAINS = 64, 12
 # Candidates are scored in one call, so they are nearly free up to this effort.
-_FREE_EFFORT, _MOST_CANDIDATES = 1.5e-4 * EFFORT_PER_SECOND, 12
+_FREE_EFFORT, _MOST_CANDIDATES = 1.5e-4 * tuning.SECOND, 12
 
 
 class Proposals:
@@ -20,10 +21,10 @@ class Proposals:
 
     def __init__(self, target: Target, settings: StepSettings, rng: np.random.Generator) -> None:
         with Workers(1) as workers:
-            scouting = scout(target, rng, workers, most=_PILOT_CHAINS)
-        seeds = find_seeds(scouting, settings.seeding.epsilon, None, None)
-        self._start = seeded_start(scouting, seeds, settings.seeding.shares)
-        self.pilot_state = scouting.states[-1][rng.integers(scouting.states.shape[1])]
+            pilots = run_pilots(target, rng, workers, most=_PILOT_CHAINS)
+        seeds = find_seeds(pilots, settings.seeding.epsilon, None, None)
+        self._start = seeded_start(pilots, seeds, settings.seeding.shares)
+        self.pilot_state = pilots.states[-1][rng.integers(pilots.states.shape[1])]
         self._n = int(np.clip(_FREE_EFFORT / target.effort, 2, _MOST_CANDIDATES))
         self._n_fresh = settings.n_trajectories * max(1, self._n // 3)
         self._fresh: list[tuple[NDArray, NDArray, NDArray]] = []

@@ -1,1 +1,1 @@
-"""Seeded annealing over a partition and its scales: scouts, start, moves and the run."""
+"""Seeded annealing over a partition and its scales: pilots, start, moves and the run."""

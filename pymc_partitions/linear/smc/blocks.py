@@ -14,20 +14,11 @@ from pymc_partitions.annealing import driver
 from pymc_partitions.annealing.driver import Particles, Rungs
 from pymc_partitions.annealing.ladder import LadderRule
 from pymc_partitions.annealing.weights import normalize, resample
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.smc.moves import Mover
-from pymc_partitions.linear.smc.scouting import Scouting
+from pymc_partitions.linear.smc.pilot import Pilots
 from pymc_partitions.linear.smc.start import Start
-from pymc_partitions.linear.target import EFFORT_PER_SECOND
-
-# Past each of these efforts for a step, one more draw shares its partition and scales.
-_SHARING = np.array([4e-5, 1e-3, 4e-3]) * EFFORT_PER_SECOND
-# What annealing may add to the effort of a draw.
-_ANNEALING_EFFORT = 4e-4 * EFFORT_PER_SECOND
-_MAX_RUNGS, _FEWEST_TRAJECTORIES, _DRAWS_PER_TRAJECTORY = 24, 4, 12
-_PROBES = 48
-# A posterior this far from its start is also hard to move in. Cheap steps are then doubled.
-_POOR_START = 6.0
 
 
 @dataclass(frozen=True)
@@ -55,35 +46,37 @@ class Plan:
     @classmethod
     def of(
         cls,
-        scouting: Scouting,
+        pilots: Pilots,
         start: Start,
         rule: LadderRule,
         sweeps: int,
         rng: np.random.Generator,
     ) -> "Plan":
-        mover = Mover(scouting.target, start, scouting.pace)
-        visited = scouting.states[-max(1, _PROBES // scouting.states.shape[1]) :].ravel().copy()
+        mover = Mover(pilots.target, start, pilots.pace)
+        visited = pilots.states[-max(1, tuning.PROBES // pilots.states.shape[1]) :].ravel().copy()
         visited["start"] = start.log_density(visited["grouping"], visited["scales"])
-        fresh = mover.log_ratio(mover.draw(_PROBES, rng))
+        fresh = mover.log_ratio(mover.draw(tuning.PROBES, rng))
         # The divergence of start and posterior, both ways. Each rung's variance is its share of it.
         divergence = np.median(mover.log_ratio(visited)) - np.quantile(fresh, 0.35)
         divergence = float(np.clip(np.nan_to_num(divergence, nan=np.inf), 0, 100))
         ladder = rule.fixed
         if ladder is None:
-            n_rungs = rule.n_rungs or int(np.clip(math.ceil(2.5 * divergence), 2, _MAX_RUNGS))
-            ladder = np.linspace(0, 1, n_rungs + 1) ** 1.7
-        pieces = max(scouting.pace.n_pieces, min(math.ceil(divergence / 2), 4))
-        if divergence > _POOR_START and scouting.effort < _SHARING[0]:
+            n_rungs = rule.n_rungs or int(
+                np.clip(math.ceil(tuning.RUNGS_PER_NAT * divergence), 2, tuning.MOST_RUNGS)
+            )
+            ladder = np.linspace(0, 1, n_rungs + 1) ** tuning.LADDER_POWER
+        pieces = max(pilots.pace.n_pieces, min(math.ceil(divergence / 2), 4))
+        if divergence > tuning.POOR_START and pilots.effort < tuning.SHARING[0]:
             sweeps *= 2
         pace = replace(
-            scouting.pace, n_sweeps=sweeps, jumps=divergence < _POOR_START, n_pieces=pieces
+            pilots.pace, n_sweeps=sweeps, jumps=divergence < tuning.POOR_START, n_pieces=pieces
         )
-        trajectory = scouting.effort * (len(ladder) - 1) * (1 + pieces) / 2
+        trajectory = pilots.effort * (len(ladder) - 1) * (1 + pieces) / 2
         return cls(
             replace(mover, pace=pace),
             ladder,
-            min(1 / _DRAWS_PER_TRAJECTORY, _ANNEALING_EFFORT / trajectory),
-            1 + int((scouting.effort > _SHARING).sum()),
+            min(1 / tuning.DRAWS_PER_TRAJECTORY, tuning.ANNEALING_EFFORT / trajectory),
+            1 + sum(pilots.effort > limit for limit in tuning.SHARING),
         )
 
 
@@ -92,7 +85,9 @@ def run_block(
 ) -> tuple[Particles, Rungs, Draws]:
     """Return a block's annealed particles, its rungs' statistics, and its draws."""
     mover, each = plan.mover, plan.draws_per_step
-    n = min(max(math.ceil(n_draws * plan.trajectories_per_draw), _FEWEST_TRAJECTORIES), n_draws)
+    n = min(
+        max(math.ceil(n_draws * plan.trajectories_per_draw), tuning.FEWEST_TRAJECTORIES), n_draws
+    )
     with one_blas_thread():
         particles, rungs = driver.run(mover, plan.ladder, n, rng, smc=smc)
         n_steps = math.ceil(n_draws / (n * each))

@@ -9,22 +9,22 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.linear.smc.separation import move_separated
 from pymc_partitions.linear.smc.start import Start
-from pymc_partitions.linear.smc.walls import stride
 from pymc_partitions.linear.target import Target
 
 
 @dataclass(frozen=True)
 class Pace:
-    """How to move. The scouts tune it, and then it is fixed."""
+    """How to move. The pilots tune it, and then it is fixed."""
 
     n_pieces: int = 1  # tests per sweep, where one is needed
     n_sweeps: int = 1  # per rung
     jumps: bool = False  # whether fresh draws from the start are worth proposing
-    angle: float = np.pi / 2  # of a turn of the noise; at most a right angle, which renews it
-    n_turns: int = 2  # per draw
+    angle: float = np.pi / 2  # of a pCN step of the noise; at most a right angle, which renews it
+    n_pcn: int = 2  # per draw
     n_nudges: int = 1  # of one scale, per sweep
-    n_strides: int = 0  # along cells without events, per sweep
+    n_separated: int = 0  # along cells without events, per sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Mover:
         fields = [
             ("grouping", np.int32, groupings.shape[1:]),
             ("scales", float, scales.shape[1:]),
-            ("lengths", float, scales.shape[1:]),  # of a scout's steps along the scales
+            ("lengths", float, scales.shape[1:]),  # of a pilot's steps along the scales
             ("noise", float, (n_noise,)),
             *((name, float) for name in ("score", "error", "start", "log_sigma")),
         ]
@@ -77,7 +77,7 @@ class Mover:
     def move(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
         rates = [self.advance(states, beta, rng) for _ in range(self.pace.n_sweeps)]
         if self.target.correction is not None:
-            self.turn(states, beta, rng, 1)
+            self.pcn(states, beta, rng, 1)
         return float(np.mean(rates))
 
     def advance(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
@@ -85,7 +85,7 @@ class Mover:
         assert self.start is not None
         rate, _ = self.sweep(states, beta, rng)
         self.move_scales(states, beta, rng)
-        self.stride(states, beta, rng)
+        self.move_separated(states, beta, rng)
         if self.pace.jumps and beta == 1:
             new = states.copy()
             new["grouping"], new["scales"] = self.start.draw(len(states), rng)
@@ -93,9 +93,9 @@ class Mover:
                 _accept(states, new, self.log_ratio(self.scored(new)) - self.log_ratio(states), rng)
         return rate
 
-    def stride(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
-        if self.pace.n_strides:
-            stride(self.target, states, self.pace.n_strides, beta, rng)
+    def move_separated(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
+        if self.pace.n_separated:
+            move_separated(self.target, states, self.pace.n_separated, beta, rng)
 
     def move_scales(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         """Half renew their scales. The others take a step, which copes with a poor start."""
@@ -115,7 +115,7 @@ class Mover:
         n, widths = len(states), np.linalg.norm(root, axis=1)
         k = rng.choice(len(widths), size=n, p=widths**0.5 / np.sum(widths**0.5))
         length = widths[k] * rng.choice((-1, 1), n) * np.exp(rng.uniform(-0.3, 1.4, n))
-        # Half the time the other scales follow, as far as they do among the scouts.
+        # Half the time the other scales follow, as far as they do among the pilots.
         follow = (root @ root.T)[k] / np.square(widths[k, None]) * (rng.random((n, 1)) < 0.5)
         follow[np.arange(n), k] = 1.0
         self.rescale(states, states["scales"] + length[:, None] * follow, beta, rng)
@@ -158,21 +158,21 @@ class Mover:
         """Return `n` posterior draws of the coefficients for each state."""
         target = self.target
         if target.correction is not None:
-            return self.turn(states, 1.0, rng, n)[0]
+            return self.pcn(states, 1.0, rng, n)[0]
         noise = rng.standard_normal((len(states), n, target.predictor.size))
         return target.fit(states["grouping"], states["scales"], noise).coefficients
 
-    def turn(
+    def pcn(
         self, states: NDArray, beta: float, rng: np.random.Generator, n: int
     ) -> tuple[NDArray, float]:
-        """Renew the noise, by turning it towards fresh noise. Return `n` draws, and the pass rate.
+        """Renew the noise by preconditioned Crank-Nicolson steps; return `n` draws, and a rate.
 
-        The coefficients are linear in the noise, so one factorisation serves every turn.
+        The coefficients are linear in the noise, so one factorisation serves every step.
         """
         target, pace, scales = self.target, self.pace, states["scales"]
         assert target.correction is not None
         dense, size = target.predictor.n_dense, target.predictor.size
-        noise = rng.standard_normal((len(states), 2 + n * pace.n_turns, size))
+        noise = rng.standard_normal((len(states), 2 + n * pace.n_pcn, size))
         noise[:, 0], noise[:, 1] = 0.0, states["noise"]
         # The large grouping's noise is renewed apart, since its groups can be tested one by one.
         noise[:, 1:, dense:] = 0.0
@@ -183,7 +183,7 @@ class Mover:
         spread[:, dense:] = target.group_spread(scales)
         errors = target.correction.errors(center + offset + spread * own, scales)
         draws, passed = np.empty((len(states), n, size)), 0.0
-        for k in range(n * pace.n_turns):
+        for k in range(n * pace.n_pcn):
             angle = np.minimum(pace.angle * rng.uniform(0.5, 1.5, (len(states), 1)), np.pi / 2)
             cos, sin = np.cos(angle), np.sin(angle)
             turned = cos * offset + sin * offsets[:, k + 1]
@@ -193,7 +193,7 @@ class Mover:
             offset[passes], errors[passes] = turned[passes], new[passes]
             own[passes, :dense] = (cos * own + sin * noise[:, k + 2])[passes, :dense]
             passed += passes.mean()
-            if (k + 1) % pace.n_turns:
+            if (k + 1) % pace.n_pcn:
                 continue
             if dense < size:
                 fresh = rng.standard_normal(own.shape)
@@ -201,9 +201,9 @@ class Mover:
                 with np.errstate(invalid="ignore"):
                     passes = _passes(beta * (new - errors), rng)
                 own[:, dense:][passes], errors[passes] = fresh[:, dense:][passes], new[passes]
-            draws[:, k // pace.n_turns] = center + offset + spread * own
+            draws[:, k // pace.n_pcn] = center + offset + spread * own
         states["error"] = errors.sum(axis=1)
-        return draws, passed / (n * pace.n_turns)
+        return draws, passed / (n * pace.n_pcn)
 
 
 def _passes(gain: NDArray, rng: np.random.Generator) -> NDArray:

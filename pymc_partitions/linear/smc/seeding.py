@@ -1,4 +1,4 @@
-"""The seeds: the Rashomon set at the scouts' average scales, and the start that rests on it."""
+"""The seeds: the Rashomon set at the pilots' average scales, and the start that rests on it."""
 
 import math
 from dataclasses import dataclass
@@ -7,14 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.start import Shares, fitted_shares
-from pymc_partitions.linear.smc.scouting import Scouting
+from pymc_partitions.linear import tuning
+from pymc_partitions.linear.smc.pilot import Pilots
 from pymc_partitions.linear.smc.start import Start, distinct, keys, neighbours
-from pymc_partitions.linear.target import EFFORT_PER_SECOND
 from pymc_partitions.partitions.rashomon import AUTO_EPSILON, AUTO_SIZE
-
-# Seeds times levels squared, which bounds the size of the ring.
-_MAX_RING = 2**21
-_SEARCH_EFFORT, _WAVES = 0.03 * EFFORT_PER_SECOND, 3
 
 
 @dataclass(frozen=True)
@@ -31,10 +27,10 @@ class Seeded:
 
 
 def find_seeds(
-    scouting: Scouting, epsilon: float | None, max_size: int | None, given: NDArray | None
+    pilots: Pilots, epsilon: float | None, max_size: int | None, given: NDArray | None
 ) -> Seeded:
-    """Score the `given` groupings; or all, if they are few; or the scouts' and their neighbours."""
-    target, visited = scouting.target, scouting.states.ravel()
+    """Score the `given` groupings; or all, if they are few; or the pilots' and their neighbours."""
+    target, visited = pilots.target, pilots.states.ravel()
     space, scales = target.groupings, visited["scales"].mean(axis=0)
 
     def ranked(groupings: NDArray, scores: NDArray) -> tuple[NDArray, NDArray]:
@@ -46,17 +42,17 @@ def find_seeds(
 
     if given is not None:
         return Seeded(*ranked(given, np.empty(0)), False, None)
-    allowed = max(int(_SEARCH_EFFORT / target.effort), 24)
+    allowed = max(int(tuning.SEARCH_EFFORT / target.effort), 24)
     is_complete = space.log_size() <= math.log(allowed)
     if is_complete:
         groupings, scores = ranked(space.listed(), np.empty(0))
     else:
         groupings, scores = ranked(visited["grouping"][::-1][: allowed // 2], np.empty(0))
-        for _ in range(_WAVES):
-            room = allowed // (2 * _WAVES)
+        for _ in range(tuning.WAVES):
+            room = allowed // (2 * tuning.WAVES)
             near = neighbours(space, groupings[: 1 + room // space.n_levels])[:room]
             groupings, scores = ranked(np.concatenate([groupings, near]), scores)
-    size = max_size or int(np.clip(_MAX_RING // max(space.n_levels, 1) ** 2, 1, AUTO_SIZE))
+    size = max_size or int(np.clip(tuning.MOST_RING // max(space.n_levels, 1) ** 2, 1, AUTO_SIZE))
     distance = AUTO_EPSILON if epsilon is None else epsilon
     inside = int((scores >= scores[0] - distance).sum())
     if inside > size and epsilon is None and max_size is None:
@@ -65,13 +61,13 @@ def find_seeds(
     return Seeded(groupings[:n], scores[:n], bool(is_complete and inside <= size), distance)
 
 
-def seeded_start(scouting: Scouting, seeds: Seeded, shares: Shares | None) -> Start:
-    """Return the start. Unless `shares` are given, it leans on the seeds as the scouts did."""
+def seeded_start(pilots: Pilots, seeds: Seeded, shares: Shares | None) -> Start:
+    """Return the start. Unless `shares` are given, it leans on the seeds as the pilots did."""
     if shares is None:
-        visits = keys(scouting.states.ravel()["grouping"]).reshape(scouting.states.shape)
-        # A seed that just one scout saw may be a seed only for that reason.
+        visits = keys(pilots.states.ravel()["grouping"]).reshape(pilots.states.shape)
+        # A seed that just one pilot saw may be a seed only for that reason.
         seen, by = np.unique(np.concatenate(list(map(np.unique, visits.T))), return_counts=True)
         shared = np.intersect1d(seen[by > 1], keys(seeds.groupings))
         shares = fitted_shares(float(np.isin(visits, shared).mean()))
-    space = scouting.target.groupings
-    return Start(space, shares, seeds.groupings, seeds.scores, *scouting.parts())
+    space = pilots.target.groupings
+    return Start(space, shares, seeds.groupings, seeds.scores, *pilots.parts())

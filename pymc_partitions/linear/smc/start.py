@@ -1,4 +1,4 @@
-"""The start for a partition and its scales: seeds, ring, uniform and broad parts, fitted to scouts.
+"""The start for a partition and its scales: seeds, ring, uniform and broad parts, fitted to pilots.
 
 The broad part is a mixture over coarse and fine partitions, in each of which the levels start new
 groups independently. Given the partition, the scales' logarithms follow a Student t.
@@ -11,11 +11,9 @@ from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from pymc_partitions.annealing.start import Shares, draw_listed, draw_parts
+from pymc_partitions.linear import tuning
 from pymc_partitions.partitions.compiling import kernel
 from pymc_partitions.partitions.groupings import Groupings
-
-_FREEDOM = 7.0
-_N_BANDS = 4
 
 
 def keys(groupings: NDArray) -> NDArray:
@@ -44,7 +42,7 @@ class _Bands:
     def __init__(self, space: Groupings, groupings: NDArray) -> None:
         self._space, splits = space, space.count_splits(groupings)
         low, width = splits.min(), np.ptp(splits) + 1
-        band = (splits - low) * _N_BANDS // width
+        band = (splits - low) * tuning.BANDS // width
         self._firsts = np.array([splits[band == each].min() for each in np.unique(band)])
         self.members = self.of(groupings) == np.arange(len(self._firsts))[:, None]
 
@@ -69,21 +67,21 @@ class ScaleStart:
         self._roots = np.linalg.cholesky((own + 60 * pooled) / (sizes[:, None, None] + 50))
         self._inverses = np.linalg.inv(self._roots)
         self._constants = np.log(self._inverses.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        self._constants += gammaln((_FREEDOM + d) / 2) - gammaln(_FREEDOM / 2)
-        self._constants -= d / 2 * math.log(_FREEDOM * math.pi)
+        self._constants += gammaln((tuning.FREEDOM + d) / 2) - gammaln(tuning.FREEDOM / 2)
+        self._constants -= d / 2 * math.log(tuning.FREEDOM * math.pi)
 
     def draw(self, groupings: NDArray, rng: np.random.Generator) -> NDArray:
         n, band = len(groupings), self._bands.of(groupings)
         numbers = rng.normal(size=(n, len(self.mean)))
-        numbers *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (n, 1)))
+        numbers *= np.sqrt(tuning.FREEDOM / rng.chisquare(tuning.FREEDOM, (n, 1)))
         return self._centers[band] + (self._roots[band] @ numbers[..., None])[..., 0]
 
     def log_density(self, groupings: NDArray, scales: NDArray) -> NDArray:
         band = self._bands.of(groupings)
         numbers = self._inverses[band] @ (scales - self._centers[band])[..., None]
         squares = np.square(numbers).sum(axis=(1, 2))
-        return self._constants[band] - (_FREEDOM + len(self.mean)) / 2 * np.log1p(
-            squares / _FREEDOM
+        return self._constants[band] - (tuning.FREEDOM + len(self.mean)) / 2 * np.log1p(
+            squares / tuning.FREEDOM
         )
 
 

@@ -16,11 +16,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_partitions.annealing.weights import effective_size, log_mean
 from pymc_partitions.annealing.workers import Workers
-from pymc_partitions.linear import methods
+from pymc_partitions.linear import methods, tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.checks import check_fit
-from pymc_partitions.linear.exact import REACH, Listing, exact_effort
+from pymc_partitions.linear.exact import Listing, exact_effort
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
 from pymc_partitions.model.linear.leftover import main_effect_p
@@ -37,54 +37,41 @@ _CHECKED_DRAWS, _STEP_BLOCK = 40, 500
 class Naming:
     """Which of a model's variables the engine's coefficients are.
 
-    `cells` holds the step prior's standard numbers, or else the pools' values. Each covariate has
-    its columns among all covariates', or the one column that makes it a scalar.
+    `cells` holds the step prior's standard numbers, or else the pools' values.
     """
 
     partition: str
     cells: str
-    covariates: Mapping[str, slice | int]
-    groupings: Sequence[str]
 
     def values(
         self, regression: Regression, draws: Draws, rng: np.random.Generator
     ) -> dict[str, NDArray]:
         """Return the draws of every free variable, by name."""
-        basis, predictor, found = regression.basis, regression.predictor, draws.coefficients
+        basis, found = regression.basis, draws.coefficients
         cells = found[:, : basis.n_columns]
         if isinstance(basis, StepBasis):
             numbers = cells - basis.inherited(draws.groupings, cells)
             numbers /= regression.scales.sds(draws.scales)[0][:, basis.kind]
             # The number of a column that is not in use follows its prior.
             cells = np.where(basis.leads(draws.groupings), numbers, rng.normal(size=cells.shape))
-        slopes = found[:, predictor.covariates] / regression.covariate_sd
-        groups = zip(self.groupings, predictor.groups, strict=True)
+        own, terms = regression.by_term(found), regression.observed.terms
         return {
             self.partition: basis.groupings.to_cuts(draws.groupings),
             **dict(zip(regression.scales.names, np.exp(draws.scales.T), strict=True)),
-            **{name: slopes[:, own] for name, own in self.covariates.items()},
-            **{name: found[:, own] for name, own in groups},
+            **{t.name: own[t.name] if t.labels else own[t.name][:, 0] for t in terms},
             self.cells: cells if basis.has_steps else regression.center + cells,
         }
 
-    def draws(self, regression: Regression, values: Mapping[str, NDArray]) -> Draws:
-        """Invert `values`."""
+    def cell_links(self, regression: Regression, values: Mapping[str, NDArray]) -> NDArray:
+        """Return the (draw, cell) means on the link scale that go with such `values`."""
         basis, cells = regression.basis, values[self.cells]
+        if not isinstance(basis, StepBasis):
+            return cells
         groupings = basis.groupings.from_cuts(values[self.partition])
-        scales = np.empty((len(cells), len(regression.scales.names)))
-        for k, name in enumerate(regression.scales.names):
-            scales[:, k] = np.log(values[name])
-        if isinstance(basis, StepBasis):
-            steps = cells * regression.scales.sds(scales)[0][:, basis.kind]
-            cells = basis.select(groupings, steps) + basis.inherited(groupings, steps)
-        found = np.empty((len(cells), regression.predictor.size))
-        found[:, : basis.n_columns] = cells if basis.has_steps else cells - regression.center
-        slopes = found[:, regression.predictor.covariates]
-        for name, own in self.covariates.items():
-            slopes[:, own] = values[name] * regression.covariate_sd[own]
-        for name, own in zip(self.groupings, regression.predictor.groups, strict=True):
-            found[:, own] = values[name]
-        return Draws(groupings, scales, found)
+        scales = np.log([values[name] for name in regression.scales.names]).T
+        steps = cells * regression.scales.sds(scales)[0][:, basis.kind]
+        steps = basis.select(groupings, steps) + basis.inherited(groupings, steps)
+        return regression.center + basis.means(steps)
 
 
 class FormulaModel(pm.Model):
@@ -132,7 +119,7 @@ class BuiltBlock:
         methods.check_method(method, self._target)
 
     def exact_costs(self) -> Mapping[str, float]:
-        return {"effort": exact_effort(self._target) / methods.CHEAP_EXACT}
+        return {"effort": exact_effort(self._target) / tuning.CHEAP_EXACT}
 
     def run(
         self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
@@ -152,8 +139,8 @@ class BuiltBlock:
     def log_likelihood(self, posterior: Mapping[str, Any]) -> NDArray:
         """Return the (draw, row) log likelihood of a posterior's draws, with nothing to compile."""
         values = {rv.name: np.concatenate(np.asarray(posterior[rv.name])) for rv in self.variables}
-        draws = self._naming.draws(self._regression, values)
-        return self._regression.log_likelihood(draws.coefficients, draws.scales)
+        cells = self._naming.cell_links(self._regression, values)
+        return self._regression.log_likelihood(cells, values)
 
     def draw_means(
         self, draws: Mapping[str, NDArray], rng: np.random.Generator, workers: Workers
@@ -161,7 +148,7 @@ class BuiltBlock:
         regression, record, family = self._regression, self.record, self._regression.family
         if not isinstance(regression.basis, StepBasis):
             cells = draws[self._naming.cells]
-            return {record.means: cells if family is None else family.mean(cells)}
+            return {record.means: family.link.mean(cells)}
         return {record.means: record.means_from(draws, regression.basis, workers)}
 
     def rashomon_set(self, seeding: Seeding, workers: Workers) -> Seeds:
@@ -173,7 +160,7 @@ class BuiltBlock:
                 "run. Use `pmp.top_partitions` on a result, or its `annealing` group's `seeds`."
             ) from error
         with one_blas_thread():
-            reach = REACH + (AUTO_EPSILON if seeding.epsilon is None else seeding.epsilon)
+            reach = tuning.REACH + (AUTO_EPSILON if seeding.epsilon is None else seeding.epsilon)
             return methods.listed_set(Listing.of(self._target, workers, reach), seeding)
 
     def updater(self, settings: StepSettings) -> "BuiltUpdater":

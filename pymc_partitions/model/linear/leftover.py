@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_partitions.conjugate.checks.regression import Link, Observations
+from pymc_partitions.conjugate.checks.regression import Observations
 from pymc_partitions.conjugate.checks.residuals import check_residuals
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws
@@ -17,7 +17,6 @@ def main_effect_p(regression: Regression, draws: Draws) -> float | None:
     rows, average = regression.rows.take(kept), draws.coefficients.mean(axis=0)
     for span, codes in zip(regression.predictor.groups, rows.groups, strict=True):
         offset = offset + average[span][codes]
-    link: Link = "identity" if family is None else "logit" if family.has_trials else "log"
-    observed = Observations(link, rows.cell, y, size, offset, rows.covariates.T)
+    observed = Observations(family.link.name, rows.cell, y, size, offset, rows.covariates.T)
     with np.errstate(all="ignore"):
-        return check_residuals(basis.layout, observed, pools, family is not None).main_effect_p
+        return check_residuals(basis.layout, observed, pools, not family.is_normal).main_effect_p

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random import basic
 
 from pymc_partitions.design import Layout
+from pymc_partitions.families import family_named
 from pymc_partitions.model.conjugate.terms import EVERY_CELL, cells_of, split
 from pymc_partitions.model.graphs import evaluate, is_data
 from pymc_partitions.model.records import publish
@@ -39,7 +40,7 @@ def publish_rows(model: pm.Model, partition: str, means: Variable, layout: Layou
     amounts = dict(
         zip(labels[2:], (unknown if stored is None else evaluate(stored))[2:], strict=True)
     )
-    has_link = header["link"] is not None and header["link"]["family"] != "gaussian"
+    has_link = header["link"] is not None and family_named(header["link"]["family"]).link.inverse
 
     def refresh() -> None:
         n, raw_mean = layout.n, unknown[0]

@@ -20,8 +20,8 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor import TensorVariable
 
 from pymc_partitions.design import layout_of
+from pymc_partitions.families.distributions import LogLogistic, LogNormal
 from pymc_partitions.linear.basis import StepBasis
-from pymc_partitions.linear.distributions import LogLogistic, LogNormal
 from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.scales import Sd, StepLaw
 from pymc_partitions.linear.step_prior import PlainSteps, StepPrior, row_stratum

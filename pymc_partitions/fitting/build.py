@@ -13,12 +13,13 @@ from pytensor.tensor import TensorVariable
 from pymc_partitions.annealing.arguments import one_of
 from pymc_partitions.design import layout_of, rows_of
 from pymc_partitions.design.labels import listing
+from pymc_partitions.families.base import SIGMA, Measured
+from pymc_partitions.families.distributions import HalfNormal, LogNormal
 from pymc_partitions.formula.specification import Specification, specify
 from pymc_partitions.linear.basis import StepBasis
-from pymc_partitions.linear.distributions import HalfNormal, LogNormal
 from pymc_partitions.linear.priors import Priors
-from pymc_partitions.linear.regression import ALPHA, COVARIATE_SD, Observations, Regression
-from pymc_partitions.linear.scales import INTERACTION_RATIO, SIGMA, STEP_SCALE
+from pymc_partitions.linear.regression import COVARIATE_SD, Observations, Regression
+from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE
 from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.conjugate.counts import PooledBinomial, PooledPoisson
 from pymc_partitions.model.conjugate.gaussian import GPriorNormal
@@ -27,8 +28,9 @@ from pymc_partitions.model.linear.built import BuiltBlock, FormulaModel, Naming
 from pymc_partitions.model.linear.steps import add_steps
 from pymc_partitions.model.partition import PartitionVariable
 from pymc_partitions.model.records import add_record
+from pymc_partitions.partitions.terms import Term
 from pymc_partitions.storage.formula import FormulaRecord
-from pymc_partitions.storage.linear_record import LinearRecord, Link, StepNames
+from pymc_partitions.storage.linear_record import LinearRecord, StepMap, StepNames
 
 _log = logging.getLogger("pymc.partitions")
 
@@ -36,8 +38,6 @@ _PARTITION, _MEANS, _LINK = "partition", "cell_mean", "cell_link"
 _STEP_NAMES = StepNames(STEP_SCALE, INTERACTION_RATIO, "step_z")
 # Stands in for the logarithm of zero exposure, since a negative binomial needs a positive mean.
 _LEAST_OFFSET = -500.0
-# The prior's tail reaches rates at which NumPy cannot draw counts.
-_MOST_LOG_RATE = 33.0
 
 
 def build_model(
@@ -87,12 +87,12 @@ def build_model(
     )
     if not steps:
         _check_paper(found, order=order, priors=priors or None)
-    groupings = {grouping.name: f"{grouping.name}_sigma" for grouping in found.groupings}
+    groupings = {term.name: term.scale for term in found.groupings if term.scale}
     with FormulaModel(model=None) as model:
-        rule = {"penalty": "adaptive", "pooling": chosen.pooling} if chosen else {}
+        rule: dict[str, Any] = {"penalty": "adaptive", "pooling": chosen.pooling} if chosen else {}
         partition = PartitionVariable(_PARTITION, found.design, **rule)
         if steps or not _add_conjugate(found, partition):
-            _add_regression(found, partition, groupings, chosen, order)
+            _add_regression(found, partition, chosen, order)
     origins = {c.name: c.origin.ravel().tolist() for c in found.covariates}
     add_record(
         model,
@@ -133,17 +133,17 @@ def _check_paper(found: Specification, **options: Any) -> None:
 
 def _add_conjugate(found: Specification, partition: TensorVariable) -> bool:
     """Add the paper's outcome with its defaults, if nothing else is unknown; tell if so."""
-    name, y, offset = found.response, found.y, found.offset
-    if found.covariates or found.groupings:
+    name, offset, kind = found.response, found.offset, found.family.conjugate
+    y, trials = found.y, found.trials
+    if found.terms:
         return False
-    if found.family == "gaussian" and layout_of(found.design).n.max() > 1:
+    if kind == "normal" and layout_of(found.design).n.max() > 1:
         GPriorNormal(name, partition, y, offset=0 if offset is None else offset, means=_MEANS)
-    elif found.family == "poisson":
+    elif kind == "poisson":
         exposure = 1 if offset is None else np.exp(offset)
         PooledPoisson(name, partition, y, exposure=exposure, means=_MEANS)
-    elif found.family in ("bernoulli", "binomial") and offset is None:
-        trials = 1 if found.trials is None else found.trials
-        PooledBinomial(name, partition, y, n=trials, means=_MEANS)
+    elif kind == "binomial" and offset is None:
+        PooledBinomial(name, partition, y, n=1 if trials is None else trials, means=_MEANS)
     else:
         return False
     return True
@@ -152,19 +152,13 @@ def _add_conjugate(found: Specification, partition: TensorVariable) -> bool:
 def _add_regression(
     found: Specification,
     partition: TensorVariable,
-    sd_names: Mapping[str, str],
     priors: Priors | None,
     order: int | None,
 ) -> None:
     model, layout, cell = pm.modelcontext(None), layout_of(found.design), rows_of(found.design).cell
-    columns = np.concatenate([np.empty((0, len(cell))), *(c.centred.T for c in found.covariates)])
-    spreads = np.concatenate([[], *(c.spread for c in found.covariates)])
-    groups = [grouping.codes for grouping in found.groupings]
-    observed = Observations(
-        found.family, cell, found.y, found.trials, found.offset, columns, groups, spreads
-    )
-    sizes = {sd_names[grouping.name]: len(grouping.labels) for grouping in found.groupings}
-    regression = Regression(layout, observed, sizes, priors=priors, order=order)
+    family = found.family
+    observed = Observations(family, cell, found.y, found.trials, found.offset, found.terms)
+    regression = Regression(layout, observed, priors=priors, order=order)
     basis = regression.basis
     if isinstance(basis, StepBasis) and not basis.is_complete:
         _log.info(f"Interactions above order {basis.order} are left out; `order=` changes that.")
@@ -178,41 +172,30 @@ def _add_regression(
         regression.raw_means(),
         order=basis.order if isinstance(basis, StepBasis) else None,
         scales=tuple(regression.scales.names),
-        link=Link(found.family, center, unit, _STEP_NAMES, regression.step_prior),
+        link=StepMap(found.family.name, center, unit, _STEP_NAMES, regression.step_prior),
         amounts=regression.amounts(),
         priors=priors,
     )
     add_record(model, record)
     link, cells_name = _add_cells(regression, partition)
     # PyTensor would search a bare array for booleans, one row at a time.
-    eta, slopes = link[pt.constant(cell)], {}
-    first = 0
-    for covariate in found.covariates:
-        own = slice(first, first := first + covariate.values.shape[1])
-        slopes[covariate.name] = own.start if covariate.labels is None else own
-        sd = regression.covariate_sd[slopes[covariate.name]]
-        dims = _add_dim(covariate.name, covariate.labels)
-        slope = pm.Normal(covariate.name, 0, COVARIATE_SD * unit / sd, dims=dims)
-        standard = regression.rows.covariates[slopes[covariate.name]]
-        eta += pt.dot(slope * sd, standard) if dims else slope * sd * standard
-    for grouping in found.groupings:
-        sd = _add_scale(regression, sd_names[grouping.name])
-        dims = _add_dim(grouping.name, grouping.labels)
-        eta += pm.Normal(grouping.name, 0, sd, dims=dims)[pt.constant(grouping.codes)]
+    eta = link[pt.constant(cell)]
+    for term in found.terms:
+        eta += term.part(_add_coefficients(regression, term), constant=pt.constant)
     if found.offset is not None:
-        eta += (
-            found.offset if regression.family is None else np.maximum(found.offset, _LEAST_OFFSET)
-        )
-    _add_rows(found, regression, eta)
-    naming = Naming(_PARTITION, cells_name, slopes, list(sd_names))
-    model.block = BuiltBlock(model, regression, naming, record)
+        eta += np.maximum(found.offset, _LEAST_OFFSET) if family.has_exposure else found.offset
+    given = {name: _add_scale(regression, name) for name in family.unknowns}
+    family.observe(pm, found.response, eta, given, Measured(found.y, found.trials))
+    model.block = BuiltBlock(model, regression, Naming(_PARTITION, cells_name), record)
 
 
-def _add_dim(name: str, labels: tuple[str, ...] | None) -> str | None:
-    if labels is None:
-        return None
-    pm.modelcontext(None).add_coord(f"{name}_dim", labels)
-    return f"{name}_dim"
+def _add_coefficients(regression: Regression, term: Term) -> TensorVariable:
+    fixed = COVARIATE_SD * regression.unit / term.spread
+    sd = _add_scale(regression, term.scale) if term.scale else fixed
+    if term.labels is None:
+        return pm.Normal(term.name, 0, np.ravel(sd)[0])[None]
+    pm.modelcontext(None).add_coord(f"{term.name}_dim", term.labels)
+    return pm.Normal(term.name, 0, sd, dims=f"{term.name}_dim")
 
 
 def _add_scale(regression: Regression, name: str) -> TensorVariable:
@@ -227,7 +210,7 @@ def _add_scale(regression: Regression, name: str) -> TensorVariable:
 
 def _add_cells(regression: Regression, partition: TensorVariable) -> tuple[TensorVariable, str]:
     """Add the cell means. Return them on the link scale, and the free variable that sets them."""
-    basis, family, dims = regression.basis, regression.observed.family, (f"{_PARTITION}_cell",)
+    basis, family, dims = regression.basis, regression.family, (f"{_PARTITION}_cell",)
     center, unit = scalar(regression.center, "mu"), scalar(regression.unit, "sigma")
     register, ties = pm.modelcontext(None).register_rv, Ties(_PARTITION, basis.layout)
     if isinstance(basis, StepBasis) and (prior := regression.step_prior):
@@ -236,7 +219,7 @@ def _add_cells(regression: Regression, partition: TensorVariable) -> tuple[Tenso
         }
         units, name = [sd.value(scales) for sd in prior.units], _STEP_NAMES.numbers
         link = add_steps(basis, prior, partition, center, units, _MEANS, _STEP_NAMES)
-    elif family == "gaussian":
+    elif family.is_normal:
         ties = Ties(_PARTITION, basis.layout, weights=basis.weight)
         g = scalar(basis.weight.sum(), "g")
         pools = GPriorRV.build(ties, partition, center, _add_scale(regression, SIGMA), g)
@@ -246,27 +229,7 @@ def _add_cells(regression: Regression, partition: TensorVariable) -> tuple[Tenso
             register(TiedNormalRV.build(ties, partition, center, unit), _LINK, dims=dims),
             _LINK,
         )
-    if family == "gaussian":
+    if family.link.inverse is None:
         return pm.Deterministic(_MEANS, link, dims=dims), name
-    inverse = pt.sigmoid if family in ("bernoulli", "binomial") else pt.exp
-    pm.Deterministic(_MEANS, inverse(link), dims=dims)
+    pm.Deterministic(_MEANS, getattr(pt, family.link.inverse)(link), dims=dims)
     return link, name
-
-
-def _add_rows(found: Specification, regression: Regression, eta: TensorVariable) -> None:
-    name, y = found.response, found.y
-    match found.family:
-        case "gaussian":
-            pm.Normal(name, eta, _add_scale(regression, SIGMA), observed=y)
-        case "bernoulli":
-            pm.Bernoulli(name, logit_p=eta, observed=y.astype(np.int64))
-        case "binomial":
-            trials = np.asarray(found.trials, dtype=np.int64)
-            pm.Binomial(name, trials, logit_p=eta, observed=y.astype(np.int64))
-        case "poisson":
-            pm.Poisson(name, pt.exp(pt.minimum(eta, _MOST_LOG_RATE)), observed=y.astype(np.int64))
-        case _:
-            alpha = _add_scale(regression, ALPHA)
-            pm.NegativeBinomial(
-                name, pt.exp(pt.minimum(eta, _MOST_LOG_RATE)), alpha, observed=y.astype(np.int64)
-            )

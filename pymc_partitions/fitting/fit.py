@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_partitions.design.labels import listing
-from pymc_partitions.formula.build import build_model
+from pymc_partitions.fitting.build import build_model
 from pymc_partitions.model.linear.built import BuiltBlock
 from pymc_partitions.sampling import sample
 

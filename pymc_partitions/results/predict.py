@@ -1,18 +1,18 @@
 """`predict`: means and intervals for new rows, from a result alone."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import expit, logit
 
 from pymc_partitions.annealing.arguments import generator, one_of, probability
-from pymc_partitions.design.labels import level_label, make_unique
 from pymc_partitions.design.table import Table
-from pymc_partitions.formula.new_rows import NewRows, read_new_rows
+from pymc_partitions.families.base import SIGMA
+from pymc_partitions.formula.groupings import group_labels
+from pymc_partitions.formula.new_rows import read_new_rows
 from pymc_partitions.formula.reference import centre
+from pymc_partitions.partitions.terms import Term
 from pymc_partitions.results.scales import figures
 from pymc_partitions.results.support import prior_shares, rests_on
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
@@ -21,7 +21,6 @@ from pymc_partitions.storage.reading import Result
 from pymc_partitions.storage.syntax import parse
 
 _CHUNK = 2**22
-_BINARY, _COUNTS = ("bernoulli", "binomial"), ("poisson", "negativebinomial")
 
 
 def predict(
@@ -85,17 +84,19 @@ def predict(
             "`kind='observation'` needs a result of `pmp.fit`. For a model written by hand, use "
             "`pm.sample_posterior_predictive`."
         )
-    if (trials is not None) != (is_noisy and result.family == "binomial"):
+    if (trials is not None) != (is_noisy and result.likelihood.has_trials):
         raise ValueError(
             "`trials` is needed for `kind='observation'` in the binomial family, and only there."
         )
     counts = _read_trials(1 if trials is None else trials, new_rows, len(cell))
     predictor = _Predictor(result, new_rows, cell, is_noisy, rng)
+    given = _parameters(result) if is_noisy else {}
     found, step = [], max(1, _CHUNK // len(result.posterior.drawn_means))
     for rows in (slice(at, at + step) for at in range(0, len(cell), step)):
         means = predictor.means(rows)
-        own = figures(_observe(result, means, counts[rows], rng) if is_noisy else means, prob)
-        if is_noisy and result.family != "gaussian":
+        draws = result.likelihood.draw(rng, means, counts[rows], given) if is_noisy else means
+        own = figures(draws, prob)
+        if is_noisy and result.likelihood.is_discrete:
             own["lower"], own["upper"] = np.floor(own["lower"]), np.ceil(own["upper"])
         # The noise averages to zero.
         own["mean"] = means.mean(axis=0) * counts[rows]
@@ -107,77 +108,48 @@ def predict(
     return table.set_axis(new_rows.index) if isinstance(new_rows, pd.DataFrame) else table
 
 
-class _Groups(NamedTuple):
-    """A grouping's (draw, group) intercepts, its sd, and each row's group or -1."""
-
-    intercepts: NDArray
-    sd: NDArray
-    codes: NDArray
-
-
 class _Predictor:
     """The draws of the new rows' expected outcomes, a few rows at a time."""
 
     def __init__(
         self, result: Result, table: Any, cell: NDArray, is_noisy: bool, rng: np.random.Generator
     ) -> None:
-        self._result, self._cell, self._rng = result, cell, rng
-        self._slopes: list[tuple[NDArray, NDArray]] = []
-        self._groups: list[_Groups] = []
-        self._offset = None
+        self._result, self._cell, self._offset = result, cell, None
+        self._terms: list[tuple[Term, NDArray]] = []
         if (formula := result.formula) is None:
             return
-        outcome = parse(formula.formula).args[0].names()
-        rows = read_new_rows(formula.recipe, table, [*result.layout.columns, *outcome])
-        self._offset = _read_offset(result, rows, is_noisy)
-        for covariate, term in zip(rows.covariates, formula.recipe["covariates"], strict=True):
-            slopes = result.draws(covariate.name, covariate.labels)
-            origin = formula.covariates[covariate.name]
-            centred = centre(covariate.values, origin, term, result.layout, cell)
-            self._slopes.append((slopes.reshape(len(slopes), -1), centred))
-        for recipe, codes in zip(formula.recipe["groupings"], rows.groups, strict=True):
+        outcome, recipe = parse(formula.formula).args[0].names(), formula.recipe
+        rows = read_new_rows(recipe, table, [*result.layout.columns, *outcome])
+        self._offset, is_needed = rows.offset, is_noisy or not result.likelihood.has_exposure
+        if rows.offset is None and recipe["offsets"] and is_needed:
+            raise ValueError(
+                f"`new_rows` lacks the columns of the offset in {formula.formula!r}. Add them."
+            )
+        for own, saved in zip(rows.covariates, recipe["covariates"], strict=True):
+            values = centre(own.values, formula.covariates[own.name], saved, result.layout, cell)
+            slopes = result.draws(own.name, own.labels)
+            self._terms.append(
+                (Term(own.name, own.labels, values.T), slopes.reshape(len(slopes), -1))
+            )
+        for saved, codes in zip(recipe["groupings"], rows.groups, strict=True):
             if codes is None and not is_noisy:
                 continue
-            name = recipe["name"]
+            labels = group_labels(map(decode_levels, saved["levels"]), saved["groups"])
             codes = np.full(len(cell), -1) if codes is None else codes
-            intercepts = result.draws(name, _group_labels(recipe))
-            self._groups.append(_Groups(intercepts, result.draws(formula.groupings[name]), codes))
+            sd = result.draws(formula.groupings[saved["name"]])
+            # New groups have the code -1. Rows are summarised one by one, so they can share a draw.
+            effects = result.draws(saved["name"], labels), sd * rng.normal(size=len(sd))
+            self._terms.append((Term(saved["name"], labels, codes=codes), np.column_stack(effects)))
 
     def means(self, rows: slice) -> NDArray:
-        family = self._result.family
         means = self._result.posterior.drawn_means.take(self._cell[rows], axis=1)
-        shift = np.zeros(means.shape)
-        for slopes, values in self._slopes:
-            shift += slopes @ values[rows].T
-        for intercepts, sd, codes in self._groups:
-            own, is_new = intercepts.take(codes[rows], axis=1), codes[rows] < 0
-            # Rows are summarised one by one, so new groups can share their numbers.
-            own[:, is_new] = (sd * self._rng.normal(size=len(sd)))[:, None]
-            shift += own
-        if self._offset is not None:
-            shift += self._offset[rows]
-        if family in _BINARY:
-            return expit(logit(means) + shift)
-        return means * np.exp(shift) if family in _COUNTS else means + shift
-
-
-def _read_offset(result: Result, rows: NewRows, is_noisy: bool) -> NDArray | None:
-    assert result.formula is not None
-    is_needed = is_noisy or result.family not in _COUNTS
-    if rows.offset is None and result.formula.recipe["offsets"] and is_needed:
-        raise ValueError(
-            f"`new_rows` lacks the columns of the offset in {result.formula.formula!r}. Add them."
-        )
-    return rows.offset
-
-
-def _group_labels(recipe: Mapping[str, Any]) -> list[str]:
-    """Return the labels that the fitted groups have in the posterior."""
-    words = [
-        np.array([level_label(level) for level in decode_levels(levels)], dtype=object)[positions]
-        for levels, positions in zip(recipe["levels"], recipe["groups"], strict=True)
-    ]
-    return make_unique(map(":".join, zip(*words, strict=True)))
+        if self._result.formula is None:
+            return means
+        link = self._result.likelihood.link
+        shift = sum(term.part(coefficients, rows) for term, coefficients in self._terms)
+        with np.errstate(divide="ignore"):
+            eta = link.predictor(means) + shift
+        return link.mean(eta if self._offset is None else eta + self._offset[rows])
 
 
 def _read_trials(trials: Any, table: Any, n_rows: int) -> NDArray:
@@ -197,22 +169,10 @@ def _read_trials(trials: Any, table: Any, n_rows: int) -> NDArray:
     return np.broadcast_to(values.astype(np.int64), n_rows)
 
 
-def _observe(result: Result, means: NDArray, trials: NDArray, rng: np.random.Generator) -> NDArray:
-    """Draw an observation for each of the (draw, row) means."""
-    if result.family in _BINARY:
-        return rng.binomial(trials, means)
-    if result.family == "gaussian":
-        return rng.normal(means, _noise(result))
-    if result.family == "negativebinomial":
-        alpha = result.draws("alpha")[:, None]
-        means = rng.gamma(alpha, means / alpha)
-    # NumPy refuses rates that overflow an integer, which a vague prior can reach.
-    return rng.poisson(np.minimum(means, 1e18))
-
-
-def _noise(result: Result) -> NDArray:
-    if not isinstance(result.record, ConjugateRecord):
-        return result.draws("sigma")[:, None]
-    # The paper's sigma is fixed, and a formula's rows have no weights.
-    precision = np.asarray(result.record.statistics()["precision"])
-    return np.sqrt(result.layout.n.sum() / precision.sum())
+def _parameters(result: Result) -> dict[str, NDArray]:
+    """Return the (draw, 1) values of the family's unknowns."""
+    if isinstance(result.record, ConjugateRecord) and result.likelihood.has_noise:
+        # The paper's sigma is fixed, and a formula's rows have no weights.
+        precision = np.asarray(result.record.statistics()["precision"])
+        return {SIGMA: np.sqrt(result.layout.n.sum() / precision.sum())}
+    return {name: result.draws(name)[:, None] for name in result.likelihood.unknowns}

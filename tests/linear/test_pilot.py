@@ -1,4 +1,4 @@
-"""Scouts must leave the stand-in of a likelihood fitted where the posterior is."""
+"""Pilots must leave the approximation of a likelihood fitted where the posterior is."""
 
 import numpy as np
 import pandas as pd
@@ -6,14 +6,15 @@ from scipy.special import expit
 
 import pymc_partitions as pmp
 from pymc_partitions.design import layout_of
+from pymc_partitions.families import FAMILIES
 from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.regression import Observations, Regression
 from pymc_partitions.linear.smc.moves import Mover
-from pymc_partitions.linear.smc.scouting import _drop_lost
+from pymc_partitions.linear.smc.pilot import _drop_lost
 
 
 def test_a_strong_pure_interaction_in_rates_mixes_well():
-    """Its scales lie far from their priors, and the first stand-in far from the likelihood."""
+    """Its scales lie far from their priors, and the first approximation far from the likelihood."""
     data = pd.DataFrame(list(np.ndindex(2, 2, 2, 2, 2)), columns=list("abcde"))
     rate = expit(4 * (data[list("abcd")].sum(axis=1) % 2) + 1.5)
     data["y"] = np.random.default_rng(0).binomial(480, rate)
@@ -24,15 +25,13 @@ def test_a_strong_pure_interaction_in_rates_mixes_well():
     assert (abs(cells["mean"] - rate) < 4 * cells["sd"]).all()
 
 
-def test_a_scout_far_beyond_a_wall_does_not_replace_the_others():
+def test_a_pilot_far_out_along_a_separated_cell_does_not_replace_the_others():
     cell, rng = np.arange(12) % 3, np.random.default_rng(0)
-    observed = Observations("bernoulli", cell, 1.0 * (cell == 2), None, None, np.empty((0, 12)), [])
-    target = Regression(
-        layout_of(pmp.Design({"a": cell}, "a")), observed, {}, priors=Priors()
-    ).target
+    observed = Observations(FAMILIES["bernoulli"], cell, 1.0 * (cell == 2))
+    target = Regression(layout_of(pmp.Design({"a": cell}, "a")), observed, priors=Priors()).target
     mover, finest = Mover(target), np.tile(target.groupings.position, (6, 1))
     states = mover.states(finest, np.tile([3.0, 0.0], (6, 1)), rng)
-    # Of many far-out draws, the one that the stand-in underrates most.
+    # Of many far-out draws, the one that the approximation underrates most.
     far = states[:1].repeat(200)
     far["noise"] = 15 * rng.standard_normal(far["noise"].shape)
     states[0] = far[np.argmax(mover.scored(far)["error"])]

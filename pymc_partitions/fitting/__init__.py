@@ -1,0 +1,1 @@
+"""The front door: a formula and a table become a PyMC model, and that a result."""

@@ -1,0 +1,68 @@
+"""The numbers that tune this engine, each with its reason. None of them changes the posterior.
+
+Effort is counted in multiplications, so that a seed gives the same draws on any machine.
+"""
+
+SECOND = 1e10  # the effort of one core, roughly
+ROW_EFFORT = 130.0  # of a row's true likelihood, with its exponential
+KERNEL_EFFORT = 0.1 * SECOND  # for one call, since a kernel lets Ctrl-C in only when it returns
+MOST_EFFORT = 0.1 * SECOND  # for one score; a run takes some thousands
+
+# Memory, in entries
+CACHED = 2**17  # stays in the processor's cache
+CHUNK = 2**22  # is small beside a result, and large enough to hide the cost of a call
+
+# Columns
+FEW_GROUPS = 16  # a larger grouping is worth eliminating first
+SMALL_WINDOW = 72  # so many columns are cheap enough for every move to integrate them all out
+CORE = 32  # in a larger design, a move still integrates out so many main or shared columns
+LONG_FACTOR = 12  # per so many levels a sweep visits them again: their number of groups is slow
+
+# The first Gaussian approximation, by Newton's method
+NEWTON_STEPS = 30  # a cell without events would run for ever
+LONGEST_STEP = 2.0  # in any predictor; a longer one can overshoot an exponential
+NEWTON_TOLERANCE = 0.1  # the pilot refits it anyway
+PARAMETER_STEPS = (0.0, -1.5, -0.4, 0.4, 1.5)  # tried along the logarithm of a family's own
+
+# Pilot chains
+PILOT_EFFORT = 0.02 * SECOND  # of one step of them all
+PILOTS = 6, 24  # fewer miss modes; more do not improve the start
+THREADED_EFFORT = 0.002 * SECOND  # cheaper steps would only wait for the GIL on two threads
+SETTLING, WALKING, RUNNING = 8, 10, 10  # the steps of each stage
+LOOSER = 1.0  # fine pilots begin with log scales this much larger, lest noise swallow a pattern
+LOST = 12.0  # a pilot this far behind in both likelihood and posterior is in a worthless mode
+PATIENCE, MOST_RUNS = SECOND, 8  # for repeating a stage
+APART = 0.4  # the share of a scale's variance between pilots, up to which they have mixed
+CHEAP_STEP = 1e-4 * SECOND  # leaves time to nudge several scales
+POOR_FIT = 1.5  # the sd of the approximation's error, from which it is fitted again
+MOST_REFITS = 3  # it has settled by then, or never will
+REFIT_EFFORT = 5e-5 * SECOND  # for the draws that it is fitted to, per pilot
+LEAST_KEPT = 0.25  # of a row's weight in one refit, since a few draws can miss a separated cell
+PCN_RATE, PCN_TRIES = 0.25, 6  # the acceptance to shorten a pCN step for, and how often
+EASY = 0.6  # a pCN step that renews this share of the noise needs no help
+SEPARATED_EFFORT, SEPARATED_MOVES, MOST_SEPARATED = 2e6, 10, 500  # per step, and cells in all
+SEPARATED_LENGTHS = 0.7, 8.0  # in the approximation's sds, which is far too narrow there
+
+# The seeds and the start
+SEARCH_EFFORT, WAVES = 0.03 * SECOND, 3  # the broad part makes up for a short search
+MOST_RING = 2**21  # seeds times levels squared, which bounds the ring's memory
+BANDS = 4  # of the number of splits; coarse and fine partitions may be separate modes
+FREEDOM = 7.0  # of the scales' Student t: heavier tails than the posterior's, at little cost
+
+# The run
+BLOCK = 1000  # draws in one task
+PROBES = 48  # states that measure how far the start is from the posterior
+RUNGS_PER_NAT, MOST_RUNGS = 2.5, 24  # keeps the variance of the log weights near 1
+LADDER_POWER = 1.7  # early rungs are close, as the weights vary most there
+POOR_START = 6.0  # beyond this divergence fresh draws are rejected, and moves are hard too
+ANNEALING_EFFORT = 4e-4 * SECOND  # what annealing may add to a draw
+DRAWS_PER_TRAJECTORY, FEWEST_TRAJECTORIES = 12, 4  # a draw costs a step, and not a whole ladder
+SHARING = 4e-5 * SECOND, 1e-3 * SECOND, 4e-3 * SECOND  # past each, one more draw shares a step
+
+# The exact sum
+CHEAP_EXACT, MOST_EXACT = 0.04 * SECOND, 200 * SECOND  # for "auto", and when it is asked for
+REACH = 14.0  # the grid grows from points within this distance of the best log density
+SPACING, MOST_SPACING = 0.9, 0.55  # in conditional sds, and in all; the error falls exponentially
+POINTS_PER_SCALE, MOST_POINTS = 11, 2**23  # what a probable partition needs, and memory allows
+POINTS_PER_TASK = 4000  # hides the cost of a call
+COMPONENTS = 2000  # of a cell's stored mixture, which is then right to three digits
