@@ -14,7 +14,7 @@ import pymc_partitions as pmp
 PACKAGE = Path(pmp.__file__).parent
 LAYERS = [
     *("reporting", "plots", "fitting", "sampling", "results", "model", "formula", "storage"),
-    *("linear", "conjugate", "families", "partitions", "annealing", "design", "_version"),
+    *("checks", "linear", "conjugate", "families", "partitions", "annealing", "design", "_version"),
 ]
 ENGINES = {"linear", "conjugate"}
 FOLDERS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))

@@ -28,17 +28,13 @@ CHARACTER_INCHES = 0.07
 Entries = Sequence[tuple[Artist, str]]
 
 
-def as_text(text: str) -> str:
-    """Keep Matplotlib from reading a label with dollar signs as mathematics."""
-    return text.replace("$", r"\$")
-
-
 def wrapped(text: str, width: int, lines: int = 3) -> str:
     """Break a label into at most so many lines, leaving out its middle if need be."""
     room = width * lines
     while len(parts := textwrap.wrap(elide(text, room), width)) > lines and room > 1:
         room -= 1
-    return as_text("\n".join(parts))
+    # Matplotlib would read a label with dollar signs as mathematics.
+    return "\n".join(parts).replace("$", r"\$")
 
 
 def get_axes(
@@ -49,6 +45,7 @@ def get_axes(
     n: int | None = None,
     limit: int = MAX_PANELS,
     margins: tuple[float, float] = (0.8, 0.3),
+    boxed: bool = False,
     **layout: Any,
 ) -> list[Axes]:
     """Return the user's axes, or the first `n` of a new figure.
@@ -72,6 +69,8 @@ def get_axes(
     axes = list(np.ravel(ax))
     if len(axes) != n or not all(isinstance(each, Axes) for each in axes):
         raise ValueError(f"`ax` must hold {n} Matplotlib axes, one per panel; got {len(axes)}.")
+    for each in () if boxed else axes:
+        each.spines[["top", "right"]].set_visible(False)
     return axes
 
 
@@ -182,9 +181,3 @@ def tick_inches(labels: Sequence[Any]) -> float:
     texts = [label(each) for each in labels]
     word = max(map(len, " ".join(texts).split()), default=1)
     return 0.1 + 0.078 * max(min(word, 16), min(max(map(len, texts)) / 4, 16))
-
-
-def wrap_panels(n: int, most: int) -> tuple[int, int]:
-    """Return the rows and columns of a compact grid of `n` panels."""
-    rows = math.ceil(n / most)
-    return rows, math.ceil(n / rows)

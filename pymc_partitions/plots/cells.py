@@ -11,7 +11,15 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.plots import canvas
-from pymc_partitions.plots.wording import Outcome, cell_name, chance, elide, label, level_of
+from pymc_partitions.plots.wording import (
+    OutcomeWords,
+    cell_name,
+    chance,
+    elide,
+    interval_name,
+    label,
+    level_of,
+)
 from pymc_partitions.results.selection import Where, column_names, group_numbers, select_cells
 from pymc_partitions.results.summary import summarize
 from pymc_partitions.storage.reading import Result
@@ -28,7 +36,6 @@ def _rows_axes(ax: Axes | None, labels: list[str]) -> Axes:
     ax.grid(axis="x", color="0.88")
     ax.set_axisbelow(True)
     ax.set_ylim(n - 0.5, -0.5)
-    ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
@@ -74,14 +81,14 @@ def plot_means(
     prob, result = probability(prob, "prob"), Result(idata, var_name)
     cells = select_cells(result.layout, where)
     table, raw = summarize(result, prob, cells), result.record.raw_mean[cells]
-    layout, outcome, own = result.layout, Outcome.of(result), ax is None
+    layout, outcome, own = result.layout, OutcomeWords.of(result), ax is None
     varying = [column for column in layout.columns if np.ptp(layout.codes[column][cells])]
     ax, rows = _rows_axes(ax, _cell_labels(layout, varying, cells)), np.arange(len(cells))
     size = float(np.clip(5 * canvas.room_for_labels(ax, "y") / len(cells), 1.5, 4.5))
     colour, seen, mean = canvas.PALETTE[0], outcome.size[cells] > 0, table["mean"].to_numpy()
     entries = [
         (canvas.mark("o", colour, ms=4.5), "posterior mean"),
-        (canvas.mark(colour=colour), f"{100 * prob:g}% interval"),
+        (canvas.mark(colour=colour), interval_name(prob)),
     ]
     if not np.isnan(raw).all():
         ax.plot(raw, rows, "x", color="0.25", markersize=size, mew=0.8, zorder=4, label="raw mean")
@@ -180,7 +187,7 @@ def plot_cuts(
     ax, rows = _rows_axes(ax, labels), np.arange(len(cuts))
     _shade(ax, np.array(group)[cuts])
     bars = ax.barh(rows, mass, height=0.7, color=canvas.PALETTE[0])
-    title = f"probability that the levels differ (outcome: {Outcome.of(result).name})"
+    title = f"probability that the levels differ (outcome: {OutcomeWords.of(result).name})"
     ax.set(xlim=(0, 1), xlabel=canvas.wrapped(title, 70))
     canvas.label_ticks(ax, "y", rows, labels, _LABEL_WIDTH)
     if len(cuts) <= canvas.room_for_labels(ax, "y"):

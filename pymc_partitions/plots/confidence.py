@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from pymc_partitions.plots import canvas
 from pymc_partitions.plots.pools import add_colour_bar
-from pymc_partitions.plots.wording import Outcome, elide, label
+from pymc_partitions.plots.wording import OutcomeWords, elide, label
 from pymc_partitions.results.confidence import REGIONS, confidence
 from pymc_partitions.results.selection import Where
 from pymc_partitions.storage.reading import Result
@@ -74,17 +74,13 @@ def plot_confidence(
     alike = len({tuple(_columns(panel)) for _, panel in panels}) == 1
     below = canvas.label_inches(_columns(table)) * (1 if alike else len(panels))
     inches = min(3.5 + max(0.6 * width, 2.5), 14), 0.3 + below + 2.1 * len(panels)
-    axes = canvas.get_axes(ax, (len(panels), 1), inches, margins=(1.7, 1.2))
-    rows = [
-        f"below {low:.2g}",
-        f"{low:.2g} to 0",
-        "exactly 0",
-        f"0 to {high:.2g}",
-        f"above {high:.2g}",
-    ]
+    axes = canvas.get_axes(ax, (len(panels), 1), inches, margins=(1.7, 1.2), boxed=True)
+    down, up = f"{low:.2g}", f"{high:.2g}"
+    rows = [f"below {down}", f"{down} to 0", "exactly 0", f"0 to {up}", f"above {up}"]
+    change = f"change in {OutcomeWords.of(result).title}"
     for panel_ax, (key, panel) in zip(axes, panels, strict=True):
         image = _heatmap(panel_ax, panel, rows, style)
-        panel_ax.set_ylabel(canvas.wrapped(f"change in {Outcome.of(result).title}", 24), size=9)
+        panel_ax.set_ylabel(canvas.wrapped(change, 24), size=9)
         title = ", ".join(f"{name}={label(v)}" for name, v in zip(by, key, strict=True))
         canvas.set_title(panel_ax, result, title)
     if ax is None and alike:

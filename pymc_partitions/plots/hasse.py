@@ -16,7 +16,7 @@ from pymc_partitions.design import Layout
 from pymc_partitions.plots import canvas
 from pymc_partitions.plots.panels import Side
 from pymc_partitions.plots.pools import SHADES, add_colour_bar
-from pymc_partitions.plots.wording import Outcome, cell_name, level_counts, numbers
+from pymc_partitions.plots.wording import OutcomeWords, cell_name, level_counts, numbers
 from pymc_partitions.results.selection import Where, select_cells
 from pymc_partitions.results.structure import central_partition, pool_draws
 from pymc_partitions.storage.reading import Result
@@ -116,7 +116,7 @@ def plot_hasse(
     )
     used = np.unique(pool[chosen])
     scale = ScalarMappable(Normalize(means[used].min(), means[used].max()), SHADES)
-    add_colour_bar(axes, scale, f"{Outcome.of(result).title} in the pool")
+    add_colour_bar(axes, scale, f"{OutcomeWords.of(result).title} in the pool")
     texts = {k: f"{text}\n#{k}" for k, text in zip(used, numbers(means[used]), strict=True)}
     for panel, (i, cells), (x, y) in zip(axes, shown.items(), nests, strict=True):
         panel.set(xlim=(-0.6, x.place.max() + 0.6), ylim=(-0.6, y.place.max() + 0.6))

@@ -12,7 +12,7 @@ from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.plots import canvas
 from pymc_partitions.plots.panels import Panels, Side, check_columns
-from pymc_partitions.plots.wording import Outcome, is_ordered, level_counts
+from pymc_partitions.plots.wording import OutcomeWords, interval_name, is_ordered, level_counts
 from pymc_partitions.results.selection import Where, select_cells
 from pymc_partitions.results.summary import summarize
 from pymc_partitions.storage.reading import Result
@@ -61,7 +61,7 @@ def plot_interaction(
     matplotlib.axes.Axes, or an array of them if there are several panels
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name)
-    layout, outcome, own = result.layout, Outcome.of(result), ax is None
+    layout, outcome, own = result.layout, OutcomeWords.of(result), ax is None
     cells = select_cells(layout, where)
     x, color = _choose(layout, cells, x, color)
     across, lines = Side.of(layout, x, cells), Side.of(layout, color, cells)
@@ -95,7 +95,6 @@ def plot_interaction(
         panel.set_xlim(-0.5, len(across) - 0.5)
         canvas.label_ticks(panel, "x", np.arange(len(across)), across.labels)
         panel.tick_params(axis="y", labelsize=canvas.LABEL_SIZE)
-        panel.spines[["top", "right"]].set_visible(False)
         panel.grid(axis="y", color="0.93")
         panel.set_axisbelow(True)
     if own and size.any() and not size.all():
@@ -177,7 +176,7 @@ def _key(
     interval = Patch(color="0.85") if banded else canvas.mark("|", "0.2", ms=11, mew=1.2)
     entries = [
         (canvas.mark(_MARKERS[0], "0.2", ms=4), "posterior mean"),
-        (interval, f"{100 * prob:g}% interval"),
+        (interval, interval_name(prob)),
     ]
     if not size.all():
         entries.append((canvas.mark(_MARKERS[0], "0.2", ms=4, mfc="white"), "cell without data"))

@@ -80,11 +80,9 @@ class Side:
 class Panels:
     """`tables` is (panel, y, x) of positions in `cells`, with -1 where the design has no cell."""
 
-    def __init__(
-        self, result: Result, cells: NDArray, x: Side, y: Side, hidden: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, result: Result, cells: NDArray, x: Side, y: Side) -> None:
         self._result, layout = result, result.layout
-        rest = [c for c in layout.columns if c not in (x.column, y.column, *hidden)]
+        rest = [c for c in layout.columns if c not in (x.column, y.column)]
         self._counts = {c: n for c, n in level_counts(layout, cells).items() if c in rest}
         self._last = next((c for c in reversed(rest) if c in self._counts), "")
         panel = group_numbers(layout, rest, cells)
@@ -96,12 +94,7 @@ class Panels:
         self.columns = 1
 
     def axes(
-        self,
-        ax: Any,
-        inches: tuple[float, float],
-        margins: tuple[float, float, float],
-        cure: str = "",
-        **layout: Any,
+        self, ax: Any, inches: Sequence[float], margins: Sequence[float], **layout: Any
     ) -> list[Axes]:
         """Return titled axes of so many inches each, with margins at the left, right and bottom."""
         n = len(self.tables)
@@ -111,11 +104,12 @@ class Panels:
             raise ValueError(
                 f"The figure would have {n:,} panels, one for each combination of "
                 f"{listing(list(self._counts), 10)}; the limit is {MAX_PANELS}. Select fewer with "
-                f"`where`, as in `where={{{column!r}: {level!r}}}`, {cure}or pass axes of your own "
+                f"`where`, as in `where={{{column!r}: {level!r}}}`, or pass axes of your own "
                 "as `ax`."
             )
         most = int(np.clip(_WIDEST_INCHES // inches[0], 1, 4 if n <= 16 else 6))
-        shape = canvas.wrap_panels(n, most)
+        rows = -(-n // most)
+        shape = rows, -(-n // rows)
         # Where it fits, a column of panels shares a level of the last factor.
         if len(self._counts) > 1 and (across := self._counts[self._last]) <= most:
             fitting = (k for k in range(most, 0, -1) if k % across == 0 and n % k == 0)

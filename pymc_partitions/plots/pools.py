@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.plots import canvas
 from pymc_partitions.plots.panels import Panels, Side, alike_order, check_columns
-from pymc_partitions.plots.wording import Outcome, level_counts, numbers
+from pymc_partitions.plots.wording import OutcomeWords, level_counts, numbers
 from pymc_partitions.results.selection import Where, select_cells
 from pymc_partitions.results.summary import summarize
 from pymc_partitions.storage.reading import Result
@@ -86,7 +86,7 @@ def plot_pools(
     height = np.clip(min(0.5 if alone else 0.42, 1.2 * width / len(across)) * len(up), 1.2, 11)
     height = max(height, min(canvas.ROW_INCHES * len(up), 11))
     margins = 0.5 + canvas.label_inches(up.labels), 1.1, 1.1 + canvas.label_inches(across.labels)
-    axes = panels.axes(ax, (width, height), margins)
+    axes = panels.axes(ax, (width, height), margins, boxed=True)
 
     norm, bordered = Normalize(means.min(), means.max()), False
     for panel, table in zip(axes, panels.tables, strict=True):
@@ -105,7 +105,7 @@ def plot_pools(
         panel.tick_params(length=0)
         panel.spines[:].set_color("0.8")
     panels.name_axes(axes, x or "", y or "", own=own)
-    add_colour_bar(axes, image, Outcome.of(result).title)
+    add_colour_bar(axes, image, OutcomeWords.of(result).title)
 
     entries: list[Any] = [
         (canvas.mark(colour=(0, 0, 0, p), lw=_THICKEST * p**2), f"P(differ) = {p:g}")

@@ -69,7 +69,6 @@ def plot_rashomon(
     mass.set(ylim=(0, 1.02), ylabel="posterior mass")
     for panel in axes:
         panel.set(xlim=(0, curves.limit), xlabel="epsilon (log posterior below the best)")
-        panel.spines[["top", "right"]].set_visible(False)
     canvas.set_title(mass, result)
     return canvas.one_or_all(axes)
 
@@ -134,17 +133,13 @@ def plot_annealing(idata: Any, *, ax: Any = None, var_name: str | None = None) -
     """
     result = Result(idata, var_name)
     if result.method == PM_SAMPLE and "ais_ess" in result.groups.get("sample_stats", ()):
-        axes = _step_panels(result, ax)
-    elif result.annealing("ladder") is not None:
-        axes = _ladder_panels(result, ax)
-    else:
+        return np.array(_step_panels(result, ax))
+    if result.annealing("ladder") is None:
         raise ValueError(
             f"This result, from {result.method!r}, has no annealing run. Use `method='ais'` or "
             "`method='smc'`."
         )
-    for panel in axes:
-        panel.spines[["top", "right"]].set_visible(False)
-    return canvas.one_or_all(axes)
+    return np.array(_ladder_panels(result, ax))
 
 
 def _step_panels(result: Result, ax: Any) -> list[Axes]:

@@ -18,7 +18,7 @@ from pymc_partitions.storage.reading import Result
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeWords:
     """What the cell means are means of. `size` is the data behind each cell, counted in `unit`."""
 
     name: str
@@ -29,7 +29,7 @@ class Outcome:
     response: Response
 
     @classmethod
-    def of(cls, result: Result) -> "Outcome":
+    def of(cls, result: Result) -> "OutcomeWords":
         record, formula = result.record, result.formula
         size, family, response = result.size, result.family, Response.of(formula)
         unit = "rows" if np.allclose(size, result.layout.n) else next(iter(result.sizes))
@@ -102,6 +102,15 @@ def level_of(layout: Layout, column: str, cell: int) -> str:
 
 def cell_name(layout: Layout, columns: Iterable[str], cell: int, width: int = 40) -> str:
     return ", ".join(f"{c}={elide(level_of(layout, c, cell), width)}" for c in columns)
+
+
+def amount(size: float) -> str:
+    """Write a number of rows or trials, or an exposure."""
+    return f"{size:,.0f}" if size == round(size) else f"{size:,.4g}"
+
+
+def interval_name(prob: float) -> str:
+    return f"{100 * prob:g}% interval"
 
 
 def chance(p: float) -> str:

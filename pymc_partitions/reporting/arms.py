@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_partitions.plots.wording import cell_name, chance, level_counts
-from pymc_partitions.reporting.document import Block, Section, Table
+from pymc_partitions.plots.wording import amount, cell_name, chance, level_counts
+from pymc_partitions.reporting.document import Block, Section, TextTable
 from pymc_partitions.reporting.subject import Subject, estimates
 from pymc_partitions.results.arms import best_arm
 from pymc_partitions.results.selection import group_numbers
@@ -38,11 +38,9 @@ def describe_arms(subject: Subject, maximize: bool | None) -> list[Section]:
         rows = [[f"{end} cells", subject.outcome.unit, subject.mean, subject.interval, f"P({end})"]]
         figures = estimates(means, ratios=bool(subject.type))
         for cell, written, star in zip(cells, figures, empty.tolist(), strict=True):
-            amount = subject.outcome.size[cell]
             cell_label = cell_name(layout, columns, cell, 80) + " *" * star
-            size = f"{amount:,.0f}" if amount == round(amount) else f"{amount:,.4g}"
-            rows.append([cell_label, size, *written, chance(p[cell])])
-        blocks.append(Table(rows))
+            rows.append([cell_label, amount(subject.outcome.size[cell]), *written, chance(p[cell])])
+        blocks.append(TextTable(rows))
         if more := int((np.delete(p, cells) > 0.5).sum()):
             blocks.append(f"P({end}) is above one half for {more:,} more; see `pmp.best_arm`.")
         is_extrapolated |= bool(empty.any())

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
 from pymc_partitions.plots.wording import is_ordered, level_counts
-from pymc_partitions.reporting.subject import PROBABLE, SMALL, Subject, name
+from pymc_partitions.reporting.subject import LIKELY, SMALL, Subject, certainty, name
 from pymc_partitions.results.effects import average_pairs
 from pymc_partitions.results.marginal import average_levels
 from pymc_partitions.results.pairs import CellFinder, Pairs
@@ -26,8 +26,9 @@ class Compared:
     """One column's levels among the cells of `where`, averaged over the other columns.
 
     `pairs` is a table of :func:`effects`, with the positions of its two levels as `to` and `base`,
-    `is_step` for neighbours, `can_pool`, `reach`, `is_shown` and `reading`. `means` is indexed by
-    those positions, and is missing if the levels occur with no common mix of the other columns.
+    `is_step` for neighbours, `can_pool`, `reach`, `is_shown`, `is_claimed` (shown or probable) and
+    `reading`. `means` is indexed by those positions, and is missing if the levels occur with no
+    common mix of the other columns.
     """
 
     column: str
@@ -74,6 +75,7 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
             to=to,
             base=base,
             is_shown=subject.is_shown(table) & has_data,
+            is_claimed=(subject.is_shown(table) | (certainty(table) >= LIKELY)) & has_data,
             reading=subject.readings(table, is_small & (table["rests_on"] == "data")).where(
                 has_data, "no data"
             ),
@@ -107,13 +109,12 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
     for low, high in dict.fromkeys(far):
         if len(table := against(low)) and len(row := table[table["to"] == high]):
             is_first, reading = (low, high) == far[0], row["reading"].item()
-            is_claimed = row["is_shown"].item() or reading in PROBABLE
             size = subject.sizes(row).item()
             # Extremes that add little to the ends are chosen by noise, but can belie "small".
             belies = reading != SMALL and all(
                 (earlier["reading"] == SMALL).all() for earlier in tables if len(earlier)
             )
-            if belies or (size > 1.25 * largest and (is_first or is_claimed)):
+            if belies or (size > 1.25 * largest and (is_first or row["is_claimed"].item())):
                 tables.append(row)
             largest = size if row["is_shown"].item() else -1.0
     pairs = pd.concat(tables, ignore_index=True)

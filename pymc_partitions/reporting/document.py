@@ -10,7 +10,7 @@ _WIDTH, _NARROWEST = 96, 18
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """The first row is the header. The first column names the rows."""
 
     rows: Sequence[Sequence[str]]
@@ -23,7 +23,7 @@ class Points:
     items: Sequence[str]
 
 
-Block = str | Points | Table
+Block = str | Points | TextTable
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,17 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from pymc_partitions.plots.wording import chance, is_ordered
+from pymc_partitions.plots.wording import amount, chance, is_ordered
 from pymc_partitions.reporting.aliasing import alias_note
 from pymc_partitions.reporting.comparisons import Compared
-from pymc_partitions.reporting.document import Block, Section, Table
+from pymc_partitions.reporting.document import Block, Section, TextTable
 from pymc_partitions.reporting.subject import (
     PROBABLE,
     SMALL,
     UNCLEAR,
     Subject,
+    certainty,
     estimates,
     name,
     series,
@@ -40,7 +40,7 @@ def _finding(subject: Subject, found: Compared, pairs: pd.DataFrame) -> str:
         bound = subject.bound(pairs["reach"].max())
         return f"any {effect} is probably small, within {bound} either way."
     shown, probable = pairs[pairs["is_shown"]], pairs[pairs["reading"].isin(PROBABLE)]
-    probable = probable.iloc[np.argsort(-_certainty(probable), kind="stable")]
+    probable = probable.iloc[np.argsort(-certainty(probable), kind="stable")]
     if len(shown):
         row = _largest(subject, shown, 1)
     elif len(probable):
@@ -52,7 +52,7 @@ def _finding(subject: Subject, found: Compared, pairs: pd.DataFrame) -> str:
     if interval != "-":
         figures[0] += f", {subject.interval} {interval}"
     if reading in PROBABLE:
-        figures.insert(0, f"probability {chance(_certainty(row).item())}")
+        figures.insert(0, f"probability {chance(certainty(row).item())}")
     if row["rests_on"].item() != "data" and not subject.aliases.is_fraction:
         figures.append("partly extrapolated")
     if reading == UNCLEAR:
@@ -68,7 +68,7 @@ def _finding(subject: Subject, found: Compared, pairs: pd.DataFrame) -> str:
     others = [
         f"{way.removeprefix('probably ')} at {to} than at {base} (probability {chance(p)})"
         for (to, base), way, p in zip(
-            _names(subject, found, probable), probable["reading"], _certainty(probable), strict=True
+            _names(subject, found, probable), probable["reading"], certainty(probable), strict=True
         )
     ]
     if others and len(rest := shown.drop(row.index, errors="ignore")):
@@ -77,10 +77,6 @@ def _finding(subject: Subject, found: Compared, pairs: pd.DataFrame) -> str:
         also = [f"{way} at {to} than at {base}" for (to, base), way in both]
         line += f" It is also {series(also, 2, '; ')}."
     return line + f" It is probably also {series(others, 2, '; ')}." * bool(others)
-
-
-def _certainty(pairs: pd.DataFrame) -> NDArray:
-    return pairs[["p_negative", "p_positive"]].to_numpy().max(axis=1)
 
 
 def describe_factor(subject: Subject, found: Compared) -> Section:
@@ -93,8 +89,7 @@ def describe_factor(subject: Subject, found: Compared) -> Section:
     listed = pairs
     if len(pairs) > _MAX_PAIRS:
         is_far = ~pairs["is_step"] & pairs["can_pool"] & is_ordered(layout, found.column)
-        is_claimed = pairs["is_shown"] | pairs["reading"].isin(PROBABLE)
-        candidates = pairs[is_claimed | is_far] if is_claimed.any() else pairs
+        candidates = pairs[pairs["is_claimed"] | is_far] if pairs["is_claimed"].any() else pairs
         listed = _largest(subject, candidates, 8).sort_index()
     rows = [["comparison", subject.measure, subject.interval, "P(higher)", "P(pooled)", "reading"]]
     for (to, base), figures, row in zip(
@@ -106,7 +101,7 @@ def describe_factor(subject: Subject, found: Compared) -> Section:
         pair = f"{to} vs {base}" + " *" * (row["rests_on"] == "extrapolation")
         pooled = chance(row["p_zero"]) if row["can_pool"] else "-"
         rows.append([pair, *figures, chance(row["p_positive"]), pooled, row["reading"]])
-    blocks.append(Table(rows))
+    blocks.append(TextTable(rows))
     notes = []
     if (listed["rests_on"] == "extrapolation").any():
         notes.append("* Partly extrapolated: a quarter or more of it rests on cells without data.")
@@ -192,14 +187,11 @@ def _means(subject: Subject, found: Compared, means: pd.DataFrame) -> list[Block
         means = means.iloc[np.r_[:4, -4:0] if is_ranked else spread]
         which = "the 4 highest and 4 lowest" if is_ranked else "6"
         notes.append(f"These are {which} of {n:,} levels; see `pmp.marginal_means`.")
-    amounts = means[unit if unit in means else "n"]
+    amounts = means[unit if unit in means else "n"].map(amount)
     rows = [["level", unit, subject.mean, subject.interval, *["letters"] * has_letters]]
     for code, figures in zip(means.index, estimates(means, ratios=bool(subject.type)), strict=True):
         level = name(levels[code]) + ("" if means["rests_on"][code] == "data" else " *")
-        amount = f"{amounts[code]:,.0f}" if unit != "exposure" else f"{amounts[code]:,.4g}"
-        rows.append([level, amount, *figures, *[means["letters"][code]] * has_letters])
-    if (means["rests_on"] != "data").any() and not (
-        found.pairs["rests_on"] == "extrapolation"
-    ).any():
+        rows.append([level, amounts[code], *figures, *[means["letters"][code]] * has_letters])
+    if (means["rests_on"] != "data").any() and "extrapolation" not in set(found.pairs["rests_on"]):
         notes.append("* A quarter or more of this mean rests on cells without data.")
-    return [Table(rows), *[" ".join(notes)] * bool(notes)]
+    return [TextTable(rows), *[" ".join(notes)] * bool(notes)]

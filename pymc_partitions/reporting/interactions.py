@@ -77,11 +77,10 @@ def describe_interactions(subject: Subject) -> tuple[list[Section], list[str]]:
     if all(f.grade == _LEFT_OUT for f in found):
         return [], lines
 
-    scale = {"difference": "differences", "ratio": "ratios", "odds_ratio": "odds ratios"}
     note = (
-        f"Effects are measured as {scale[subject.outcome.scale]}. Two columns are judged by their "
+        f"Effects are measured as {subject.measure}s. Two columns are judged by their "
         "clearest contrast. As that is the best of many, its direction needs a probability above "
-        f"{_certainty(subject):g} to be shown, and of {_LIKELY:g} or more to be probable."
+        f"{_needed(subject):g} to be shown, and of {_LIKELY:g} or more to be probable."
     )
     if len(counts) > 2:
         note += " Interactions of three or more columns are not examined."
@@ -100,7 +99,7 @@ def _claim(subject: Subject, found: _Finding) -> str:
     return " and ".join(found.pair) + f" ({'; '.join(notes)})" * bool(notes)
 
 
-def _certainty(subject: Subject) -> float:
+def _needed(subject: Subject) -> float:
     """Return the probability that a direction needs: more than usual, after so wide a search."""
     return 1 - (1 - subject.prob) / 10
 
@@ -156,7 +155,7 @@ def _clearest(subject: Subject, pair: tuple[str, str], *, filled_only: bool) -> 
         return _Finding(
             pair, SMALL if is_small and max(map(len, codes)) < _MAX_LEVELS else UNCLEAR, score, p
         )
-    grade = _SHOWN if p > _certainty(subject) else _PROBABLE
+    grade = _SHOWN if p > _needed(subject) else _PROBABLE
     base, to = (name(layout.columns[one][codes[0][at]]) for at in (a, b))
     sides = [
         f"{size} ({interval}) at {other}={name(layout.columns[other][codes[1][at]])}"

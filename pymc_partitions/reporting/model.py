@@ -44,7 +44,7 @@ def describe_model(subject: Subject, strata: list[str]) -> Section:
     source = "A hand-written model" if formula is None else f"A {family} model"
     lines = [f"{source} of {data} in {cells}."]
     if formula is None and outcome.title == result.record.means:
-        lines[0] = f"{source} of {data} in {cells}. Figures are on the scale of {outcome.title!r}."
+        lines.append(f"Figures are on the scale of {outcome.title!r}.")
     if formula is not None and (formula.covariates or formula.groupings):
         held = ["average covariates"] * bool(formula.covariates)
         held += ["a typical group"] * bool(formula.groupings)

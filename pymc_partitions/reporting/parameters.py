@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_partitions.reporting.document import Block, Section, Table
+from pymc_partitions.reporting.document import Block, Section, TextTable
 from pymc_partitions.reporting.subject import Subject, estimates, name
 from pymc_partitions.results.scales import figures
 
@@ -53,14 +53,14 @@ def _covariates(subject: Subject, slopes: dict[str, NDArray]) -> list[Section]:
         [written] = subject.effects(table.iloc[[at]])
         rows.append([str(term), *written, reading])
     note = "Each is for one more unit of the term, or for a category against its reference level."
-    return [Section("Covariates", [note, Table(rows), *_left_out(len(slopes))])]
+    return [Section("Covariates", [note, TextTable(rows), *_left_out(len(slopes))])]
 
 
 def _plain(subject: Subject, title: str, draws: dict[str, NDArray]) -> list[Section]:
     rows = [["parameter", "mean", subject.interval]]
     for variable, values in list(draws.items())[:_MAX_ROWS]:
         rows.append([variable, *estimates(pd.DataFrame(figures(values[:, None], subject.prob)))[0]])
-    return [Section(title, [Table(rows), *_left_out(len(draws))])] if draws else []
+    return [Section(title, [TextTable(rows), *_left_out(len(draws))])] if draws else []
 
 
 def _left_out(n: int) -> list[Block]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design.labels import plural
-from pymc_partitions.plots.wording import Outcome
+from pymc_partitions.plots.wording import OutcomeWords
 from pymc_partitions.reporting.aliasing import describe_confounding
 from pymc_partitions.reporting.arms import describe_arms
 from pymc_partitions.reporting.comparisons import Compared, compare_all
@@ -150,4 +150,4 @@ def report(
     if maximize is not None and not isinstance(maximize, bool | np.bool_):
         raise TypeError(f"`maximize` must be True, False or None, got {maximize!r}.")
     prob, result = probability(prob, "prob"), Result(idata, var_name)
-    return Report(Subject(idata, result, Outcome.of(result), prob), maximize)
+    return Report(Subject(idata, result, OutcomeWords.of(result), prob), maximize)

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from pymc_partitions.plots.wording import Outcome, elide, label, numbers
+from pymc_partitions.plots.wording import OutcomeWords, elide, interval_name, label, numbers
 from pymc_partitions.results.aliases import Aliases, find_aliases
 from pymc_partitions.results.scales import Scale
 from pymc_partitions.storage.reading import Result
@@ -37,7 +37,7 @@ class Subject:
 
     idata: Any
     result: Result
-    outcome: Outcome
+    outcome: OutcomeWords
     prob: float
 
     @property
@@ -128,11 +128,11 @@ class Subject:
 
     @property
     def interval(self) -> str:
-        return f"{100 * self.prob:g}% interval"
+        return interval_name(self.prob)
 
     def is_shown(self, table: pd.DataFrame) -> pd.Series:
         """Tell which effects have an interval that leaves out no difference."""
-        return table[["p_negative", "p_positive"]].max(axis=1) > (1 + self.prob) / 2
+        return certainty(table) > (1 + self.prob) / 2
 
     def sizes(self, table: pd.DataFrame) -> NDArray:
         """Return how far each effect is from none, whichever its direction."""
@@ -142,9 +142,9 @@ class Subject:
     def readings(self, table: pd.DataFrame, is_small: Any = False) -> pd.Series:
         """Put each effect's direction, or else its size, in a word or two."""
         way = pd.Series(np.where(table["p_positive"] > 0.5, "higher", "lower"), table.index)
-        is_likely = table[["p_negative", "p_positive"]].max(axis=1) >= LIKELY
         rest = np.where(np.broadcast_to(is_small, len(table)), SMALL, UNCLEAR)
-        return way.where(self.is_shown(table), ("probably " + way).where(is_likely, rest))
+        lesser = ("probably " + way).where(certainty(table) >= LIKELY, rest)
+        return way.where(self.is_shown(table), lesser)
 
     def effects(self, table: pd.DataFrame) -> list[tuple[str, str]]:
         """Write effects. An interval of one point would claim that the levels are equal."""
@@ -166,6 +166,11 @@ class Subject:
             np.abs(np.quantile(own[own != 0], tails)).max() if own.any() else 0.0 for own in draws.T
         ]
         return pd.DataFrame(self.scale.describe(draws, self.prob, p_zero)).assign(reach=reach)
+
+
+def certainty(table: pd.DataFrame) -> pd.Series:
+    """Return the probability of each effect's likelier direction."""
+    return table[["p_negative", "p_positive"]].max(axis=1)
 
 
 def estimates(table: pd.DataFrame, *, ratios: bool = False) -> list[tuple[str, str]]:

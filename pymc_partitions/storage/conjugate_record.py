@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_partitions.conjugate.checks.findings import Findings
+from pymc_partitions.checks.findings import Findings
 from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.families.switch import FAMILIES
 from pymc_partitions.conjugate.posterior import ConjugatePosterior, ExactPosterior
@@ -64,7 +64,7 @@ class ConjugateRecord(Record):
         return {name: np.sum(known, axis=0)} if len(known) == len(parts) else {}
 
     def concerns(self) -> list[str]:
-        return self.findings.concerns(self.layout)
+        return self.findings.concerns(self.layout, None)
 
     @classmethod
     def restore(
@@ -85,10 +85,8 @@ class ConjugateRecord(Record):
             scalars = {key: parameters[key] for key in _parameter_names(family_type)}
             family = family_type(sums, statistics["log_constant"], **scalars)
         known = {key: row for key, row in statistics.items() if not np.isnan(row).any()}
-        # Results of format version 1 were not checked.
-        findings = Findings(*map(parameters.get, Findings._fields))
         common = base.name, base.layout, base.means, base.n, base.raw_mean
-        return cls(*common, family_type, family, penalty, known, findings)
+        return cls(*common, family_type, family, penalty, known, Findings.read(parameters))
 
     def posterior(self, sample: Sample) -> Posterior:
         if self.family is None:

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.checks.findings import Findings
 from pymc_partitions.families import family_named
 from pymc_partitions.linear.basis import StepBasis
-from pymc_partitions.linear.checks import Checks
 from pymc_partitions.linear.posterior import FollowedPosterior, ListedPosterior
 from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.scales import Sd
@@ -83,7 +83,7 @@ class LinearRecord(Record):
     scales: tuple[str, ...] = ()
     link: StepMap | None = None
     amounts: Mapping[str, NDArray] = field(default_factory=dict)
-    checks: Checks = field(default_factory=Checks)
+    findings: Findings = field(default_factory=Findings)
     priors: Priors | None = None
 
     def header(self) -> dict[str, Any]:
@@ -110,13 +110,13 @@ class LinearRecord(Record):
         return dict(self.amounts)
 
     def parameters(self) -> dict[str, float | None]:
-        return self.checks._asdict()
+        return self.findings._asdict()
 
     def sizes(self) -> dict[str, NDArray]:
         return dict(self.amounts)
 
     def concerns(self) -> list[str]:
-        return self.checks.concerns(self.link and self.link.family, self.order)
+        return self.findings.concerns(self.layout, self.link and self.link.family, self.order)
 
     @classmethod
     def restore(
@@ -133,7 +133,7 @@ class LinearRecord(Record):
             scales=tuple(header["scales"]),
             link=link and StepMap.from_json(link),
             amounts={name: statistics[name] for name in _SIZES if name in statistics},
-            checks=Checks(**parameters),
+            findings=Findings.read(parameters),
             priors=priors and Priors(**priors),
         )
 

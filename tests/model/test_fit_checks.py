@@ -8,8 +8,8 @@ from cases import fit, reload
 from scipy import stats
 
 import pymc_partitions as pmp
-from pymc_partitions.conjugate.checks.regression import Observations
-from pymc_partitions.conjugate.checks.residuals import check_residuals
+from pymc_partitions.checks.leftover import check_residuals
+from pymc_partitions.checks.regression import PooledRows
 from pymc_partitions.design import layout_of
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -82,7 +82,7 @@ def test_overdispersed_counts():
 def test_the_test_is_the_f_test_of_a_regression():
     layout, dose = layout_of(pmp.Design(DATA, "a")), DATA["a"].to_numpy()
     weight, y = np.exp(X / 3), NOISE + 0.2 * (dose % 2) + X
-    rows = Observations("identity", dose, y, weight, np.zeros(len(y)), X[:, None])
+    rows = PooledRows("identity", dose, y, weight, np.zeros(len(y)), X[:, None])
     pools = np.arange(10) // 5
 
     def squares(labels):

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_partitions.conjugate.checks.findings import Findings
-from pymc_partitions.conjugate.checks.pooling import Priors, best_pools, profiled_pools
-from pymc_partitions.conjugate.checks.regression import Link, Observations
-from pymc_partitions.conjugate.checks.residuals import check_residuals
+from pymc_partitions.checks.findings import Findings
+from pymc_partitions.checks.leftover import check_residuals
+from pymc_partitions.checks.pooling import PoolPriors, best_pools, profiled_pools
+from pymc_partitions.checks.regression import Link, PooledRows
 from pymc_partitions.conjugate.families.normal import NormalPrior
 from pymc_partitions.conjugate.rounding import check_rounding
 from pymc_partitions.model.conjugate.graph import PooledGraph
@@ -57,7 +57,7 @@ def _check_fit(graph: PooledGraph, record: ConjugateRecord) -> Findings:
         return check_residuals(layout, rows, pools, priors.knows_noise)
 
 
-def _with_groups(rows: Observations, graph: PooledGraph, sigma: float) -> Observations:
+def _with_groups(rows: PooledRows, graph: PooledGraph, sigma: float) -> PooledRows:
     if (groups := graph.means.owner.op.facts.groups) is None:
         return rows
     squares = groups.sum_of_squares / float(sigma) ** 2
@@ -74,7 +74,7 @@ def _only_term(graph: PooledGraph) -> tuple[Link, RowTerm] | None:
     return link, term
 
 
-def _read_unknowns(graph: PooledGraph) -> tuple[Observations, Priors] | None:
+def _read_unknowns(graph: PooledGraph) -> tuple[PooledRows, PoolPriors] | None:
     model, op = graph.model, graph.means.owner.op
     if (found := _only_term(graph)) is None:
         return None
@@ -111,4 +111,4 @@ def _read_unknowns(graph: PooledGraph) -> tuple[Observations, Priors] | None:
         prior, knows = NormalPrior(0.0, np.zeros(graph.layout.n_cells), 1.0), (False, False)
     # An unknown penalty may be as low as zero, which leaves the least over.
     penalty = graph.inputs().penalty
-    return rows, Priors(prior, 0.0 if penalty is None else float(penalty), *knows, knows_noise)
+    return rows, PoolPriors(prior, 0.0 if penalty is None else float(penalty), *knows, knows_noise)

@@ -20,7 +20,7 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_partitions.conjugate.checks.regression import Link
+from pymc_partitions.checks.regression import Link
 from pymc_partitions.conjugate.families import binomial, normal, poisson
 from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.families.binomial import BetaBinomial

@@ -16,21 +16,20 @@ from pytensor.graph.basic import Variable
 
 from pymc_partitions.annealing.weights import effective_size, log_mean
 from pymc_partitions.annealing.workers import Workers
+from pymc_partitions.checks.draws import CHECKED_DRAWS, check_draws
 from pymc_partitions.linear import methods, tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import StepBasis
-from pymc_partitions.linear.checks import check_fit
 from pymc_partitions.linear.exact import Listing, exact_effort
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
-from pymc_partitions.model.linear.leftover import main_effect_p
 from pymc_partitions.model.records import publish, remember
 from pymc_partitions.partitions.rashomon import AUTO_EPSILON, Seeds
 from pymc_partitions.partitions.runs import Run, StepStats
 from pymc_partitions.partitions.settings import Seeding, Settings, StepSettings
 from pymc_partitions.storage.linear_record import LinearRecord
 
-_CHECKED_DRAWS, _STEP_BLOCK = 40, 500
+_STEP_BLOCK = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,11 +104,7 @@ class BuiltBlock:
         return block if is_same and not model.potentials else None
 
     def _check_fit(self, draws: Draws) -> None:
-        some = slice(None, None, max(1, len(draws.scales) // _CHECKED_DRAWS))
-        checks = check_fit(self._regression, draws.coefficients[some], draws.scales[some])
-        if not self._regression.basis.has_steps:
-            checks = checks._replace(main_effect_p=main_effect_p(self._regression, draws))
-        self.record = replace(self.record, checks=checks)
+        self.record = replace(self.record, findings=check_draws(self._regression, draws))
         publish(self._model, self.record)
 
     def sampler(self) -> "BuiltBlock":
@@ -168,7 +163,7 @@ class BuiltBlock:
         rng, model = np.random.default_rng(0), self._model
         with one_blas_thread(), Workers() as workers:
             plan, _ = methods.prepare(self._target, settings, rng, workers)
-            self._check_fit(run_block(plan, 4 * _CHECKED_DRAWS, False, rng)[2])
+            self._check_fit(run_block(plan, 4 * CHECKED_DRAWS, False, rng)[2])
         values = partial(self._naming.values, self._regression)
         names = {rv.name: model.rvs_to_values[rv] for rv in self.variables}
         return BuiltUpdater(self.variables, plan, values, names, self._regression.scales.names)

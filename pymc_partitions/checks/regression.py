@@ -15,14 +15,14 @@ _COLLINEAR = 1e-9
 
 
 @dataclass(frozen=True)
-class Observations:
+class PooledRows:
     """Rows whose predictor is their pool's value, `offset`, and any mix of the `covariates`.
 
     `size` is a row's precision, trials or exposure. Normal rows that stand for groups have a
     `spare_squares` within them, on `spare_freedom` degrees of freedom.
     """
 
-    link: Link
+    link: str
     cell: NDArray
     y: NDArray
     size: NDArray
@@ -31,11 +31,11 @@ class Observations:
     spare_freedom: float = 0.0
     spare_squares: float = 0.0
 
-    def take(self, rows: NDArray) -> "Observations":
+    def take(self, rows: NDArray) -> "PooledRows":
         names = "cell", "y", "size", "offset", "covariates"
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
-    def by_cell(self) -> "Observations":
+    def by_cell(self) -> "PooledRows":
         """Merge the rows of each cell, if that loses nothing."""
         if self.covariates.shape[1] or (self.link == "logit" and self.offset.any()):
             return self
@@ -82,14 +82,14 @@ class Observations:
         return 2 * float(self.size @ mean - self.y @ predictor)
 
 
-class Fit(NamedTuple):
+class Mode(NamedTuple):
     """The pools' values, and the rows' whole predictor."""
 
     values: NDArray
     predictor: NDArray
 
 
-class Quadratic:
+class NewtonStep:
     """The log likelihood near a predictor, in the columns' coefficients, with the pools free.
 
     The pools' prior adds `precision` to their curvature and `pull` to their slope.
@@ -97,7 +97,7 @@ class Quadratic:
 
     def __init__(
         self,
-        rows: Observations,
+        rows: PooledRows,
         pool: NDArray,
         columns: NDArray,
         predictor: NDArray,
@@ -133,22 +133,22 @@ class Quadratic:
 
 
 def regress(
-    rows: Observations,
+    rows: PooledRows,
     pool: NDArray,
     columns: NDArray,
     mu: float = 0.0,
     precision: NDArray | float = 0.0,
-) -> Fit:
+) -> Mode:
     """Find the mode. Pools are numbered without gaps, and their values are Normal around `mu`."""
     values = np.full(pool.max() + 1, rows.overall())
     predictor = values[pool] + rows.offset
     for _ in range(1 if rows.link == "identity" else _MAX_STEPS):
         pull = precision * (mu - values)
-        own, shared = Quadratic(rows, pool, columns, predictor, precision, pull).step()
+        own, shared = NewtonStep(rows, pool, columns, predictor, precision, pull).step()
         change = own[pool] + columns @ shared
         length = np.abs(change).max()
         share = 1.0 if rows.link == "identity" else _LONGEST_STEP / max(length, _LONGEST_STEP)
         values, predictor = values + share * own, predictor + share * change
         if length < 1e-3:
             break
-    return Fit(values, predictor)
+    return Mode(values, predictor)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_partitions.conjugate.checks.regression import Observations, regress
+from pymc_partitions.checks.regression import PooledRows, regress
 from pymc_partitions.conjugate.families import normal
 from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.families.normal import NormalPrior
@@ -24,7 +24,7 @@ _WIDEST_VARIANCE = 4.0
 
 
 @dataclass(frozen=True)
-class Priors:
+class PoolPriors:
     """The model's priors. Of what is not known, only the shape across cells counts."""
 
     pools: NormalPrior
@@ -46,7 +46,7 @@ def best_pools(layout: Layout, targets: Sequence[PoolTarget]) -> tuple[NDArray, 
 
 
 def profiled_pools(
-    layout: Layout, rows: Observations, priors: Priors
+    layout: Layout, rows: PooledRows, priors: PoolPriors
 ) -> tuple[NDArray, PoolFamily]:
     """Fit the unknowns and the partition in turn. Return the pools, and the family behind them."""
     rows = rows.by_cell()
@@ -68,7 +68,7 @@ def profiled_pools(
     return max(found, key=lambda each: each[0])[1:]
 
 
-def _estimate(rows: Observations, priors: Priors) -> Priors:
+def _estimate(rows: PooledRows, priors: PoolPriors) -> PoolPriors:
     """Take the prior's unknown centre and width from the cells' raw values."""
     prior = priors.pools
     if not priors.knows_mu:
@@ -90,7 +90,7 @@ def _widened(prior: NormalPrior, factor: float) -> NormalPrior:
     return NormalPrior(prior.mu, prior.precision / factor, prior.empty_precision / factor)
 
 
-def _given_pools(rows: Observations, pools: NDArray, priors: Priors) -> tuple[PoolFamily, float]:
+def _given_pools(rows: PooledRows, pools: NDArray, priors: PoolPriors) -> tuple[PoolFamily, float]:
     """Return a Normal family around the fit of these pools, and the log likelihood within rows."""
     prior = priors.pools
     used, pool = np.unique(pools[rows.cell], return_inverse=True)

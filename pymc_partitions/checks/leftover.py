@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pymc_partitions.conjugate.checks.findings import MAIN_EFFECT_P, Findings
-from pymc_partitions.conjugate.checks.regression import Observations, Quadratic, regress
+from pymc_partitions.checks.findings import MAIN_EFFECT_P, Findings
+from pymc_partitions.checks.regression import NewtonStep, PooledRows, regress
 from pymc_partitions.design import Layout
 
 # A long factor's main effect has only this many steps, evenly spread.
@@ -15,7 +15,7 @@ _MAX_ENTRIES, _MAX_COUNTS = 2**21, 20_000
 
 
 def check_residuals(
-    layout: Layout, rows: Observations, pools: NDArray, knows_noise: bool
+    layout: Layout, rows: PooledRows, pools: NDArray, knows_noise: bool
 ) -> Findings:
     """Check the partition that puts each cell in one of `pools`."""
     rows = rows if rows.size.all() else rows.take(rows.size > 0)
@@ -29,7 +29,7 @@ def check_residuals(
 class _Table:
     """The rows that can show a misfit, with their covariates and the factors' steps as columns."""
 
-    def __init__(self, layout: Layout, rows: Observations, pools: NDArray, most: int) -> None:
+    def __init__(self, layout: Layout, rows: PooledRows, pools: NDArray, most: int) -> None:
         n_steps = [min(len(layout.levels[name]) - 1, _MAX_STEPS) for name in layout.factors]
         widths = [rows.covariates.shape[1], *n_steps]
         if len(rows.y) > (most := min(most, _MAX_ENTRIES // max(sum(widths), 1))):
@@ -57,7 +57,7 @@ class _Table:
             return None, None
         rows, pool, everything = self._rows, self._pool, self._factor >= -1
         predictor = self._fit(everything)
-        rank = Quadratic(rows, pool, self._columns, predictor).gain(everything)[1]
+        rank = NewtonStep(rows, pool, self._columns, predictor).gain(everything)[1]
         residual, variance = rows.slopes(predictor)
         variance = np.maximum(variance, 1e-12)
         # Each squared residual counts by its own precision, so that sparse rows cannot dominate.
@@ -79,7 +79,7 @@ class _Table:
             return None, None
         rows, factor, is_covariate = self._rows, self._factor, self._factor < 0
         predictor = self._fit(is_covariate)
-        quadratic = Quadratic(rows, self._pool, self._columns, predictor)
+        quadratic = NewtonStep(rows, self._pool, self._columns, predictor)
         known = quadratic.gain(is_covariate)[1]
         tests = {f: is_covariate | (factor == f) for f in np.unique(factor[~is_covariate]).tolist()}
         gains = {f: quadratic.gain(chosen) for f, chosen in tests.items()}
