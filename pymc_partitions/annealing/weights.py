@@ -42,16 +42,16 @@ def resample(weight: NDArray, n: int, rng: np.random.Generator) -> NDArray:
 
 def standard_error(weight: NDArray, group: NDArray, values: NDArray) -> float:
     """Return the standard error of a weighted mean, from its independent groups."""
-    parts = np.bincount(group, weight * (values - weight @ values))
-    if len(parts) < 2:
-        return np.nan
-    return float(np.sqrt(np.square(parts).sum() * len(parts) / (len(parts) - 1)))
+    return _spread(np.bincount(group, weight * (values - weight @ values)))
 
 
 def log_evidence(log_weight: NDArray, group: NDArray) -> tuple[float, float]:
     """Return the log of the mean weight and its standard error."""
-    estimate = log_mean(log_weight)
     parts = np.bincount(group, normalize(log_weight) - 1 / len(log_weight))
-    if len(parts) < 2:
-        return estimate, np.nan
-    return estimate, float(np.sqrt(np.square(parts).sum() * len(parts) / (len(parts) - 1)))
+    return log_mean(log_weight), _spread(parts)
+
+
+def _spread(parts: NDArray) -> float:
+    """Return the standard error of a sum of independent, centred parts."""
+    n = len(parts)
+    return float(np.sqrt(np.square(parts).sum() * n / (n - 1))) if n > 1 else np.nan

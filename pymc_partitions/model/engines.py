@@ -9,13 +9,11 @@ from pytensor.graph.basic import Variable
 from pymc_partitions.model.conjugate.block import ConjugateBlock
 from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.conjugate.tied import TiedRV
-from pymc_partitions.model.interface import Block, Sampler, Updater
+from pymc_partitions.model.interface import Block, Sampler
 from pymc_partitions.model.linear.block import StepBlock
 from pymc_partitions.model.linear.built import BuiltBlock
 from pymc_partitions.model.linear.steps import StepRV
-from pymc_partitions.model.mode_check import ModeCheck
 from pymc_partitions.model.partition import PartitionRV
-from pymc_partitions.partitions.settings import StepSettings
 from pymc_partitions.storage.record import choose_partition
 
 
@@ -63,27 +61,6 @@ def find_claims(model: pm.Model) -> dict[Variable, Variable]:
         # The step will say why, unless the user has given the partition another.
         return {}
     return {rv: block.variables[0] for block in blocks for rv in getattr(block, "claimed", ())}
-
-
-def make_updaters(
-    model: pm.Model,
-    wanted: Sequence[Variable],
-    settings: StepSettings,
-    compile_kwargs: Mapping[str, Any] | None,
-) -> list[Updater]:
-    """Return the updaters that move the `wanted` variables, and those that go with them."""
-    return [block.updater(settings) for block in find_blocks(model, wanted, compile_kwargs)]
-
-
-def make_mode_check(model: pm.Model, updaters: Sequence[Any]) -> ModeCheck | None:
-    """Return a mode check for the partitions whose other unknowns could hide a mode, if any."""
-    watched = [
-        updater
-        for updater in updaters
-        if getattr(updater, "may_hide", False)
-        and isinstance(updater.variables[0].owner.op, PartitionRV)
-    ]
-    return ModeCheck(model, watched) if watched else None
 
 
 def read_sampler(model: pm.Model, var_name: str | None) -> Sampler:

@@ -11,6 +11,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.scalar import Cast
@@ -33,6 +34,26 @@ def is_random(expression: Any) -> bool:
     )
 
 
+def refuse_hidden_randomness(expressions: Iterable[Variable], what: str) -> None:
+    """Refuse parts of the likelihood of `what` that stay random, given the model's variables."""
+    if any(map(is_random, expressions)):
+        raise ValueError(
+            f"The likelihood of {what} holds randomness that is not a variable of the model, such "
+            "as a `pm.Minibatch` or a `.dist()`. Use all rows, and named variables."
+        )
+
+
+def differentiate(logp: Variable, variables: Any, means: str) -> Any:
+    """Return the gradient of a likelihood of the `means`."""
+    try:
+        return grad(logp, variables, disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError) as error:
+        raise ValueError(
+            f"The likelihood has no gradient in {means!r}, which RashomonAIS needs to propose "
+            "pools. Write it with differentiable operations."
+        ) from error
+
+
 def is_data(expression: Variable) -> bool:
     """Tell whether an expression has a value now: nothing in it is random or a bare symbol."""
     has_values = all(isinstance(x, Constant | SharedVariable) for x in graph_inputs([expression]))
@@ -50,6 +71,18 @@ def evaluate(expression: Variable) -> NDArray:
         # A scalar parameter, broadcast against the rows.
         return evaluate(node.inputs[0]).reshape((1,) * expression.ndim)
     return np.asarray(pytensor.function([], expression, mode=Mode("py", None))())
+
+
+def is_take(node: Any) -> bool:
+    """Tell whether a node is `values[index]`, with an array of whole numbers."""
+    # The class differs between versions of PyTensor.
+    is_indexed = type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
+    return is_indexed and len(node.inputs) == 2 and "int" in node.inputs[1].dtype
+
+
+def parameters_of(term: Variable, model: pm.Model) -> list[Variable]:
+    """Return what a variable's density, or a potential, is a function of."""
+    return [term] if term in model.potentials else list(term.owner.inputs)
 
 
 def before_rounding(expression: Variable, values: NDArray) -> NDArray:
@@ -95,11 +128,7 @@ class Values:
             model.replace_rvs_by_values([expression])[0] if found else expression
             for expression, found in zip(expressions, parents, strict=True)
         ]
-        if any(map(is_random, self._expressions)):
-            raise ValueError(
-                "The likelihood of the pool means holds randomness that is not a variable of the "
-                "model, such as a `pm.Minibatch` or a `.dist()`. Use all rows, and named variables."
-            )
+        refuse_hidden_randomness(self._expressions, "the pool means")
         self._varying = [i for i, found in enumerate(parents) if found & free]
         self._model, self._compile_kwargs = model, compile_kwargs
         self._compiled: Compiled | None = None

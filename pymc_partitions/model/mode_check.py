@@ -6,13 +6,12 @@ So during tuning each chain fits the finest partition, lets go, and compares whe
 
 import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
 
 from pymc_partitions.annealing.health import SamplingWarning
 from pymc_partitions.design import layout_of
@@ -29,19 +28,10 @@ _BEFORE, _HELD, _AFTER = range(35, 65), range(65, 95), range(110, 130)
 _CLEAR = 8.0
 
 
-class Holdable(Protocol):
-    """An updater that leaves the partition alone while it `is_held`."""
-
-    is_held: bool
-
-    @property
-    def variables(self) -> Sequence[Variable]: ...
-
-
 class ModeCheck:
-    """Call it before the `updaters` at each draw."""
+    """Call it before the `updaters` at each draw. While one `is_held`, its partition stays put."""
 
-    def __init__(self, model: pm.Model, updaters: Sequence[Holdable]) -> None:
+    def __init__(self, model: pm.Model, updaters: Sequence[Any]) -> None:
         self._updaters, self._parts = updaters, []
         for updater in updaters:
             partition, *rest = updater.variables
@@ -59,6 +49,13 @@ class ModeCheck:
         logp = pt.as_tensor(model.logp([*terms, *model.potentials]))
         self._logp = Compiled([logp], model, {"mode": "FAST_COMPILE"})
         self.begin_chain()
+
+    @classmethod
+    def of(cls, model: pm.Model, updaters: Sequence[Any]) -> "ModeCheck | None":
+        """Return a check of the partitions whose other unknowns could hide a mode, if any."""
+        watched = [each for each in updaters if getattr(each, "may_hide", False)]
+        watched = [each for each in watched if isinstance(each.variables[0].owner.op, PartitionRV)]
+        return cls(model, watched) if watched else None
 
     def begin_chain(self) -> None:
         self._iteration = 0

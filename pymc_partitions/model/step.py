@@ -14,7 +14,8 @@ from pymc_partitions.annealing.arguments import tolerance, whole_number
 from pymc_partitions.annealing.ladder import read_ladder
 from pymc_partitions.annealing.start import read_shares
 from pymc_partitions.model.compat import ChainStep
-from pymc_partitions.model.engines import find_claims, is_ours, make_mode_check, make_updaters
+from pymc_partitions.model.engines import find_blocks, find_claims, is_ours
+from pymc_partitions.model.mode_check import ModeCheck
 from pymc_partitions.model.records import FittedData, model_of
 from pymc_partitions.partitions.runs import StepStats
 from pymc_partitions.partitions.settings import Seeding, StepSettings, read_moves
@@ -93,8 +94,8 @@ class RashomonAIS(ChainStep):
             whole_number(n_trajectories, "n_trajectories"),
         )
         wanted = [model.values_to_rvs[value] for value in _value_vars(vars, model)]
-        self._updaters = make_updaters(model, wanted, settings, compile_kwargs)
-        self._mode_check = make_mode_check(model, self._updaters)
+        self._updaters = [b.updater(settings) for b in find_blocks(model, wanted, compile_kwargs)]
+        self._mode_check = ModeCheck.of(model, self._updaters)
         self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.variables]
         self.rng, self.tune = np.random.default_rng(rng), True
         self._fitted = FittedData(model, self.vars[0].name)

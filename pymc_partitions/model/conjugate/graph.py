@@ -17,7 +17,13 @@ from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.conjugate.observations import count_rows, join_terms
 from pymc_partitions.model.conjugate.terms import RowTerm, match_term
 from pymc_partitions.model.conjugate.tied import TiedNormalRV
-from pymc_partitions.model.graphs import Point, Values, before_rounding, random_parents
+from pymc_partitions.model.graphs import (
+    Point,
+    Values,
+    before_rounding,
+    parameters_of,
+    random_parents,
+)
 from pymc_partitions.model.partition import AdaptivePartitionRV
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 
@@ -60,7 +66,7 @@ class PooledGraph:
         self.terms: dict[str, RowTerm] = {}
         self.others: list[str] = []
         for term in (*model.basic_RVs, *model.potentials):
-            inputs = [term] if term in model.potentials else term.owner.inputs
+            inputs = parameters_of(term, model)
             if term is not means and random_parents(inputs, model).intersection(self.variables):
                 if means is not None and (rows := match_term(term, means, model)) is not None:
                     self.terms[term.name] = rows

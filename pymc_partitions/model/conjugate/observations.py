@@ -21,7 +21,7 @@ from pytensor.tensor.subtensor import Subtensor
 
 from pymc_partitions.checks.regression import Link, PooledRows
 from pymc_partitions.model.conjugate.terms import RowTerm
-from pymc_partitions.model.graphs import evaluate, is_data, random_parents
+from pymc_partitions.model.graphs import evaluate, is_data, is_take, parameters_of, random_parents
 
 # Past these sizes of an unknown offset, in unknowns and in rows times unknowns, it is not read.
 _MAX_UNKNOWNS, _MAX_ENTRIES = 300, 10**7
@@ -43,7 +43,7 @@ def count_rows(terms: Sequence[Variable], means: Variable, model: pm.Model) -> N
     Several terms on the same index are outcomes of the same rows, which count once.
     """
     n_cells = means.type.shape[0]
-    roots = [x for t in terms for x in ([t] if t in model.potentials else t.owner.inputs)]
+    roots = [x for t in terms for x in parameters_of(t, model)]
     nodes = {x.owner for x in ancestors(roots, blockers=model.basic_RVs) if x.owner is not None}
     nodes -= {rv.owner for rv in model.basic_RVs}
     per_cell, indices = [means], {}
@@ -54,7 +54,8 @@ def count_rows(terms: Sequence[Variable], means: Variable, model: pm.Model) -> N
             op, output = node.op, node.outputs[0]
             if isinstance(op, Elemwise | ViewOp) and output.ndim == 1:
                 per_cell.append(output)
-            elif (index := _row_index(node)) is not None:
+            elif is_take(node) and is_data(node.inputs[1]):
+                index = evaluate(node.inputs[1]).ravel()
                 if ((index < -n_cells) | (index >= n_cells)).any():
                     return None
                 index = index.astype(np.int64) % n_cells
@@ -62,14 +63,6 @@ def count_rows(terms: Sequence[Variable], means: Variable, model: pm.Model) -> N
             elif not (isinstance(op, Subtensor) and output.ndim == 0):
                 return None
     return np.bincount(np.concatenate([*indices.values()]), minlength=n_cells) if indices else None
-
-
-def _row_index(node: pytensor.graph.Apply) -> NDArray | None:
-    # The class differs between versions of PyTensor.
-    is_take = type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
-    if not is_take or len(node.inputs) != 2 or "int" not in node.inputs[1].dtype:
-        return None
-    return evaluate(node.inputs[1]).ravel() if is_data(node.inputs[1]) else None
 
 
 class RandomEvaluations:

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import BernoulliRV, BinomialRV, NormalRV, PoissonRV
 
-from pymc_partitions.model.graphs import random_parents
+from pymc_partitions.model.graphs import is_take, random_parents
 
 EVERY_CELL = "every cell"
 _ZERO, _ONE = (pt.constant(np.array(value)) for value in (0.0, 1.0))
@@ -54,7 +54,7 @@ def match_normal(rv: Variable, means: Variable) -> Match | None:
     if not isinstance(op := rv.owner.op, NormalRV):
         return None
     mu, sd = op.dist_params(rv.owner)
-    cell, others = split(mu, ps.Add, means, _count(means))
+    cell, others = split(mu, ps.Add, means)
     return Match(cell, sum(others[1:], others[0]) if others else _ZERO, sd)
 
 
@@ -62,13 +62,13 @@ def match_binomial(rv: Variable, means: Variable) -> Match | None:
     if not isinstance(op := rv.owner.op, BinomialRV | BernoulliRV):
         return None
     *trials, p = op.dist_params(rv.owner)
-    return Match(cells_of(p, means, _count(means)), scale=trials[0] if trials else _ONE)
+    return Match(cells_of(p, means), scale=trials[0] if trials else _ONE)
 
 
 def match_poisson(rv: Variable, means: Variable) -> Match | None:
     if not isinstance(op := rv.owner.op, PoissonRV):
         return None
-    cell, others = split(op.dist_params(rv.owner)[0], ps.Mul, means, _count(means))
+    cell, others = split(op.dist_params(rv.owner)[0], ps.Mul, means)
     return Match(cell, scale=pt.mul(_ONE, *others) if others else _ONE)
 
 
@@ -80,22 +80,18 @@ def match_link(rv: Variable, means: Variable, model: pm.Model) -> tuple[Any, Row
         link, inverse, operands = "logit", ps.Sigmoid, list(op.dist_params(rv.owner))
     elif isinstance(op, PoissonRV):
         link, inverse = "log", ps.Exp
-        operands = split(op.dist_params(rv.owner)[0], ps.Mul, means, _count(means))[1]
+        operands = split(op.dist_params(rv.owner)[0], ps.Mul, means)[1]
     else:
         return None
     own = [_unwrap(x) for x in operands if means in random_parents([x], model)]
     rest = [x for x in operands if means not in random_parents([x], model)]
     if len(own) != 1 or not _is_elemwise(own[0], inverse):
         return None
-    cell, others = split(own[0].owner.inputs[0], ps.Add, means, _count(means))
+    cell, others = split(own[0].owner.inputs[0], ps.Add, means)
     if cell is None or random_parents([*others, *rest], model) & {means, means.owner.inputs[2]}:
         return None
     offset, scale = sum(others, _ZERO), math.prod(rest, start=_ONE)
     return link, RowTerm(cell, model.rvs_to_values[rv], offset, scale)
-
-
-def _count(means: Variable) -> int:
-    return means.owner.op.facts.layout.n_cells
 
 
 def _unwrap(expression: Variable) -> Variable:
@@ -112,22 +108,19 @@ def _is_elemwise(expression: Variable, scalar_op: type) -> bool:
     return isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar_op)
 
 
-def cells_of(expression: Variable, means: Variable, n_cells: int) -> Variable | None:
+def cells_of(expression: Variable, means: Variable) -> Variable | None:
     """Return `cell` if the expression is `means[cell]`."""
     expression = _unwrap(expression)
     if expression is means:
-        return pt.constant(np.arange(n_cells), name=EVERY_CELL)
+        return pt.constant(np.arange(means.type.shape[0]), name=EVERY_CELL)
     node = expression.owner
-    if node is None or len(node.inputs) != 2 or _unwrap(node.inputs[0]) is not means:
+    if node is None or not is_take(node) or _unwrap(node.inputs[0]) is not means:
         return None
-    cell = node.inputs[1]
-    # The class differs between versions of PyTensor.
-    is_take = type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
-    return cell if is_take and cell.ndim == 1 and "int" in cell.dtype else None
+    return node.inputs[1] if node.inputs[1].ndim == 1 else None
 
 
 def split(
-    expression: Variable, scalar_op: type, means: Variable, n_cells: int
+    expression: Variable, scalar_op: type, means: Variable
 ) -> tuple[Variable | None, list[Variable]]:
     """Split a sum or a product into the `cell` of one `means[cell]`, and the other operands."""
     cell, others, pending = None, [], [expression]
@@ -135,6 +128,6 @@ def split(
         operand = _unwrap(pending.pop())
         if _is_elemwise(operand, scalar_op):
             pending.extend(operand.owner.inputs)
-        elif cell is not None or (cell := cells_of(operand, means, n_cells)) is None:
+        elif cell is not None or (cell := cells_of(operand, means)) is None:
             others.append(operand)
     return cell, others

@@ -5,7 +5,7 @@ accept a step and would return its starting points as the posterior. The logp ra
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -28,13 +28,8 @@ from pymc_partitions.conjugate.families.normal import Normal, NormalPrior
 from pymc_partitions.conjugate.families.poisson import GammaPoisson
 from pymc_partitions.design import Layout
 from pymc_partitions.model.arguments import check_exposure, check_range, check_trials, check_whole
-from pymc_partitions.model.conjugate.terms import (
-    Match,
-    RowTerm,
-    match_binomial,
-    match_normal,
-    match_poisson,
-)
+from pymc_partitions.model.conjugate import terms
+from pymc_partitions.model.conjugate.terms import Match, RowTerm
 from pymc_partitions.model.guards import refuse_optimisation
 from pymc_partitions.model.symbolic import DesignRV
 
@@ -84,18 +79,16 @@ class TiedRV(DesignRV[Ties]):
     parameters: ClassVar[tuple[str, ...]]
     distribution: ClassVar[Any]
     link: ClassVar[Link]  # on which main effects add up
-
-    @abstractmethod
-    def match(self, rv: Variable, means: Variable) -> Match | None:
-        """Read an observed variable, if its distribution is conjugate to this prior."""
+    # Reads an observed variable and the means, if its distribution is conjugate to this prior.
+    match: ClassVar[Callable[[Variable, Variable], Match | None]]
 
     @abstractmethod
     def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         """Reduce rows to cells."""
 
-    @abstractmethod
     def raw_parts(self, rows: RowTerm) -> tuple[NDArray, NDArray]:
         """Return each row's share of the numerator and the denominator of its cell's raw mean."""
+        return rows.y, rows.scale
 
     @abstractmethod
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
@@ -131,13 +124,10 @@ class TiedNormalRV(TiedRV):
     name = "pool_means"
     _print_name = ("PoolMeans", "\\operatorname{PoolMeans}")
     family, parameters, distribution = Normal, ("mu", "sigma"), pm.Normal
-    link = "identity"
+    link, match = "identity", staticmethod(terms.match_normal)
 
     def normal_prior(self, params: Mapping[str, float]) -> NormalPrior:
         return NormalPrior(params["mu"], np.zeros(self.facts.layout.n_cells), params["sigma"] ** -2)
-
-    def match(self, rv: Variable, means: Variable) -> Match | None:
-        return match_normal(rv, means)
 
     def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         return normal.from_rows(
@@ -183,17 +173,11 @@ class TiedBetaRV(TiedRV):
     name = "pooled_beta"
     _print_name = ("PooledBeta", "\\operatorname{PooledBeta}")
     family, parameters, distribution = BetaBinomial, ("alpha", "beta"), pm.Beta
-    link = "logit"
-
-    def match(self, rv: Variable, means: Variable) -> Match | None:
-        return match_binomial(rv, means)
+    link, match = "logit", staticmethod(terms.match_binomial)
 
     def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         n_cells = self.facts.layout.n_cells
         return binomial.from_rows(rows.cell, rows.y, rows.scale, n_cells, **params)
-
-    def raw_parts(self, rows: RowTerm) -> tuple[NDArray, NDArray]:
-        return rows.y, rows.scale
 
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
         return params["alpha"] / (params["alpha"] + params["beta"])
@@ -212,17 +196,11 @@ class TiedGammaRV(TiedRV):
     name = "pooled_gamma"
     _print_name = ("PooledGamma", "\\operatorname{PooledGamma}")
     family, parameters, distribution = GammaPoisson, ("alpha", "beta"), pm.Gamma
-    link = "log"
-
-    def match(self, rv: Variable, means: Variable) -> Match | None:
-        return match_poisson(rv, means)
+    link, match = "log", staticmethod(terms.match_poisson)
 
     def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         n_cells = self.facts.layout.n_cells
         return poisson.from_rows(rows.cell, rows.y, rows.scale, n_cells, **params)
-
-    def raw_parts(self, rows: RowTerm) -> tuple[NDArray, NDArray]:
-        return rows.y, rows.scale
 
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
         return params["alpha"] / params["beta"]

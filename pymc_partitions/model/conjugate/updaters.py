@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from numpy.typing import NDArray
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.traversal import ancestors
 
 from pymc_partitions.conjugate.mcmc.adaptive_update import AdaptiveTransitions
@@ -19,7 +18,7 @@ from pymc_partitions.conjugate.mcmc.conjugate_update import WINDOWS, Transitions
 from pymc_partitions.conjugate.mcmc.corrected_update import CorrectedUpdate
 from pymc_partitions.conjugate.target import PoolTarget, make_targets
 from pymc_partitions.model.conjugate.graph import Inputs, PooledGraph
-from pymc_partitions.model.graphs import Compiled
+from pymc_partitions.model.graphs import Compiled, differentiate
 from pymc_partitions.model.linear.updaters import JointUpdater
 from pymc_partitions.model.partition import PartitionVariable
 from pymc_partitions.partitions.runs import StepStats
@@ -112,13 +111,7 @@ class GeneralUpdater(ConjugateUpdater):
         logp = pt.add(0.0, *terms)
         self._log_density = Compiled([logp], model, compile_kwargs)
         logp = rewrite_pregrad(logp)
-        try:
-            gradient = grad(logp, model.rvs_to_values[graph.means], disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError) as error:
-            raise ValueError(
-                f"The likelihood has no gradient in {graph.means.name!r}, which RashomonAIS needs "
-                "to propose pools. Write it with differentiable operations."
-            ) from error
+        gradient = differentiate(logp, model.rvs_to_values[graph.means], graph.means.name)
         self._gradient = Compiled([logp, gradient], model, compile_kwargs)
 
     def begin_chain(self) -> None:
@@ -129,9 +122,7 @@ class GeneralUpdater(ConjugateUpdater):
         """Tell whether one cell's slope depends on another's mean, as a difference makes it."""
         prior, rng = self._graph.normal_prior(self._graph.inputs(point)), np.random.default_rng(0)
         gradient, n = self._likelihood(point).gradient, self._graph.layout.n_cells
-        spread = (
-            prior.empty_precision if not prior.precision.any() else prior.precision.max()
-        ) ** -0.5
+        spread = (prior.precision.max() or prior.empty_precision) ** -0.5
         one, other = prior.mu + spread * rng.normal(size=(2, n))
         with np.errstate(all="ignore"):
             slope = gradient(one)[1]

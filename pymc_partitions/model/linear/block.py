@@ -9,7 +9,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_partitions.linear.mcmc.problem import Position
 from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, Scales, Sd
@@ -17,7 +16,7 @@ from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.graphs import Point, evaluate, is_data
 from pymc_partitions.model.linear.companions import Cells, Companions
 from pymc_partitions.model.linear.rows import publish_rows
-from pymc_partitions.model.linear.steps import StepInputs, StepMeansOp, StepRV
+from pymc_partitions.model.linear.steps import StepInputs, StepRV, find_step_means
 from pymc_partitions.model.linear.updaters import JointUpdater
 from pymc_partitions.partitions.settings import StepSettings
 
@@ -42,12 +41,8 @@ class StepBlock:
     def find(cls, model: pm.Model, compile_kwargs: Mapping[str, Any] | None) -> list["StepBlock"]:
         if not any(isinstance(rv.owner.op, StepRV) for rv in model.free_RVs):
             return []
-        graph = ancestors([*model.basic_RVs, *model.potentials, *model.deterministics])
-        found = {
-            x.owner.op.facts.means: x
-            for x in graph
-            if x.owner and isinstance(x.owner.op, StepMeansOp)
-        }
+        outputs = [*model.basic_RVs, *model.potentials, *model.deterministics]
+        found = {x.owner.op.facts.means: x for x in find_step_means(outputs)}
         return [cls(model, found[name], compile_kwargs) for name in sorted(found)]
 
     @cached_property

@@ -22,7 +22,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_partitions.linear.basis import Basis
 from pymc_partitions.linear.products import Predictor
-from pymc_partitions.model.graphs import evaluate, is_data, random_parents
+from pymc_partitions.model.graphs import evaluate, is_data, parameters_of, random_parents
 from pymc_partitions.model.linear.steps import StepNumbersRV
 from pymc_partitions.model.symbolic import DesignRV
 
@@ -112,11 +112,6 @@ def _bounds(rv: Variable, model: pm.Model) -> Bounds | None:
 def _is_constant(end: Variable) -> bool:
     is_mutable = any(hasattr(x, "set_value") for x in ancestors([end]))
     return is_data(end) and not is_mutable and evaluate(end).size == 1
-
-
-def parameters_of(term: Variable, model: pm.Model) -> list[Variable]:
-    """Return what a variable's density, or a potential, is a function of."""
-    return [term] if term in model.potentials else list(term.owner.inputs)
 
 
 def _kind(node: Any) -> str:

@@ -1,6 +1,6 @@
 """The model's logp as a function of the cells and their companions, with its gradients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,13 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.gradient import NullTypeGradError, grad
-from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_partitions.linear.mcmc.problem import Reading
-from pymc_partitions.model.graphs import Point, is_random
+from pymc_partitions.model.graphs import Point, differentiate, refuse_hidden_randomness
 from pymc_partitions.model.linear.companions import Bounds, Cells, Companions, intercepts
-from pymc_partitions.model.linear.steps import StepMeansOp
+from pymc_partitions.model.linear.steps import find_step_means
 
 
 class ModelDensity:
@@ -73,25 +71,17 @@ class ModelDensity:
         ]
         mu, unit = model.replace_rvs_by_values([cells.mu, pt.atleast_1d(cells.unit)])
         means = mu + (unit[:, None] * standard).sum(axis=0)
-        found = [values[cells.means]] if cells.means in values else _step_means(sums, cells.name)
+        found = (
+            [values[cells.means]] if cells.means in values else find_step_means(sums, cells.name)
+        )
         sums = clone_replace(
             sums, {x: x.type.filter_variable(means.astype(x.dtype)) for x in found}
         )
         likelihood, prior, unit, means = clone_replace([*sums, unit, means], replaced)
         likelihood, prior = rewrite_pregrad([likelihood, prior + jacobian])
-        if is_random(likelihood):
-            raise ValueError(
-                f"The likelihood of {cells.name!r} holds randomness that is not a variable of the "
-                "model, such as a `pm.Minibatch` or a `.dist()`. Use all rows, and named variables."
-            )
-        try:
-            gradients = grad(likelihood, [standard, slopes], disconnected_inputs="ignore")
-            gradients.append(grad(prior, slopes, disconnected_inputs="ignore"))
-        except (NotImplementedError, NullTypeGradError) as error:
-            raise ValueError(
-                f"The likelihood has no gradient in {cells.name!r}, which RashomonAIS needs to "
-                "propose pools. Write it with differentiable operations."
-            ) from error
+        refuse_hidden_randomness([likelihood], repr(cells.name))
+        gradients = differentiate(likelihood, [standard, slopes], cells.name)
+        gradients.append(differentiate(prior, slopes, cells.name))
         outputs = [likelihood, prior, unit, means, gradients[0][0] / unit[0], *gradients[1:]]
         used = set(ancestors(outputs))
         rest = [value for value in (*model.value_vars, *wholes) if value in used]
@@ -120,11 +110,3 @@ class ModelDensity:
         for (name, bounds), x in zip(self._scales, logs, strict=True):
             value = x if bounds == Bounds() else bounds.to_value(np.exp(x))
             point[name] = np.array(value, dtype=np.asarray(point[name]).dtype)
-
-
-def _step_means(outputs: Sequence[Variable], name: str) -> list[Variable]:
-    return [
-        x
-        for x in ancestors(outputs)
-        if x.owner and isinstance(x.owner.op, StepMeansOp) and x.owner.op.facts.means == name
-    ]

@@ -61,7 +61,7 @@ def publish_rows(model: pm.Model, partition: str, means: Variable, layout: Layou
 def _read(rv: Variable, means: Variable, model: pm.Model, n_cells: int) -> list[NDArray] | None:
     """Return each row's cell, value and offset. The offset is NaN if the value shows no mean."""
     graph = ancestors(rv.owner.inputs, blockers=[*model.basic_RVs, means])
-    found = {cell for x in graph if x.owner and (cell := cells_of(x, means, n_cells)) is not None}
+    found = {cell for x in graph if x.owner and (cell := cells_of(x, means)) is not None}
     # The means themselves count as an index only if nothing else indexes them.
     cells = [cell for cell in found if cell.name != EVERY_CELL] or list(found)[:1]
     if len(cells) != 1 or not is_data(cells[0]) or not is_data(model.rvs_to_values[rv]):
@@ -70,7 +70,7 @@ def _read(rv: Variable, means: Variable, model: pm.Model, n_cells: int) -> list[
     if cell.shape != y.shape:
         return None
     if (place := _CENTERS.get(type(rv.owner.op))) is not None:
-        own, others = split(rv.owner.op.dist_params(rv.owner)[place], ps.Add, means, n_cells)
+        own, others = split(rv.owner.op.dist_params(rv.owner)[place], ps.Add, means)
         if own is not None:
             offset = sum((evaluate(other) for other in others if is_data(other)), np.zeros(()))
     return list(np.broadcast_arrays(cell % n_cells, y, offset))

@@ -17,6 +17,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import log
 from pymc.logprob.abstract import _logprob
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_partitions.design import layout_of
@@ -114,6 +115,12 @@ class StepMeansOp(OpFromGraph):
     """The means as one node, by which the step finds them in any graph."""
 
     facts: Steps
+
+
+def find_step_means(outputs: Sequence[Any], name: str | None = None) -> list[TensorVariable]:
+    """Return the means that the outputs use: those called `name`, or all."""
+    found = [x for x in ancestors(outputs) if x.owner and isinstance(x.owner.op, StepMeansOp)]
+    return [x for x in found if name in (None, x.owner.op.facts.means)]
 
 
 def _coefficients(facts: Steps, inputs: StepInputs) -> TensorVariable:
