@@ -4,7 +4,9 @@ import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,6 +32,19 @@ def test_code_runs(page, tmp_path, monkeypatch):
         plt.figure(number).canvas.draw()
     plt.close("all")
     assert "pmp" in names
+    if page.name == "pymc.md":
+        assert_recipes_find_the_step(**names)
+
+
+def assert_recipes_find_the_step(pmp, trial, grade, ordinal, censored, **_):
+    is_high = trial["dose"] >= 5
+    odds = OrderedModel(grade, is_high.astype(float), distr="logit").fit(disp=False).params.iloc[0]
+    # Censoring hides half of the step from plain means.
+    step = np.diff(trial["y"].groupby(is_high).mean())[0]
+    for idata, means, expected in [(ordinal, "log_odds", odds), (censored, "means", step)]:
+        found = idata["posterior"][means].values @ [-0.5, -0.5, 0.5, 0.5]
+        assert abs(found.mean() - expected) < 2 * found.std() < 0.35 * expected
+        assert pmp.cut_probabilities(idata)["probability"][1] > 0.99
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
