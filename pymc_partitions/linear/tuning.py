@@ -66,3 +66,22 @@ SPACING, MOST_SPACING = 0.9, 0.55  # in conditional sds, and in all; the error f
 POINTS_PER_SCALE, MOST_POINTS = 11, 2**23  # what a probable partition needs, and memory allows
 POINTS_PER_TASK = 4000  # hides the cost of a call
 COMPONENTS = 2000  # of a cell's stored mixture, which is then right to three digits
+
+# The step inside pm.sample: its Gaussian approximation
+REFITS, REFIT_DRAWS = (15, 60, 200), 100  # before these tuning draws, to the latest so many
+CLIMBS, HALVINGS = 25, 30  # Newton's steps and their halvings; separated cells never converge
+SCALE_TRIALS = (0.0, -2, -0.7, -0.2, 0.2, 0.7, 2)  # along a log scale, between Newton's steps
+NUDGE = 0.05  # of a log scale: short enough to read a power, long enough to beat rounding
+SHRINKS = 6  # tenfold, of a finite difference that leaves the likelihood's support
+HESSIAN_GRADIENTS, HESSIAN_DRAWS = 600, 6  # to average it over; a few draws suffice
+PLAUSIBLE = 6.0  # a scale this far below its best log density must not raise a false peak
+TIED_COLUMNS = 160  # so many are cheap enough to integrate out all profiles that are tied
+MISLED = 10.0  # a restart whose error is this much worse was promised far too much
+
+# The step inside pm.sample: its moves
+STEP_PILOTS, FRESH_BATCH = 12, 64  # each chain runs its own pilots; a batch hides a call's cost
+FREE_EFFORT, MOST_CANDIDATES = 1.5e-4 * SECOND, 12  # scored in one call, so nearly free
+BOLD, STILL_BOLD = 0.97, 0.8  # the acceptance at which one test can serve all moves, and still can
+SETTLED = 0.95  # above this acceptance a refit has nothing to gain
+TIMID, PIECES = 0.6, 3  # below this acceptance a sweep is tested in pieces, whose errors are less
+SKIPPED_SLICES = 0.9  # a bold move has already renewed the coefficients

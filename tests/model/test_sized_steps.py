@@ -18,7 +18,7 @@ def trial(shape, profiles=1, rows=24):
     site, *levels = np.unravel_index(cell, (profiles, *shape))
     data = pd.DataFrame(dict(zip("ab", levels, strict=False))).assign(cell=cell, site=site)
     data["plot"] = data["a"] + shape[0] * (np.arange(rows) // n_cells)
-    data["y"] = rng.normal(1.5 * (data["a"] == 1) + 0.8 * rng.normal(size=rows)[data["plot"]])
+    data["y"] = rng.normal(1.5 * (data["a"] == 1) + 1.3 * rng.normal(size=rows)[data["plot"]])
     return data
 
 
@@ -42,7 +42,8 @@ def oracle(data, shape, profiles=1, ordered=True, pooling=0.2, step=None, has_pl
 
 def assert_matches(model, exact, means, *scales):
     """`scales` come in the oracle's order: the steps', the ratio, the noise and the plots'."""
-    draws = fit(model, "pm.sample", draws=1500, tune=250, chains=1)["posterior"]
+    with model:
+        draws = fit(model, "pm.sample", draws=1500, tune=250, chains=1)["posterior"]
     logs = np.log(np.stack([draws[name] for name in scales], axis=-1))
     cut_sd = np.sqrt(exact.cuts * (1 - exact.cuts))
     assert exact.ess > 1000

@@ -13,11 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator
 
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.tables import Products, Work
 from pymc_partitions.linear.mcmc.hessian import Curvature, FiniteDifferences, Frame, finite
 from pymc_partitions.linear.mcmc.problem import Density, Position
-from pymc_partitions.linear.mcmc.shape import NUDGE, Shape
+from pymc_partitions.linear.mcmc.shape import Shape
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.products import Predictor
 from pymc_partitions.linear.scales import Scales
@@ -25,9 +26,7 @@ from pymc_partitions.linear.target import Target
 
 # Distances from the anchor, at which a scale's density is read, and at which it is tabulated.
 _KNOTS, _GRID = (0.05 * np.sinh(np.linspace(-6.5, 6.5, n)) for n in (65, 2049))
-_FLOOR, _PLAUSIBLE = -1e6, 6.0
-# Up to this many columns, a move integrates out all profiles that the likelihood ties together.
-_WHOLE = 160
+_FLOOR = -1e6
 
 
 def make_predictor(frame: Frame, shape: Shape) -> Predictor:
@@ -39,7 +38,7 @@ def make_predictor(frame: Frame, shape: Shape) -> Predictor:
     apart = columns.block[:n, None] != columns.block[:n]
     if (apart & (np.abs(curvature.dense[:n, :n]) > 1e-7 * root * root[:, None])).any():
         columns = columns._replace(n_blocked=0)
-        if predictor.n_dense <= _WHOLE:
+        if predictor.n_dense <= tuning.TIED_COLUMNS:
             columns = columns._replace(
                 bounds=np.zeros_like(columns.bounds),
                 is_core=np.ones_like(columns.is_core),
@@ -168,9 +167,9 @@ class ModelApproximation:
         if not noise.any():
             return 0.0, 0.0
         k = int(np.abs(noise).argmax())
-        sides = self._read_at(diffs, k, -NUDGE), self._read_at(diffs, k, NUDGE)
+        sides = self._read_at(diffs, k, -tuning.NUDGE), self._read_at(diffs, k, tuning.NUDGE)
         below, above = finite(np.array(sides)[:, 0] - likelihood)
-        step = NUDGE * noise[k]
+        step = tuning.NUDGE * noise[k]
         squares = -(below + above) / (math.cosh(2 * step) - 1)
         if not self._problem.is_gaussian or squares <= 0:
             # No fit may use up all the squares, or the noise would collapse.
@@ -200,7 +199,7 @@ class ModelApproximation:
             if not self._problem.is_gaussian:
                 # Heavy tails fall slower than the regression. Making up for that far out, where
                 # the coefficients can undo the regression's fall, would raise a vast false peak.
-                left = np.minimum(left, left[true >= np.nanmax(true) - _PLAUSIBLE].max())
+                left = np.minimum(left, left[true >= np.nanmax(true) - tuning.PLAUSIBLE].max())
             tables[k] = PchipInterpolator(_KNOTS, left)(_GRID)
         return tables
 

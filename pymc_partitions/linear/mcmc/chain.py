@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.weights import effective_size, log_mean
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.mcmc.approximation import ModelApproximation, State, make_predictor
 from pymc_partitions.linear.mcmc.hessian import Frame
 from pymc_partitions.linear.mcmc.problem import Density, Position, Reading
@@ -22,12 +23,6 @@ from pymc_partitions.linear.target import Target
 from pymc_partitions.partitions.elliptical import elliptical_slice
 from pymc_partitions.partitions.runs import StepStats
 from pymc_partitions.partitions.settings import StepSettings
-
-# The tuning draws before which the approximation is refitted.
-_WINDOWS = (15, 60, 200)
-# Above this share of passes one test serves all moves. Below the second, sweeps are cut up.
-_BOLD, _TIMID = 0.8, 0.6
-_MOST_KEPT = 100
 
 _Move = Callable[[Target, State, np.random.Generator], State]
 
@@ -69,10 +64,10 @@ class Chain:
             self._gaussian = ModelApproximation(*parts, self._gaussian)
         self._now = self._visit(self._gaussian.state(position), position)
         # Far in the tails the model is flatter than its approximation, and would trap a chain.
-        if is_new and tune and self._iteration <= _WINDOWS[0]:
+        if is_new and tune and self._iteration <= tuning.REFITS[0]:
             self._restart()
         self._move()
-        if tune and self._iteration < _WINDOWS[-1]:
+        if tune and self._iteration < tuning.REFITS[-1]:
             self._window.append((self._gaussian.point(self._now.position), self._now.position.logs))
         else:
             self._passes.clear()
@@ -85,15 +80,15 @@ class Chain:
         frame, problem, density = self._frame, self._problem, self._density
         if not self._iteration:
             self._shape = Shape.first(frame, density, position)
-        elif tune and self._iteration in _WINDOWS:
-            points, logs = map(np.array, zip(*self._window[-_MOST_KEPT:], strict=True))
+        elif tune and self._iteration in tuning.REFITS:
+            points, logs = map(np.array, zip(*self._window[-tuning.REFIT_DRAWS :], strict=True))
             rate = np.mean(self._passes) if self._passes else 1.0
             self._window, self._passes = [], []
-            if self._is_bold and rate > 0.95 and not problem.has_others:
+            if self._is_bold and rate > tuning.SETTLED and not problem.has_others:
                 return False
-            if self._iteration > _WINDOWS[0]:
-                self._n_pieces = 3 if rate < _TIMID and not self._is_bold else 1
-                self._is_bold = bool(rate > (_BOLD if self._is_bold else 0.97))
+            if self._iteration > tuning.REFITS[0]:
+                self._n_pieces = tuning.PIECES if rate < tuning.TIMID and not self._is_bold else 1
+                self._is_bold = bool(rate > (tuning.STILL_BOLD if self._is_bold else tuning.BOLD))
             self._shape = self._shape.moved_to(frame, density, points, logs)
         else:
             return False
@@ -107,7 +102,7 @@ class Chain:
         grouping = pilot["grouping"] if self._problem.moves_partition else state.grouping
         fresh = State(grouping.copy(), pilot["scales"].copy(), self._fresh_noise())
         # An approximation that promises far too much there has misled the pilot chains.
-        self._try(fresh, min(self._now.error, self._error_at_anchor()) - 10)
+        self._try(fresh, min(self._now.error, self._error_at_anchor()) - tuning.MISLED)
 
     def _error_at_anchor(self) -> float:
         anchor, n, problem = self._shape.anchor, self._frame.n_columns, self._problem
@@ -131,7 +126,7 @@ class Chain:
             for move in moves[:: 1 if rng.random() < 0.5 else -1]:
                 state = move(target, state, rng)
             self._passes.append(self._try(state, self._now.error - rng.exponential()))
-            if rng.random() < 0.9:
+            if rng.random() < tuning.SKIPPED_SLICES:
                 return
         else:
             for move in moves:

@@ -10,11 +10,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.mcmc.problem import Density, Position, Problem, Reading
-
-# A variable with more slopes is eliminated first, if they meet only through the other columns.
-FEW_SLOPES = 16
-_SHRINKS = 6
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ class FiniteDifferences:
 
     def secant(self, point: NDArray, step: NDArray) -> tuple[NDArray, NDArray]:
         """Return the fall of the likelihood's gradient over a step, and that of the priors'."""
-        for shrink in 0.1 ** np.arange(_SHRINKS):
+        for shrink in 0.1 ** np.arange(tuning.SHRINKS):
             below, above = self.read(point - shrink * step), self.read(point + shrink * step)
             if np.isfinite(below.likelihood + above.likelihood + below.prior + above.prior):
                 falls = self.gradient(below) - self.gradient(above)
@@ -126,7 +123,7 @@ class Curvature:
             return np.mean([diffs.secant(point, step)[0] for point in points], axis=0)
 
         n, diagonal = size, np.empty(0)
-        if sizes and sizes[-1] > FEW_SLOPES:
+        if sizes and sizes[-1] > tuning.FEW_GROUPS:
             last = np.arange(size) >= size - sizes[-1]
             steps = last * width, last * width * np.where(np.arange(size) % 3, 1, -1)
             one, other = (fall(step)[last] / step[last] for step in steps)

@@ -11,21 +11,17 @@ from pymc_partitions.linear.smc.seeding import find_seeds, seeded_start
 from pymc_partitions.linear.target import Target
 from pymc_partitions.partitions.settings import StepSettings
 
-_BATCH, _PILOT_CHAINS = 64, 12
-# Candidates are scored in one call, so they are nearly free up to this effort.
-_FREE_EFFORT, _MOST_CANDIDATES = 1.5e-4 * tuning.SECOND, 12
-
 
 class Proposals:
     """Pilot chains, begun from the coarsest partition to the finest, fit these once."""
 
     def __init__(self, target: Target, settings: StepSettings, rng: np.random.Generator) -> None:
         with Workers(1) as workers:
-            pilots = run_pilots(target, rng, workers, most=_PILOT_CHAINS)
+            pilots = run_pilots(target, rng, workers, most=tuning.STEP_PILOTS)
         seeds = find_seeds(pilots, settings.seeding.epsilon, None, None)
         self._start = seeded_start(pilots, seeds, settings.seeding.shares)
         self.pilot_state = pilots.states[-1][rng.integers(pilots.states.shape[1])]
-        self._n = int(np.clip(_FREE_EFFORT / target.effort, 2, _MOST_CANDIDATES))
+        self._n = int(np.clip(tuning.FREE_EFFORT / target.effort, 2, tuning.MOST_CANDIDATES))
         self._n_fresh = settings.n_trajectories * max(1, self._n // 3)
         self._fresh: list[tuple[NDArray, NDArray, NDArray]] = []
         self.log_weights = np.zeros(1)
@@ -33,8 +29,11 @@ class Proposals:
     def jump(self, target: Target, state: State, rng: np.random.Generator) -> State:
         """Pick, by importance weight, among the current state and fresh draws from the start."""
         if not self._fresh:
-            drawn = self._start.draw(_BATCH * self._n_fresh, rng)
-            parts = (np.split(each, _BATCH) for each in (*drawn, self._start.log_density(*drawn)))
+            drawn = self._start.draw(tuning.FRESH_BATCH * self._n_fresh, rng)
+            parts = (
+                np.split(each, tuning.FRESH_BATCH)
+                for each in (*drawn, self._start.log_density(*drawn))
+            )
             self._fresh = list(zip(*parts, strict=True))
         current = state.grouping[None], state.scales[None]
         both = zip((*current, self._start.log_density(*current)), self._fresh.pop(), strict=True)

@@ -6,14 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.mcmc.hessian import Anchor, Curvature, FiniteDifferences, Frame, finite
 from pymc_partitions.linear.mcmc.problem import Density, Position
-
-NUDGE = 0.05
-_NEWTON_STEPS, _HALVINGS = 25, 30
-_SCALE_STEPS = np.array([0.0, -2, -0.7, -0.2, 0.2, 0.7, 2])
-# Gradients to spend on averaging the curvature over draws, and the most draws.
-_BUDGET, _MOST_POINTS = 600, 6
 
 
 class Powers(NamedTuple):
@@ -38,7 +33,10 @@ class Powers(NamedTuple):
             return np.log(np.abs(np.append(diffs.unit, np.transpose(bends))))
 
         base, n = logs_at(diffs), len(steps)
-        rates = [(logs_at(diffs.moved(k, NUDGE)) - base) / NUDGE for k in range(len(anchor.logs))]
+        rates = [
+            (logs_at(diffs.moved(k, tuning.NUDGE)) - base) / tuning.NUDGE
+            for k in range(len(anchor.logs))
+        ]
         unit, found = np.split(finite(np.reshape(rates, (-1, len(base)))).T, [frame.n_columns])
         noise, loading, prior = -found[0] / 2, (found[1:n] - found[0]) / 2, -found[n + 1 :] / 2
         rounded = (np.round(2 * each) / 2 for each in (noise, unit, loading, prior))
@@ -64,7 +62,7 @@ class Shape:
         anchor = Anchor(
             center, 1e-2 * np.append(_cell_sds(diffs), 1 + np.abs(center[n:])), diffs.logs
         )
-        for count in range(_NEWTON_STEPS):
+        for count in range(tuning.CLIMBS):
             curvature = Curvature.read(diffs, anchor.center[None], anchor.width)
             mean, precision = _priors(diffs, anchor)
             anchor = replace(anchor, width=(curvature.own() + precision) ** -0.5)
@@ -72,7 +70,9 @@ class Shape:
             powers = Powers.read(diffs, anchor)
             logs = _suit_scales(diffs, anchor, powers)
             is_still = np.array_equal(logs, anchor.logs) or (problem.is_gaussian and count > 3)
-            if (count and gain < 0.1 and is_still) or count + 1 == _NEWTON_STEPS:
+            if (
+                count and gain < tuning.NEWTON_TOLERANCE and is_still
+            ) or count + 1 == tuning.CLIMBS:
                 break
             diffs, anchor = replace(diffs, logs=logs), replace(anchor, logs=logs)
         curvature = Curvature.read(diffs, anchor.center[None], anchor.width)
@@ -84,7 +84,9 @@ class Shape:
         points = points.copy()
         points[:, frame.n_columns :] *= np.exp((logs - diffs.logs) @ self.powers.loading.T)
         anchor = Anchor(points.mean(axis=0), self.anchor.width, diffs.logs)
-        count = np.clip(_BUDGET // len(self.curvature.dense), 1, _MOST_POINTS)
+        count = np.clip(
+            tuning.HESSIAN_GRADIENTS // len(self.curvature.dense), 1, tuning.HESSIAN_DRAWS
+        )
         some = points[:: -(-len(points) // count)]
         if frame.problem.is_gaussian or count < 3:
             some = anchor.center[None]
@@ -125,7 +127,7 @@ def _newton(
         curvature.solve(precision + 1e-12 * curvature.own(), gradient),
         _height(diffs, center),
     )
-    for length in 0.5 ** np.arange(_HALVINGS):
+    for length in 0.5 ** np.arange(tuning.HALVINGS):
         if (gain := _height(diffs, center + length * step) - height) > -1e-6:
             return replace(anchor, center=center + length * step), gain
     return anchor, 0.0
@@ -136,9 +138,11 @@ def _suit_scales(diffs: FiniteDifferences, anchor: Anchor, powers: Powers) -> ND
     n = diffs.frame.n_columns
     is_spread = np.vstack([powers.unit, powers.loading, powers.prior]).any(axis=0)
     for k in np.flatnonzero((powers.noise != 0) | ~is_spread).tolist():
-        tried = [diffs.moved(k, step) for step in _SCALE_STEPS]
+        tried = [diffs.moved(k, step) for step in tuning.SCALE_TRIALS]
         # Integrating the coefficients out keeps a saturated fit from taking the noise to zero.
         n_fitted = np.count_nonzero(anchor.width[:n] < 0.7 * _cell_sds(diffs))
-        volume = (powers.unit[:, k].sum() - n_fitted * powers.noise[k]) * _SCALE_STEPS
+        volume = (powers.unit[:, k].sum() - n_fitted * powers.noise[k]) * np.array(
+            tuning.SCALE_TRIALS
+        )
         diffs = tried[np.argmax([_height(each, anchor.center) for each in tried] - volume)]
     return diffs.logs
