@@ -76,7 +76,8 @@ def read_terms(formula: str) -> Terms:
             "as in pool(a, b): interactions that the data do not support are shrunk."
         )
 
-    pool, covariates, offsets, groupings = None, [], [], []
+    pool, covariates, offsets = None, [], []
+    groupings: list[Term] = []
     for term in _expand(predictors):
         part = term[0]
         if len(term) == 1 and part.is_call("pool"):

@@ -14,8 +14,8 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core import types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.types.containers import BaseTuple
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -109,5 +109,5 @@ def _tuple_classes(arguments: Any) -> list[Any]:
     return [
         (getattr(argument, "instance_class", None), _tuple_classes(argument))
         for argument in getattr(arguments, "args", arguments)
-        if isinstance(argument, types.BaseTuple)
+        if isinstance(argument, BaseTuple)
     ]
