@@ -21,6 +21,7 @@ from .plots.confidence import plot_confidence as plot_confidence
 from .plots.hasse import plot_hasse as plot_hasse
 from .plots.interaction import plot_interaction as plot_interaction
 from .plots.pools import plot_pools as plot_pools
+from .plots.residuals import plot_residuals as plot_residuals
 from .plots.runs import plot_annealing as plot_annealing
 from .plots.runs import plot_rashomon as plot_rashomon
 from .reporting.report import Report as Report

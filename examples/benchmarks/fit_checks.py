@@ -1,6 +1,16 @@
-"""The checks of fit: on real tables that the paper's model misfits, and on its own tables."""
+"""The checks of fit: on tables drawn from each model, and on tables that it misfits.
 
+`python fit_checks.py PART ...` runs some of: formulas, faults, cures, cost, paper.
+"""
+
+import logging
+import sys
+import time
 import warnings
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from timeit import repeat
 
 import numpy as np
 import pandas as pd
@@ -10,6 +20,8 @@ from problems import show
 from scipy.special import comb
 
 import pymc_partitions as pmp
+from pymc_partitions.fitting.assumptions import check_assumptions
+from pymc_partitions.formula.specification import specify
 
 SHAPES = [(6,), (30,), (4, 4), (3, 3, 3), (5, 4, 3), (6, 4, 4), (12, 10), (2,) * 6]
 OUTCOMES = [
@@ -117,7 +129,7 @@ def own_model(outcome, seed):
     return build(data, factors, with_link(outcome), cell=cell, n=size)
 
 
-def tables(repeats=100):
+def paper(repeats=100):
     found = {name: concerns(model) for name, model in real_models()}
     words = "main effect", "overdispersed"
     rows = {name: {word: word in text for word in words} for name, text in found.items()}
@@ -130,5 +142,152 @@ def tables(repeats=100):
     yield f"Share of {repeats} tables from the model itself that warn", pd.DataFrame(rates).T
 
 
+KINDS = {"outliers": "outlier", "noise": "The noise", "groups": "varies between"}
+
+
+def grid(**sizes):
+    data = pd.DataFrame(product(*map(range, sizes.values())), columns=list(sizes))
+    return data.assign(x=np.random.default_rng(0).normal(size=len(data)))
+
+
+def layouts():
+    """Yield the name, formula's right side, table and options of each layout."""
+    rng = np.random.default_rng(0)
+    survey = grid(r=600).assign(a=rng.geometric(0.4, 600).clip(1, 6), b=rng.integers(3, size=600))
+    survey["id"] = rng.integers(60, size=600)
+    blocks = grid(rep=3, block=6, r=4)
+    blocks["a"] = np.concatenate([rng.permutation(24) for _ in range(3)])
+    yield "2 arms of 3", "pool(a)", grid(a=2, r=3), {}
+    yield "4 arms of 5", "pool(a)", grid(a=4, r=5), {}
+    yield "30 lines, twice", "pool(unordered(a))", grid(a=30, r=2), {}
+    yield "2^4, once", "pool(a, b, c, d)", grid(a=2, b=2, c=2, d=2), {}
+    yield "2^6, once", "pool(a, b, c, d, e, f)", grid(**dict.fromkeys("abcdef", 2)), {}
+    yield "8 x 6, once", "pool(a, b)", grid(a=8, b=6), {}
+    yield "12 x 5 unordered, once", "pool(unordered(a), unordered(b))", grid(a=12, b=5), {}
+    yield "3^3, once", "pool(a, b, c)", grid(a=3, b=3, c=3), {}
+    yield "pairs", "pool(a) + (1|id)", grid(id=10, a=2), {}
+    yield "blocks", "pool(a, b) + (1|id)", grid(id=4, a=3, b=4), {}
+    yield "incomplete blocks", "pool(unordered(a)) + (1|rep/block)", blocks, {}
+    yield "split plots", "pool(a, b) + (1|id/a)", grid(id=6, a=3, b=4), {}
+    yield "visits", "pool(a, b) + x + (1|a:id)", grid(a=2, id=12, b=6), {}
+    yield "subjects by items", "pool(a) + (1|id) + (1|b)", grid(id=20, b=12, a=2), {}
+    yield "survey", "pool(a, by=b) + x + (1|id)", survey, {}
+    yield "20,000 rows", "pool(a, b) + x + (1|id)", grid(id=100, a=4, b=2, r=25), {}
+    for family, repeats in product(
+        ("bernoulli", "binomial", "poisson", "negativebinomial"), (3, 20)
+    ):
+        data, options = grid(id=20, a=3, r=repeats), {"family": family}
+        yield f"{family}, {repeats} a subject and level", "pool(a) + x + (1|id)", data, options
+
+
+def warned(found):
+    text = " ".join(check_assumptions(found).warnings)
+    return {kind: words in text for kind, words in KINDS.items()} | {"any": bool(text)}
+
+
+def own_tables(right, data, options, repeats):
+    """Yield what the checks say of tables from the model's prior. Nothing is sampled."""
+    family = options.get("family", "gaussian")
+    formula = f"{'prop(y, 10)' if family == 'binomial' else 'y'} ~ {right}"
+    # This outcome only sets the prior's centre and unit.
+    y = np.random.default_rng(1).lognormal(size=len(data))
+    data = data.assign(y=y if family in ("gaussian", "t", "gamma") else (y > 1.6).astype(int))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        model = pmp.build_model(formula, data, **options)
+        drawn = pm.draw(model.observed_RVs[0], repeats, random_seed=0)
+    found = specify(formula, data, **options)
+    return (warned(replace(found, y=y.astype(float))) for y in drawn)
+
+
+def formulas(repeats=400, only=""):
+    chosen = [each for each in layouts() if only in each[0]]
+    rates = {name: pd.DataFrame(own_tables(*own, repeats)).mean() for name, *own in chosen}
+    table = pd.DataFrame(rates).T
+    table.loc["all"] = table.mean()
+    yield f"Share of {repeats} tables from a formula's own model that warn", table
+
+
+def faulty_tables(rng):
+    """Yield null tables with a fault: their name and kind, the table, a model and its cure."""
+
+    def between(data, columns, sd):
+        group = data.groupby(list(columns)).ngroup()
+        return rng.normal(0, sd, group.max() + 1)[group]
+
+    data = grid(id=3, a=24)
+    data["y"] = rng.normal(4.5 + between(data, ["id"], 0.3), 0.3)
+    data.loc[rng.integers(72), "y"] *= 10
+    formula = "y ~ pool(unordered(a)) + (1|id)"
+    yield "a slipped point", "outliers", data, (formula, {}), (formula, {"family": "t"})
+    data, formula = pd.DataFrame({"a": np.repeat([0, 1], [100, 10])}), "y ~ pool(a)"
+    data["y"] = rng.normal(0, 1 + 4 * data["a"])
+    yield "a small noisy arm", "noise", data, (formula, {}), (formula, {"noise": "a"})
+    data, formula = grid(id=40, a=2, r=150), "y ~ pool(a) + (1|id)"
+    data["y"] = rng.normal(between(data, ["id"], 0.09) + between(data, ["id", "a"], 0.047), 0.15)
+    yield "subjects differ", "groups", data, (formula, {}), (f"{formula} + (1|id:a)", {})
+    data = grid(a=3, id=8, r=6)
+    data["y"] = rng.normal(between(data, ["id", "a"], 2), 0.5)
+    yield "numbered anew", "groups", data, (formula, {}), ("y ~ pool(a) + (1|id:a)", {})
+    data = grid(id=20, a=2, r=25)
+    eta = between(data, ["id"], 0.7) + between(data, ["id", "a"], 0.7)
+    for family, y in (("bernoulli", rng.logistic(eta) > 0), ("poisson", rng.poisson(np.exp(eta)))):
+        model = formula, {"family": family}
+        yield f"subjects differ, {family}", "groups", data.assign(y=y), model, None
+    data = grid(id=18, a=2, r=5)
+    data["y"] = rng.normal(between(data, ["id"], 1) + between(data, ["id"], 0.6) * data["x"])
+    yield "slopes differ", "groups", data, (f"{formula} + x", {}), None
+    data = grid(a=4, b=3, r=4)
+    data["y"] = rng.gamma(10, np.exp(0.5 * data["a"] + 0.3 * data["b"]))
+    yield "noise grows", "noise", data, ("y ~ pool(a, b)", {}), None
+
+
+def faults(repeats=200):
+    rows = []
+    for seed in range(repeats):
+        for name, kind, data, (formula, options), _ in faulty_tables(np.random.default_rng(seed)):
+            found = warned(specify(formula, data, **options))
+            rows.append({"fault": name, **found, "right": found[kind]})
+    table = pd.DataFrame(rows).groupby("fault", sort=False).mean()
+    yield f"Share of {repeats} faulty tables that warn", table
+
+
+def cures(repeats=100):
+    rows = []
+    for seed in range(repeats):
+        for name, _, data, _, cure in faulty_tables(np.random.default_rng(seed)):
+            if cure is not None:
+                options = {"draws": 250, "cores": 1, "progressbar": False, "random_seed": seed}
+                idata = pmp.fit(cure[0], data, **cure[1], **options)
+                found = pmp.effects(idata, "a")
+                is_shown = ((found["lower"] > 0) | (found["upper"] < 0)).any()
+                again = any(
+                    words in str(pmp.diagnostics(idata).warnings) for words in KINDS.values()
+                )
+                rows.append({"fault": name, "shows a difference": is_shown, "warns again": again})
+    table = pd.DataFrame(rows).groupby("fault", sort=False).mean()
+    yield f"Share of {repeats} null tables, with the advised cure", table
+
+
+def cost():
+    rng, rows = np.random.default_rng(0), {}
+    for n, right in product((200, 10**6), ("pool(a, b)", "pool(a, b) + x + (1|id)")):
+        data = pd.DataFrame(rng.integers([6, 4, n**0.5], size=(n, 3)), columns=["a", "b", "id"])
+        data = data.assign(x=rng.normal(size=n), y=rng.normal(0.3 * data["a"]))
+        found = specify(formula := f"y ~ {right}", data)
+        calls = {
+            "checks": partial(check_assumptions, found),
+            "fit": partial(pmp.fit, formula, data, cores=1, progressbar=False),
+        }
+        rows[n, right] = {
+            name: min(repeat(call, timer=time.process_time, repeat=3, number=1))
+            for name, call in calls.items()
+        }
+    yield "Seconds of one core, warm", pd.DataFrame(rows).T.eval("share = checks / fit")
+
+
 if __name__ == "__main__":
-    show(tables())
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore", UserWarning)
+    parts = {part.__name__: part for part in (formulas, faults, cures, cost, paper)}
+    for name in sys.argv[1:] or parts:
+        show(parts[name]())

@@ -30,6 +30,14 @@ class Findings(NamedTuple):
     def read(cls, saved: Mapping[str, float | None]) -> "Findings":
         return cls(*map(saved.get, cls._fields))
 
+    def checked(self) -> list[str]:
+        made = {
+            "main effects that were pooled away": self.main_effect_p,
+            "overdispersion": self.dispersion,
+            "interactions that were left out": self.leftover,
+        }
+        return [words for words, figure in made.items() if figure is not None]
+
     def concerns(self, layout: Layout, family: str | None, order: int | None = None) -> list[str]:
         """`family` is that of `fit`, and None for the conjugate engine."""
         found, at = [], self.main_effect_factor

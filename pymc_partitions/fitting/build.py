@@ -15,6 +15,7 @@ from pymc_partitions.design import layout_of, rows_of
 from pymc_partitions.design.labels import listing
 from pymc_partitions.families.base import SIGMA, Measured
 from pymc_partitions.families.distributions import HalfNormal, LogNormal
+from pymc_partitions.fitting.assumptions import check_assumptions
 from pymc_partitions.formula.specification import Specification, specify
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.priors import Priors
@@ -106,6 +107,7 @@ def build_model(
             groupings,
             found.recipe,
             found.dropped,
+            check_assumptions(found)._asdict(),
         ),
     )
     return model

@@ -9,14 +9,11 @@ import numpy as np
 
 from pymc_partitions.plots.interaction import plot_interaction
 from pymc_partitions.plots.pools import plot_pools
+from pymc_partitions.plots.residuals import plot_residuals
 from pymc_partitions.plots.wording import level_counts
 from pymc_partitions.reporting.subject import Subject, name
 
 _MAX_PANELS, _DPI = 12, 170
-_CAPTIONS = {
-    plot_interaction: "Each cell's posterior mean and interval, over its raw mean.",
-    plot_pools: "Posterior means. The heavier a line, the likelier it is that its sides differ.",
-}
 
 
 def draw_figures(subject: Subject, ranked: list[str]) -> list[tuple[str, bytes | None]]:
@@ -26,23 +23,31 @@ def draw_figures(subject: Subject, ranked: list[str]) -> list[tuple[str, bytes |
     note = f" Only the cells with {held} are drawn; `where` selects others." * bool(where)
     if subject.type:
         note = f" The scale is that of {subject.outcome.response.text}.{note}"
-    figures: list[tuple[str, bytes | None]] = []
-    for plot, caption in _CAPTIONS.items():
-        options = subject.options if plot is plot_interaction else {"var_name": subject.result.name}
-        try:
-            with plt.ioff():
-                figure = np.ravel(plot(subject.idata, where=where, **options))[0].figure  # type: ignore[operator]
-        except ValueError as error:
-            figures.append((f"`pmp.{plot.__name__}` is left out. {error}", None))
-            continue
-        try:
-            figure.savefig(
-                image := io.BytesIO(), format="png", dpi=_DPI, metadata={"Software": None}
-            )
-        finally:
-            plt.close(figure)
-        figures.append((caption + note, image.getvalue()))
+    cells = {"where": where, "var_name": subject.result.name}
+    caption = f"Each cell's posterior mean and interval, over its raw mean.{note}"
+    figures = [_figure(plot_interaction, caption, subject.idata, prob=subject.prob, **cells)]
+    caption = "Posterior means. The heavier a line, the likelier it is that its sides differ."
+    figures.append(_figure(plot_pools, caption + note, subject.idata, **cells))
+    if (assessment := subject.result.assessment) and assessment.points:
+        caption = "Residuals around a mean for each cell and group. They should form an even band"
+        caption += (
+            " about zero" + ", and follow the line" * subject.result.likelihood.is_normal + "."
+        )
+        figures.append(_figure(plot_residuals, caption, subject.idata, var_name=cells["var_name"]))
     return figures
+
+
+def _figure(plot: Any, caption: str, idata: Any, **options: Any) -> tuple[str, bytes | None]:
+    try:
+        with plt.ioff():
+            figure = np.ravel(plot(idata, **options))[0].figure
+    except ValueError as error:
+        return f"`pmp.{plot.__name__}` is left out. {error}", None
+    try:
+        figure.savefig(image := io.BytesIO(), format="png", dpi=_DPI, metadata={"Software": None})
+    finally:
+        plt.close(figure)
+    return caption, image.getvalue()
 
 
 def _held(subject: Subject, ranked: list[str]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from pymc_partitions.design.labels import plural
 from pymc_partitions.plots.wording import OutcomeWords
 from pymc_partitions.reporting.aliasing import describe_confounding
 from pymc_partitions.reporting.arms import describe_arms
+from pymc_partitions.reporting.checks import all_clear, describe_checks
 from pymc_partitions.reporting.comparisons import Compared, compare_all
 from pymc_partitions.reporting.document import Points, Section, to_text
 from pymc_partitions.reporting.factors import describe_factor, headline
@@ -69,12 +70,13 @@ class Report:
         if brief := [c.title for c in ranked[_MAX_FACTOR_SECTIONS:]]:
             lines.append(f"There is no table below for {series(brief)}; see `pmp.effects`.")
         if not self.warnings:
-            lines.append("The checks of the model and the sampling gave no warning.")
+            lines.append(all_clear(subject))
         alert = Section(plural(len(self.warnings), "warning"), [Points(self.warnings)], True)
         self._sections = [
             *[alert] * bool(self.warnings),
             Section("In short", [describe_outcome(subject), Points(lines)], has_figures=True),
             describe_model(subject, strata),
+            describe_checks(subject),
             *(describe_factor(subject, c) for c in compared if c.title in detailed),
             *interactions[0],
             *describe_parameters(subject),
@@ -126,8 +128,8 @@ def report(
 ) -> Report:
     """Tell what a result found, in plain sentences and small tables.
 
-    It covers the warnings, the model and how its factors were read, which levels differ and by how
-    much, interactions, aliased effects, covariates, and the best cells. Each finding is graded:
+    It covers the warnings, the model and its priors, what was checked, which levels differ and by
+    how much, interactions, aliased effects, covariates, and the best cells. Each finding is graded:
     shown, probable, probably small or unclear. Counts and logged outcomes are compared by ratios,
     and proportions by odds ratios.
 

@@ -138,7 +138,12 @@ def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
             _followed(result) if result.posterior.follows_annealing else _annealed(result, cores)
         )
     stale = result.formula.concerns(result.layout.columns) if result.formula else []
-    return replace(found, warnings=[*stale, *result.record.concerns(), *found.warnings])
+    return replace(found, warnings=[*stale, *misfits(result), *found.warnings])
+
+
+def misfits(result: Result) -> list[str]:
+    """Return the signs that the model does not fit its data."""
+    return [*(result.assessment.warnings if result.assessment else ()), *result.record.concerns()]
 
 
 def _with_proof(found: Diagnostics, result: Result) -> Diagnostics:

@@ -20,7 +20,7 @@ from pymc_partitions.model.engines import read_samplers
 from pymc_partitions.model.interface import Sampler
 from pymc_partitions.partitions.rashomon import RashomonSet
 from pymc_partitions.partitions.settings import given_options, read_settings
-from pymc_partitions.results.diagnostics import diagnose
+from pymc_partitions.results.diagnostics import diagnose, misfits
 from pymc_partitions.sampling.assembly import assemble_result, widen
 from pymc_partitions.storage.reading import Result
 from pymc_partitions.storage.record import Record
@@ -226,14 +226,15 @@ def _check_result_size(layouts: Sequence[Layout], n: int, keep_means: bool) -> N
 
 def _report(idata: Any, records: Sequence[Record], method: str, cores: int | None) -> None:
     for record in records:
+        result = Result(idata, record.name)
         # An exact result has no sampling error to look for.
-        found = None if method == "exact" else diagnose(Result(idata, record.name), cores)
-        if not (concerns := record.concerns() if found is None else found.warnings):
+        found = None if method == "exact" else diagnose(result, cores)
+        if not (concerns := misfits(result) if found is None else found.warnings):
             continue
         message = "\n".join(concerns)
         if len(records) > 1:
             message = f"For {record.name!r}: {message}"
-        if found is not None and found.truncated and not record.concerns():
+        if found is not None and found.truncated and not misfits(result):
             # Truncation is what was asked for, so it is a notice.
             _log.warning(message)
         else:

@@ -66,6 +66,9 @@ class ConjugateRecord(Record):
     def concerns(self) -> list[str]:
         return self.findings.concerns(self.layout, None)
 
+    def checked(self) -> list[str]:
+        return self.findings.checked()
+
     @classmethod
     def restore(
         cls,

@@ -18,7 +18,8 @@ class FormulaRecord:
     """`groupings` names each grouping's sd, and `dropped` counts the rows that `dropna` left out.
 
     `covariates` has the values of each term's columns at which the cell means are taken: one set,
-    or one after another for each combination of the term's "factors" in the recipe.
+    or one after another for each combination of the term's "factors" in the recipe. `assessment`
+    has the checks of the rows, from format version 3.
     """
 
     formula: str
@@ -30,6 +31,7 @@ class FormulaRecord:
     groupings: dict[str, str]
     recipe: dict[str, Any]
     dropped: int = 0
+    assessment: dict[str, Any] | None = None
 
     def concerns(self, pooled: Collection[str]) -> list[str]:
         """Say if the cell means were not taken at their own levels of the `pooled` factors."""

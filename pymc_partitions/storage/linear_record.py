@@ -118,6 +118,9 @@ class LinearRecord(Record):
     def concerns(self) -> list[str]:
         return self.findings.concerns(self.layout, self.link and self.link.family, self.order)
 
+    def checked(self) -> list[str]:
+        return self.findings.checked()
+
     @classmethod
     def restore(
         cls,

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_partitions.checks.assumptions import Assessment
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.families import Family, family_named
 from pymc_partitions.partitions.grouped import Grouped
@@ -89,6 +90,12 @@ class Result:
     def likelihood(self) -> Family:
         """That family; the Normal one if the means' scale is the user's own."""
         return family_named(self.family or "gaussian")
+
+    @property
+    def assessment(self) -> Assessment | None:
+        """The checks of a formula's rows."""
+        saved = self.formula and self.formula.assessment
+        return Assessment(**saved) if saved else None
 
     @property
     def has_steps(self) -> bool:

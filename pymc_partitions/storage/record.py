@@ -51,6 +51,10 @@ class Record:
         """Return the signs that the model does not fit the data, each with what to change."""
         return []
 
+    def checked(self) -> list[str]:
+        """Name the checks behind `concerns` that could be made."""
+        return []
+
     @classmethod
     def restore(
         cls,

@@ -61,6 +61,7 @@ def test_by_keeps_an_effect_of_whole_plots():
     assert (found["upper"] > raw).all()
 
 
+@pytest.mark.filterwarnings("ignore:The noise differs")  # by chance, in one table
 @pytest.mark.parametrize("huge", [10, 1000])
 @pytest.mark.parametrize(
     ("formula", "shape", "rows"), [("unordered(a)", (6,), 4), ("b, a", (2, 5), 3)]
@@ -79,6 +80,7 @@ def test_a_huge_step_does_not_hide_a_clear_one(huge, formula, shape, rows):
     assert idata["posterior"]["sigma"].median() == pytest.approx(textbook, rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:Row .* is an outlier")
 def test_the_prior_of_the_steps_does_not_read_the_outcome():
     data = table((3, 3), 4, seed=0).assign(plot=lambda d: d["a"] + 3 * (d.index % 2))
     other = data.assign(y=data["y"] + 500 * (data["b"] > 0))

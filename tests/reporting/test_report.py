@@ -96,7 +96,7 @@ def test_the_file_is_self_contained_and_levels_stay_text(tmp_path):
     assert plt.get_fignums() == before
     assert not page.tags & {"b", "script", "link"}
     assert all(arm in page.text for arm in ARMS)
-    assert [link[:27] for link in page.links] == ["data:image/png;base64,iVBOR"] * 2
+    assert [link[:27] for link in page.links] == ["data:image/png;base64,iVBOR"] * 3
     assert not re.search(r"url\(|@import|://", source)
     assert trial_report()._repr_html_() in source
     with pytest.raises(ValueError, match=r"`path` must end in \.html"):

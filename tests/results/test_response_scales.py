@@ -13,6 +13,8 @@ from numpy import sqrt as log2  # noqa: F401
 
 import pymc_partitions as pmp
 
+# The outcome is lognormal, so its noise misfits on most other scales.
+pytestmark = pytest.mark.filterwarnings("ignore:The noise|Rows? .* outlier")
 QUIET = {"progressbar": False, "random_seed": 1, "draws": 400}
 BASE = 3
 _rng = np.random.default_rng(0)
