@@ -7,6 +7,8 @@ from math import comb
 import numpy as np
 from scipy import special, stats
 
+WITH_NOISE = ("gaussian", "t", "gamma")
+
 
 def groupings(size, ordered):
     """List one factor's groupings as a label per level."""
@@ -85,6 +87,16 @@ def partitions(shape, ordered, n_profiles=1, order=9, penalty=None, pooling=0.5,
         yield np.concatenate(cuts), prior, matrix, kinds, total - splits
 
 
+def effect_partitions(shape):
+    """Yield the cuts and the switch, prior, columns and their factors of a pooled effect."""
+    n = sum(shape) - len(shape)
+    for cuts, prior, columns, kinds, _ in partitions(
+        shape, [True] * len(shape), pooling=n / (n + 2)
+    ):
+        yield np.append(cuts, 1), 0.75 * prior, columns, kinds
+    yield np.zeros(n + 1), 0.25, columns[:, :0], []
+
+
 def block_diagonal(blocks):
     return np.block(
         [[b if b is a else np.zeros((len(a), b.shape[1])) for b in blocks] for a in blocks]
@@ -96,7 +108,8 @@ class Steps:
     """The prior of `fit` on the steps, as the manual states it.
 
     `levels` counts each factor's levels over all profiles, and `splits` its splits. `size` is the
-    study's. `plots` has, for each grouping, its number of groups and the factors applied to them.
+    study's. `plots` has, for each grouping, its number of groups and the factors applied to them;
+    for a slope, also which grouping's sd it takes, and how many times.
     """
 
     levels: tuple
@@ -110,7 +123,7 @@ class Steps:
         """Return (n, 1) draws of the scale and the ratio."""
         sizes = np.array(
             [
-                min([self.size, *(count for count, own in self.plots if f in own)])
+                min([self.size, *(count for count, own, *_ in self.plots if f in own)])
                 for f in range(len(self.levels))
             ]
         )
@@ -122,11 +135,15 @@ class Steps:
         scale = np.exp(np.interp(rng.random((n, 1)), 1 - above, grid))
         return scale, self.interaction * np.exp(rng.logistic(0, 0.4, (n, 1)))
 
-    def sd(self, kind, scale, ratio, noise, taus):
+    def typical(self, kind, noise, taus):
         typical = noise**2 * (1 / 16 + 64 / self.size)
-        for tau, (count, own) in zip(taus, self.plots, strict=True):
+        for at, (count, own, *slope) in enumerate(self.plots):
+            tau = slope[1] * taus[slope[0]] if slope else taus[at]
             typical = typical + set(kind).issubset(own) * tau**2 * (1 / 16 + 64 / count)
-        typical = self.step or np.sqrt(typical)
+        return self.step or np.sqrt(typical)
+
+    def sd(self, kind, scale, ratio, noise, taus):
+        typical = self.typical(kind, noise, taus)
         if len(kind) == 1:
             return typical * scale
         return typical * ratio * 0.7 ** (len(kind) - 2) / np.sqrt(1 / scale**2 + 1 / 4)
@@ -146,6 +163,10 @@ class Answer:
 def log_likelihood(family, y, trials, eta, extra):
     if family == "gaussian":
         return -0.5 * np.square((y - eta) / extra) - np.log(extra * np.sqrt(2 * np.pi))
+    if family == "t":
+        return stats.t.logpdf(y, trials, eta, extra)
+    if family == "gamma":
+        return stats.gamma.logpdf(y, extra**-2, scale=np.exp(eta) * extra**2)
     if family == "poisson":
         return y * eta - np.exp(eta) - special.gammaln(y + 1)
     if family == "negativebinomial":
@@ -166,28 +187,53 @@ def posterior(
     offset=0,
     x=None,
     groups=(),
+    weights=1.0,
+    strata=None,
+    effect=None,
     n=30_000,
 ):
     """Draw the scales from their priors, and the coefficients from a Student t about their mode.
 
-    Without `steps`, the columns are the paper's pools.
+    Without `steps`, the columns are the paper's pools. A grouping is its codes, or those and the
+    values of a slope. A pooled `effect` is its treatment, each row's cell, and its factors' shape.
     """
     rng, listed = np.random.default_rng(0), list(listed)
+    groups = [g if isinstance(g, tuple) else (g, None) for g in groups]
+    listed = [
+        (np.append(cuts, more), prior * chance, *rest, pools, own)
+        for cuts, prior, *rest in listed
+        for more, chance, pools, own in (
+            effect_partitions(effect[2]) if effect else [([], 1, None, [])]
+        )
+    ]
     total = sum(prior for _, prior, *_ in listed)
     x = np.empty((len(y), 0)) if x is None else (x - x.mean())[:, None]
 
-    def weigh(m, own, prior, columns, kinds, pooled):
+    def weigh(m, own, prior, columns, kinds, pooled, effect_columns, effect_kinds):
         a, r = steps.draw(m, pooled, rng) if steps else np.ones((2, m, 1))
         sigma, *taus = unit * np.abs(rng.normal(size=(1 + len(groups), m, 1)))
+        taus = [t if v is None else t / v.std() for t, (_, v) in zip(taus, groups, strict=True)]
+        sigma = sigma * np.sqrt(np.mean(weights))
         extra = np.exp(rng.normal(1, 2, (m, 1))) if family == "negativebinomial" else sigma
+        named, size = {"log_scales": np.log(np.hstack([a, r, extra, *taus]))}, trials
+        extra = extra / np.sqrt(weights)
+        if family == "t":
+            size = rng.gamma(2, 10, (m, 1))
+            named["nu"] = np.log(size)
+        if strata is not None:
+            half = rng.lognormal(np.log(6), 1.2, (m, 1)) / 2
+            factor = np.maximum(rng.gamma(half, 1 / half, (m, strata.max() + 1)), 1e-12) ** -0.5
+            extra = extra * factor[:, strata]
+            named |= {"noise_sigma": np.log(sigma * factor), "noise_nu": np.log(2 * half)}
         if steps:
-            noise, intercept = sigma if family == "gaussian" else unit, np.full((m, 1), 2 * unit)
+            noise = sigma / np.sqrt(np.mean(weights)) if family in WITH_NOISE else unit
+            intercept = np.full((m, 1), 2 * unit)
             sd = np.hstack([steps.sd(k, a, r, noise, taus) if k else intercept for k in kinds])
         elif family == "gaussian":
             sd = sigma * np.sqrt(len(y) / columns[cell].sum(axis=0))
         else:
             sd = np.full((m, len(kinds)), unit)
-        indicators = [np.eye(g.max() + 1)[g] for g in groups]
+        indicators = [np.eye(g.max() + 1)[g] * (1 if v is None else v[:, None]) for g, v in groups]
         design = np.hstack([columns[cell], x, *indicators])
         slope_sd = np.tile(2.5 * unit / x.std(axis=0), (m, 1))
         sd = np.hstack(
@@ -197,13 +243,24 @@ def posterior(
                 *(t.repeat(z.shape[1], 1) for t, z in zip(taus, indicators, strict=True)),
             ]
         )
-        found, log_ratio = _propose(family, y, trials, center + offset, design, sd, extra, rng)
+        if effect:
+            treatment, at, _ = effect
+            design = np.hstack(
+                [design, effect_columns[at] * (treatment - treatment.mean())[:, None]]
+            )
+            average, step = np.exp(rng.logistic(0, 0.55, (2, m, 1)))
+            typical = steps.typical((9,), noise, taus) / (2 * treatment.std())
+            sd = np.hstack(
+                [sd, *(typical * (step * 0.7 ** len(k) if k else average) for k in effect_kinds)]
+            )
+        found, log_ratio = _propose(family, y, size, center + offset, design, sd, extra, rng)
         eta = np.clip(center + offset + found @ design.T, -200, 200)
-        log_ratio += log_likelihood(family, y, trials, eta, extra).sum(axis=1)
+        log_ratio += log_likelihood(family, y, size, eta, extra).sum(axis=1)
         log_weight = np.log(prior / total / m) + np.nan_to_num(log_ratio, nan=-np.inf)
         k = len(kinds)
-        named = {"link": center + found[:, :k] @ columns.T, "x": found[:, k : k + x.shape[1]]}
-        named["log_scales"] = np.log(np.hstack([a, r, extra, *taus]))
+        named |= {"link": center + found[:, :k] @ columns.T, "x": found[:, k : k + x.shape[1]]}
+        if effect:
+            named["effect"] = found[:, found.shape[1] - len(effect_kinds) :] @ effect_columns.T
         return log_weight, named, np.tile(own, (m, 1))
 
     # A first look shares out the draws among the partitions.
@@ -229,6 +286,11 @@ def _propose(family, y, trials, base, design, sd, extra, rng):
         eta = base + mode @ design.T
         if family == "gaussian":
             slope, curve = (y - eta) / extra**2, np.ones_like(eta) / extra**2
+        elif family == "t":
+            curve = (trials + 1) / (trials * extra**2 + (y - eta) ** 2)
+            slope = curve * (y - eta)
+        elif family == "gamma":
+            slope, curve = (y * np.exp(-eta) - 1) / extra**2, np.ones_like(eta) / extra**2
         elif family in ("bernoulli", "binomial"):
             chance = special.expit(eta)
             slope, curve = y - trials * chance, trials * chance * (1 - chance)
@@ -239,7 +301,7 @@ def _propose(family, y, trials, base, design, sd, extra, rng):
         step = np.linalg.solve(precision, (slope @ design - mode / sd**2)[..., None])[..., 0]
         reach = (
             1
-            if family == "gaussian"
+            if family in ("gaussian", "t")
             else np.maximum(np.abs(step @ design.T).max(axis=1), 1)[:, None]
         )
         mode += step / reach

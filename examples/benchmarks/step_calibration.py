@@ -15,8 +15,9 @@ from pymc_partitions.design import Design, layout_of
 from pymc_partitions.families import FAMILIES
 from pymc_partitions.families.base import Calibration
 from pymc_partitions.linear import methods
+from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.priors import Priors
-from pymc_partitions.linear.regression import Observations, Regression
+from pymc_partitions.linear.regression import Regression
 from pymc_partitions.partitions.settings import read_settings
 from pymc_partitions.partitions.terms import Term
 

@@ -27,10 +27,10 @@ def _main_effects(regression: Regression, draws: Draws) -> Findings:
     basis, family = regression.basis, regression.family
     groupings, counts = np.unique(draws.groupings, axis=0, return_counts=True)
     pools = basis.select(groupings[None, np.argmax(counts)], np.arange(basis.n_columns)[None])[0]
-    kept, y, size, offset = regression.events
+    kept, y, size, offset = regression.observed.events
     rows, average = regression.rows.take(kept), draws.coefficients.mean(axis=0)
-    for span, codes in zip(regression.predictor.groups, rows.groups, strict=True):
-        offset = offset + average[span][codes]
+    for places, part in zip(regression.predictor.groups, rows.groups, strict=True):
+        offset = offset + part.times(average[places][part.codes])
     observed = PooledRows(family.link.name, rows.cell, y, size, offset, rows.covariates.T)
     with np.errstate(all="ignore"):
         return check_residuals(basis.layout, observed, pools, not family.is_normal)
@@ -45,11 +45,11 @@ def _variances(regression: Regression, coefficients: NDArray, scales: NDArray) -
     if not is_fixed and regression.basis.is_complete:
         return Findings()
     layout = regression.basis.layout
-    kept, y, n, offset = regression.events
+    kept, y, n, _ = regression.observed.events
     rows, found = regression.rows.take(kept), []
     count = max(_ROWS_IN_ALL // (len(y) + layout.n_cells), _FEWEST_DRAWS)
     for draw, scale in zip(coefficients[:count, None], scales[:count, None], strict=True):
-        eta = regression.predictor.predict(rows, draw)[0] + regression.center + offset
+        eta = regression.predict(draw)[0, kept]
         given = {name: x[0] for name, x in regression.scales.named(scale).items()}
         residual, variance = family.slopes(y, n, eta, given)
         variance = np.maximum(variance, 1e-12)

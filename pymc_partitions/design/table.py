@@ -2,7 +2,7 @@
 
 import difflib
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,10 +37,10 @@ class Table:
         self.index = _common_index(originals)
         self.n_dropped = 0
 
-    def complete(self, others: Mapping[str, Any]) -> "Table":
-        """Return these columns and `others`, without the rows in which any of them is missing."""
+    def complete(self, others: Mapping[str, Any], spared: Collection[str] = ()) -> "Table":
+        """Return these columns and `others`, without the rows that lack one not `spared`."""
         columns = {**self.columns, **others}
-        missing = {name: find_missing(name, column) for name, column in columns.items()}
+        missing = {k: find_missing(k, x) for k, x in columns.items() if k not in spared}
         kept = ~np.logical_or.reduce(list(missing.values()))
         if kept.all():
             return self

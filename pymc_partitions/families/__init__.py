@@ -7,13 +7,23 @@ from typing import Any
 from .base import Family
 from .bernoulli import Bernoulli
 from .binomial import Binomial
+from .gamma import Gamma
 from .gaussian import Gaussian
 from .negative_binomial import NegativeBinomial
 from .poisson import Poisson
+from .student_t import StudentT
 
 FAMILIES: dict[str, Family] = {
     family.name: family
-    for family in (Gaussian(), Bernoulli(), Binomial(), Poisson(), NegativeBinomial())
+    for family in (
+        Gaussian(),
+        StudentT(),
+        Gamma(),
+        Bernoulli(),
+        Binomial(),
+        Poisson(),
+        NegativeBinomial(),
+    )
 }
 
 

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from .distributions import ScalePrior
@@ -32,6 +33,7 @@ class Reader(Protocol):
     """The ways to read the left side of a formula. Each refuses what does not fit."""
 
     def numbers(self) -> Measured: ...
+    def positive(self) -> Measured: ...
     def counts(self) -> Measured: ...
     def events(self) -> Measured: ...
     def proportion(self) -> Measured: ...
@@ -61,6 +63,7 @@ class Family(ABC):
     link: Link
     parameters: ClassVar[Mapping[str, Parameter]] = {}
     is_normal = False  # whether the coefficients integrate out exactly
+    tails: str | None = None  # the parameter that makes them so given a precision for each row
     has_noise = False  # whether the rows have an sd, `sigma`, which also sizes the steps
     is_discrete = False
     has_trials = False
@@ -97,9 +100,18 @@ class Family(ABC):
     def draw(self, rng: np.random.Generator, mean: NDArray, n: NDArray, given: Given) -> NDArray:
         """Return a new row for each mean of one trial."""
 
+    def derived(self, given: Given) -> dict[str, Any]:
+        """Return other names for the parameters, of arrays or of tensors."""
+        return {}
+
     def remainder(self, y: NDArray, n: NDArray, given: Given) -> NDArray:
         """Return the part of an unmerged row's log likelihood that `kernel` leaves out."""
         return np.zeros(len(y))
+
+    def distinct(self, y: NDArray, n: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Return fewer rows, and how often each counts, that have the same total `remainder`."""
+        codes, outcomes = pd.factorize(y + 1j * n)
+        return outcomes.real, outcomes.imag, np.bincount(codes)
 
     def totals(self, y: NDArray, n: NDArray, eta: NDArray, given: Given, runs: NDArray) -> NDArray:
         """Sum `kernel` over the rows between the bounds in `runs`. This is the hottest loop."""

@@ -29,6 +29,9 @@ class LogNormal:
         distance = (x - self.mu) / self.sigma
         return -0.5 * distance**2 - math.log(self.sigma * math.sqrt(2 * math.pi))
 
+    def add(self, pm: Any, name: str) -> Any:
+        return pm.LogNormal(name, self.mu, self.sigma)
+
     def draw(self, uniform: Any, pooled: Any, xp: Any) -> Any:
         return self.mu + self.sigma * math.sqrt(2) * xp.erfinv(2 * uniform[0] - 1)
 
@@ -46,6 +49,28 @@ class HalfNormal:
     def log_density(self, x: Any, pooled: Any = 0, xp: Any = np) -> Any:
         relative = xp.minimum(x - math.log(self.sigma), 100)
         return relative - 0.5 * xp.exp(2 * relative) + 0.5 * math.log(2 / math.pi)
+
+    def add(self, pm: Any, name: str) -> Any:
+        return pm.HalfNormal(name, np.float64(self.sigma))
+
+
+@dataclass(frozen=True)
+class GammaPrior:
+    """A Gamma number."""
+
+    shape: float
+    rate: float
+
+    @property
+    def typical(self) -> float:
+        return math.log(self.shape / self.rate / 2)
+
+    def log_density(self, x: Any, pooled: Any = 0, xp: Any = np) -> Any:
+        relative = xp.minimum(x + math.log(self.rate), 100)
+        return self.shape * relative - xp.exp(relative) - math.lgamma(self.shape)
+
+    def add(self, pm: Any, name: str) -> Any:
+        return pm.Gamma(name, self.shape, self.rate)
 
 
 @dataclass(frozen=True)
@@ -82,4 +107,4 @@ class LogLogistic:
         return xp.minimum(own, math.log(self.huge) + xp.log(xp.expm1(rate)) / _BEND)
 
 
-ScalePrior = LogNormal | HalfNormal | LogLogistic
+ScalePrior = LogNormal | HalfNormal | GammaPrior | LogLogistic

@@ -20,8 +20,9 @@ class Gaussian(Family):
         return response.numbers()
 
     def calibrate(self, y: NDArray, n: NDArray, offset: NDArray) -> Calibration:
-        net = y - offset
-        return Calibration(float(net.mean()), float(net.std()), float(len(y)))
+        center = np.average(net := y - offset, weights=n)
+        variance = np.average(np.square(net - center), weights=n)
+        return Calibration(float(center), math.sqrt(variance), float(len(y)))
 
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, given: Given) -> NDArray:
         sigma = given[SIGMA]

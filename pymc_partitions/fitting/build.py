@@ -1,44 +1,35 @@
 """From a formula and a table to a PyMC model."""
 
 import logging
-import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_partitions.annealing.arguments import one_of
 from pymc_partitions.design import layout_of, rows_of
 from pymc_partitions.design.labels import listing
-from pymc_partitions.families.base import SIGMA, Measured
-from pymc_partitions.families.distributions import HalfNormal, LogNormal
 from pymc_partitions.fitting.assumptions import check_assumptions
+from pymc_partitions.fitting.variables import add_variables
+from pymc_partitions.formula.names import callers_names
+from pymc_partitions.formula.precision import NoiseColumns
 from pymc_partitions.formula.specification import Specification, specify
 from pymc_partitions.linear.basis import StepBasis
+from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.priors import Priors
-from pymc_partitions.linear.regression import COVARIATE_SD, Observations, Regression
-from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE
-from pymc_partitions.model.arguments import scalar
+from pymc_partitions.linear.regression import Regression
 from pymc_partitions.model.conjugate.counts import PooledBinomial, PooledPoisson
 from pymc_partitions.model.conjugate.gaussian import GPriorNormal
-from pymc_partitions.model.conjugate.tied import GPriorRV, TiedNormalRV, Ties
-from pymc_partitions.model.linear.built import BuiltBlock, FormulaModel, Naming
-from pymc_partitions.model.linear.steps import add_steps
+from pymc_partitions.model.linear.built import BuiltBlock, FormulaModel
+from pymc_partitions.model.linear.naming import MEANS, PARTITION, STEP_NAMES
 from pymc_partitions.model.partition import PartitionVariable
 from pymc_partitions.model.records import add_record
-from pymc_partitions.partitions.terms import Term
 from pymc_partitions.storage.formula import FormulaRecord
-from pymc_partitions.storage.linear_record import LinearRecord, StepMap, StepNames
+from pymc_partitions.storage.linear_record import LinearRecord, StepMap
 
 _log = logging.getLogger("pymc.partitions")
-
-_PARTITION, _MEANS, _LINK = "partition", "cell_mean", "cell_link"
-_STEP_NAMES = StepNames(STEP_SCALE, INTERACTION_RATIO, "step_z")
-# Stands in for the logarithm of zero exposure, since a negative binomial needs a positive mean.
-_LEAST_OFFSET = -500.0
 
 
 def build_model(
@@ -51,6 +42,10 @@ def build_model(
     levels: Mapping[str, Iterable[Any]] | None = None,
     control: Mapping[str, Any] | None = None,
     order: int | None = None,
+    weights: str | None = None,
+    counts: str | None = None,
+    variance: str | None = None,
+    noise: str | Sequence[str] | None = None,
     dropna: bool = False,
 ) -> pm.Model:
     """Return the PyMC model that :func:`fit` samples.
@@ -62,6 +57,8 @@ def build_model(
     ----------
     formula, data, family, prior, priors, levels, control, order, dropna
         As in :func:`fit`.
+    weights, counts, variance, noise
+        Likewise. With `variance`, the variances are a second observed variable.
 
     Returns
     -------
@@ -84,14 +81,15 @@ def build_model(
         levels=levels,
         control=control,
         dropna=dropna,
-        namespace=_callers_names(),
+        columns=(columns := NoiseColumns.read(weights, counts, variance, noise)),
+        namespace=callers_names(),
     )
     if not steps:
-        _check_paper(found, order=order, priors=priors or None)
+        _check_paper(found, columns, order=order, priors=priors or None)
     groupings = {term.name: term.scale for term in found.groupings if term.scale}
     with FormulaModel(model=None) as model:
         rule: dict[str, Any] = {"penalty": "adaptive", "pooling": chosen.pooling} if chosen else {}
-        partition = PartitionVariable(_PARTITION, found.design, **rule)
+        partition = PartitionVariable(PARTITION, found.design, **rule)
         if steps or not _add_conjugate(found, partition):
             _add_regression(found, partition, chosen, order)
     origins = {c.name: c.origin.ravel().tolist() for c in found.covariates}
@@ -113,18 +111,16 @@ def build_model(
     return model
 
 
-def _callers_names() -> dict[str, Any]:
-    """Return the variables that the user's code sees, for the formula's functions and constants."""
-    frame, package = sys._getframe(), __name__.partition(".")[0]
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame = frame.f_back
-    return {**frame.f_globals, **frame.f_locals}
-
-
-def _check_paper(found: Specification, **options: Any) -> None:
+def _check_paper(found: Specification, columns: NoiseColumns, **options: Any) -> None:
     for name, value in options.items():
         if value is not None:
             raise ValueError(f"`{name}` has no effect with `prior='paper'`. Leave it out.")
+    if found.effects or columns.given():
+        name = "A pooled effect" if found.effects else f"`{next(iter(columns.given()))}`"
+        raise ValueError(
+            f"{name} needs the default prior, not `prior='paper'`. The paper's model takes weights "
+            "and aggregated rows through `pmp.GPriorNormal`."
+        )
     layout = layout_of(found.design)
     if unordered := [name for name in layout.unordered if len(layout.levels[name]) > 2]:
         raise ValueError(
@@ -140,12 +136,12 @@ def _add_conjugate(found: Specification, partition: TensorVariable) -> bool:
     if found.terms:
         return False
     if kind == "normal" and layout_of(found.design).n.max() > 1:
-        GPriorNormal(name, partition, y, offset=0 if offset is None else offset, means=_MEANS)
+        GPriorNormal(name, partition, y, offset=0 if offset is None else offset, means=MEANS)
     elif kind == "poisson":
         exposure = 1 if offset is None else np.exp(offset)
-        PooledPoisson(name, partition, y, exposure=exposure, means=_MEANS)
+        PooledPoisson(name, partition, y, exposure=exposure, means=MEANS)
     elif kind == "binomial" and offset is None:
-        PooledBinomial(name, partition, y, n=1 if trials is None else trials, means=_MEANS)
+        PooledBinomial(name, partition, y, n=1 if trials is None else trials, means=MEANS)
     else:
         return False
     return True
@@ -159,7 +155,9 @@ def _add_regression(
 ) -> None:
     model, layout, cell = pm.modelcontext(None), layout_of(found.design), rows_of(found.design).cell
     family = found.family
-    observed = Observations(family, cell, found.y, found.trials, found.offset, found.terms)
+    observed = Observations(
+        family, cell, found.y, found.trials, found.offset, found.terms, found.precision
+    )
     regression = Regression(layout, observed, priors=priors, order=order)
     basis = regression.basis
     if isinstance(basis, StepBasis) and not basis.is_complete:
@@ -167,71 +165,17 @@ def _add_regression(
 
     center, unit = regression.center, regression.unit
     record = LinearRecord(
-        _PARTITION,
+        PARTITION,
         layout,
-        _MEANS,
+        MEANS,
         layout.n,
-        regression.raw_means(),
+        observed.raw_means(layout),
         order=basis.order if isinstance(basis, StepBasis) else None,
         scales=tuple(regression.scales.names),
-        link=StepMap(found.family.name, center, unit, _STEP_NAMES, regression.step_prior),
-        amounts=regression.amounts(),
+        link=StepMap(found.family.name, center, unit, STEP_NAMES, regression.step_prior),
+        amounts=observed.amounts(layout),
         priors=priors,
     )
     add_record(model, record)
-    link, cells_name = _add_cells(regression, partition)
-    # PyTensor would search a bare array for booleans, one row at a time.
-    eta = link[pt.constant(cell)]
-    for term in found.terms:
-        eta += term.part(_add_coefficients(regression, term), constant=pt.constant)
-    if found.offset is not None:
-        eta += np.maximum(found.offset, _LEAST_OFFSET) if family.has_exposure else found.offset
-    given = {name: _add_scale(regression, name) for name in family.unknowns}
-    family.observe(pm, found.response, eta, given, Measured(found.y, found.trials))
-    model.block = BuiltBlock(model, regression, Naming(_PARTITION, cells_name), record)
-
-
-def _add_coefficients(regression: Regression, term: Term) -> TensorVariable:
-    fixed = COVARIATE_SD * regression.unit / term.spread
-    sd = _add_scale(regression, term.scale) if term.scale else fixed
-    if term.labels is None:
-        return pm.Normal(term.name, 0, np.ravel(sd)[0])[None]
-    pm.modelcontext(None).add_coord(f"{term.name}_dim", term.labels)
-    return pm.Normal(term.name, 0, sd, dims=f"{term.name}_dim")
-
-
-def _add_scale(regression: Regression, name: str) -> TensorVariable:
-    model, prior = pm.modelcontext(None), regression.scales.priors[name]
-    if name in model.named_vars:
-        return model[name]
-    if isinstance(prior, HalfNormal):
-        return pm.HalfNormal(name, np.float64(prior.sigma))
-    assert isinstance(prior, LogNormal)
-    return pm.LogNormal(name, prior.mu, prior.sigma)
-
-
-def _add_cells(regression: Regression, partition: TensorVariable) -> tuple[TensorVariable, str]:
-    """Add the cell means. Return them on the link scale, and the free variable that sets them."""
-    basis, family, dims = regression.basis, regression.family, (f"{_PARTITION}_cell",)
-    center, unit = scalar(regression.center, "mu"), scalar(regression.unit, "sigma")
-    register, ties = pm.modelcontext(None).register_rv, Ties(_PARTITION, basis.layout)
-    if isinstance(basis, StepBasis) and (prior := regression.step_prior):
-        scales = {
-            name: _add_scale(regression, name) for sd in prior.units for name, _ in sd.weights
-        }
-        units, name = [sd.value(scales) for sd in prior.units], _STEP_NAMES.numbers
-        link = add_steps(basis, prior, partition, center, units, _MEANS, _STEP_NAMES)
-    elif family.is_normal:
-        ties = Ties(_PARTITION, basis.layout, weights=basis.weight)
-        g = scalar(basis.weight.sum(), "g")
-        pools = GPriorRV.build(ties, partition, center, _add_scale(regression, SIGMA), g)
-        return register(pools, _MEANS, dims=dims), _MEANS
-    else:
-        link, name = (
-            register(TiedNormalRV.build(ties, partition, center, unit), _LINK, dims=dims),
-            _LINK,
-        )
-    if family.link.inverse is None:
-        return pm.Deterministic(_MEANS, link, dims=dims), name
-    pm.Deterministic(_MEANS, getattr(pt, family.link.inverse)(link), dims=dims)
-    return link, name
+    add_variables(regression, partition, found.response)
+    model.block = BuiltBlock(model, regression, record)

@@ -1,7 +1,7 @@
 """`fit`: from a formula and a table to a result, in one call."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pymc as pm
@@ -27,6 +27,10 @@ def fit(
     levels: Mapping[str, Iterable[Any]] | None = None,
     control: Mapping[str, Any] | None = None,
     order: int | None = None,
+    weights: str | None = None,
+    counts: str | None = None,
+    variance: str | None = None,
+    noise: str | Sequence[str] | None = None,
     dropna: bool = False,
     log_likelihood: bool = False,
     **options: Any,
@@ -38,11 +42,13 @@ def fit(
     formula : str
         As in Bambi, with one ``pool(...)`` term for the factors, such as
         ``"y ~ pool(dose, unordered(clinic), by=sex) + age + offset(np.log(years)) + (1|block)"``.
+        ``(x|g)`` adds group slopes, and ``treated:pool(a, b)`` pools the effect of `treated`.
     data : pandas.DataFrame, polars.DataFrame or dict of arrays
         One row per observation. Missing values are refused, unless `dropna` is set.
-    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"}
+    family : {"gaussian", "t", "gamma", "bernoulli", "binomial", "poisson", "negativebinomial"}
         The likelihood, with the identity, logit or log link. A binomial outcome is written
-        ``prop(successes, trials)``.
+        ``prop(successes, trials)``. "t" withstands outliers, and "gamma" suits positive
+        measurements whose sd grows with their mean.
     prior : {"steps", "paper"}, default "steps"
         With "steps", a cut adds one step and shrunken interactions. "paper" gives every pool an
         independent mean, which pools away small real effects.
@@ -57,6 +63,15 @@ def fit(
         ``{factor: level}``, the level that means "switched off". See :class:`Design`.
     order : int, optional
         The most factors in an interaction. By default all, or as many as a large design affords.
+    weights : str, optional
+        A column by which the variance of Normal or t rows is divided. These are not survey weights.
+    counts, variance : str, optional
+        For aggregated Normal rows, whose outcome is a group's mean: the columns of the groups'
+        sizes and sample variances. The posterior is that of the raw rows. Without `variance`, the
+        noise is learnt from the means alone.
+    noise : str or list of str, optional
+        Columns whose levels, or combinations of them, give Normal or t rows their own sd. The sds
+        are shrunk toward a common one, and are stored as `noise_sigma`.
     dropna : bool, default False
         Whether to leave out the rows with a missing value in a column that the formula uses. Their
         number is logged and reported.
@@ -71,7 +86,7 @@ def fit(
         ``posterior["cell_mean"]`` follows the rows of :func:`summary`. It is on the outcome's
         scale, at the mean of each numeric variable, over the mix of each categorical one, and at
         zero group effects and zero offset. The coefficients have the names of their terms, beside
-        `sigma` or `alpha`, `step_scale` and `interaction_ratio`.
+        `sigma`, `nu` or `alpha`, `step_scale` and `interaction_ratio`.
 
     Warns
     -----
@@ -101,6 +116,10 @@ def fit(
         levels=levels,
         control=control,
         order=order,
+        weights=weights,
+        counts=counts,
+        variance=variance,
+        noise=noise,
         dropna=dropna,
     )
     if log_likelihood and not options.get("keep_means", True):

@@ -60,6 +60,8 @@ class Scope:
         self.table = table
         self.memory = memory
         self._namespace = namespace
+        # How many rows each one stands for, if they are aggregated.
+        self.counts: np.ndarray | None = None
         self._checked: set[str] = set()
         self._given: Mapping[Node, Any] = {}
 
@@ -71,8 +73,12 @@ class Scope:
         expressions: Iterable[Node],
         namespace: Mapping[str, Any],
         dropna: bool = False,
+        spared: Sequence[str] = (),
     ) -> "Scope":
-        """Read `columns`, and the columns that `expressions` use, from the training data."""
+        """Read `columns`, and the columns that `expressions` use, from the training data.
+
+        `dropna` keeps the rows that lack only a value of the `spared` columns.
+        """
         namespace = {**namespace, "np": np}
         header = column_names(data)
         names, vectors = list(columns), []
@@ -90,10 +96,11 @@ class Scope:
                 elif _is_vector(value):
                     vectors.append(name)
         memory: dict[str, Any] = {"constants": {}, "functions": {}, "states": {}, "labels": {}}
-        scope = cls(Table(data, list(dict.fromkeys(names))), memory, namespace)
+        scope = cls(Table(data, list(dict.fromkeys([*names, *spared]))), memory, namespace)
         if dropna:
             found = {name: scope._read_name(name) for name in vectors}
-            table = scope.table.complete({k: x for k, x in found.items() if scope._has_rows(x)})
+            others = {k: x for k, x in found.items() if scope._has_rows(x)}
+            table = scope.table.complete(others, set(spared) - set(names))
             return cls(table, memory, namespace)
         return scope
 

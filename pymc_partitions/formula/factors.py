@@ -32,7 +32,12 @@ _MANY_FRACTIONS = 100
 
 
 def build_design(
-    pool: Pool, data: Any, table: Table, listed: Mapping[str, Sequence[Any]], control: Any
+    pool: Pool,
+    data: Any,
+    table: Table,
+    listed: Mapping[str, Sequence[Any]],
+    control: Any,
+    counts: str | None = None,
 ) -> Design:
     """Build the design of a ``pool(...)`` term, and log how each factor was read."""
     control = read_control(control, pool.factors)
@@ -73,6 +78,7 @@ def build_design(
         control=control,
         levels={name: listed[name] for name in (*pool.factors, *pool.by) if name in listed},
         unordered=unordered,
+        counts=counts,
     )
     for name in pool.factors:
         reason = reasons.get(name, "ordered by value")

@@ -14,7 +14,6 @@ from pymc_partitions.design.levels import point_to_lookalike
 from pymc_partitions.design.misreads import spelling
 from pymc_partitions.design.profiles import determines, group_rows
 from pymc_partitions.design.values import locate
-from pymc_partitions.families import Family
 from pymc_partitions.partitions.terms import Term
 from pymc_partitions.storage.levels import decode_levels, encode_levels
 from pymc_partitions.storage.syntax import Node
@@ -100,19 +99,22 @@ def _refuse_respelt(node: Node, new: Sequence[Any], levels: Sequence[Any]) -> No
 def check_groupings(
     groupings: Sequence[Term],
     covariates: Sequence[Covariate],
-    family: Family,
+    has_noise: bool,
     layout: Layout,
     cell: np.ndarray,
 ) -> None:
-    """Refuse groupings whose spread the data cannot tell from something else."""
+    """Refuse groupings whose spread the data cannot tell from something else.
+
+    With `has_noise`, a row has an sd of its own that nothing else tells of.
+    """
     for grouping in groupings:
         name, size = grouping.name, grouping.size
         if size == 1:
             raise ValueError(
-                f"({name}) has one level, {grouping.labels[0]!r}, so its intercept is the overall "
-                "one. Remove the term."
+                f"({name}) has one level, {listing(grouping.labels or ())}, so its intercept is "
+                "the overall one. Remove the term."
             )
-        if family.has_noise and size == len(cell):
+        if has_noise and size == len(cell):
             raise ValueError(
                 f"({name}) has one row per group, so its intercepts cannot be told from the "
                 "residual noise. Remove the term, or group by a coarser column."
@@ -125,7 +127,7 @@ def check_groupings(
             )
         for factor in layout.columns:
             is_as_many = np.count_nonzero(layout.level_counts(factor)) == size
-            if is_as_many and determines(grouping.codes, layout.codes[factor][cell]):
+            if is_as_many and determines(grouping.groups, layout.codes[factor][cell]):
                 raise ValueError(
                     f"({name}) has the same groups as {factor!r} in pool(...), so the two would "
                     "compete for one effect. Keep it in pool(...) to compare its levels, or as a "
@@ -133,7 +135,7 @@ def check_groupings(
                 )
         _warn_if_cells_fix(grouping, layout, cell)
     for one, other in combinations(groupings, 2):
-        if one.size == other.size and determines(one.codes, other.codes):
+        if one.size == other.size and determines(one.groups, other.groups):
             raise ValueError(
                 f"({one.name}) and ({other.name}) have the same groups. Remove one of them."
             )
@@ -141,7 +143,7 @@ def check_groupings(
 
 def _warn_if_cells_fix(grouping: Term, layout: Layout, cell: np.ndarray) -> None:
     """Warn of groups that are made of whole cells, and so take a share of their differences."""
-    if not (factors := layout.factors_fixing(grouping.codes, cell)):
+    if not (factors := layout.factors_fixing(grouping.groups, cell)):
         return
     is_same = len(np.unique(layout.combinations(factors)[cell])) == grouping.size
     # Without replicates any block is made of whole cells, by design.

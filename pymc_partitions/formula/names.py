@@ -1,6 +1,9 @@
-"""The names that a formula's terms take in a result."""
+"""The names that a formula sees, and those that its terms take in a result."""
 
 import re
+import sys
+from collections.abc import Collection
+from typing import Any
 
 from pymc_partitions.storage.syntax import Node
 
@@ -19,6 +22,15 @@ _RESERVED = (
     "interaction_ratio",
     "step_z",
 )
+_OF_EFFECTS = ("effect", "partition", "on", "scale", "step_scale", "z")
+
+
+def callers_names() -> dict[str, Any]:
+    """Return the variables that the user's code sees, for the formula's functions and constants."""
+    frame, package = sys._getframe(), __name__.partition(".")[0]
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame = frame.f_back
+    return {**frame.f_globals, **frame.f_locals}
 
 
 def output_name(*parts: Node) -> str:
@@ -28,22 +40,26 @@ def output_name(*parts: Node) -> str:
     return text if re.match(r"\w", text) else f"I({text})"
 
 
-def check_names(terms: Terms) -> None:
-    """Refuse names that would collide with an output's or with one another."""
+def check_names(terms: Terms, taken: Collection[str] = ()) -> None:
+    """Refuse names that would collide with an output's or with one another.
+
+    `taken` are the outputs that only this model has.
+    """
     pooled = [*terms.pool.by, *terms.pool.factors]
     response = output_name(terms.response)
     covariates = [output_name(*term) for term in terms.covariates]
+    own = [f"{output_name(node)}_{word}" for node in terms.effects for word in _OF_EFFECTS]
+    reserved = {*_RESERVED, *taken, *own}
     for name in (response, *pooled, *covariates):
-        if name in _RESERVED:
+        if name in reserved:
             alternative = "" if name in pooled else f", or write I({name})"
             raise ValueError(
                 f"Column {name!r} cannot keep its name, because the result has something called "
                 f"{name!r} too. Rename it, for example with "
                 f"data.rename(columns={{{name!r}: '{name}_'}}){alternative}."
             )
-    parts = [part for term in (*terms.covariates, *terms.groupings) for part in term]
     sources = terms.response.names()
-    if terms.response in parts or (len(sources) == 1 and sources[0] in pooled):
+    if terms.response in terms.parts() or (len(sources) == 1 and sources[0] in pooled):
         raise ValueError(
             f"The response {terms.response} is on both sides of the ~. Remove it from the right."
         )

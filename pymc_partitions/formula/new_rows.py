@@ -19,6 +19,7 @@ from .covariates import Covariate, rebuild_covariate
 from .evaluation import Scope, columns_needed
 from .groupings import match_groups
 from .offsets import check_offset, sum_offsets
+from .precision import read_weights
 from .specification import RECIPE_FORMAT
 
 
@@ -32,11 +33,14 @@ class NewRows(NamedTuple):
         None if the formula has no offset, or the table has none of its columns.
     groups : tuple of (ndarray of int64 or None)
         For each grouping, each row's code, or -1 for a new group; None if a column is absent.
+    slopes : tuple of (ndarray of float64 or None)
+        For each grouping that is a slope, its (1, row) values; None if a column is absent.
     """
 
     covariates: tuple[Covariate, ...]
     offset: np.ndarray | None
     groups: tuple[np.ndarray | None, ...]
+    slopes: tuple[np.ndarray | None, ...]
 
 
 def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str] = ()) -> NewRows:
@@ -84,6 +88,12 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str]
     for term in recipe["groupings"]:
         is_given.append(all(name in header for name in needs(term["parts"])))
         names += needs(term["parts"]) if is_given[-1] else []
+    slopes = [term.get("slope") for term in recipe["groupings"]]
+    for at, slope in enumerate(slopes):
+        if slope and (is_given[at] or all(name in header for name in needs(slope["parts"]))):
+            names += needs(slope["parts"])
+        else:
+            slopes[at] = None
     optional = offset_names + [n for term in recipe["groupings"] for n in needs(term["parts"])]
     spare = [str(column) for column in header if column not in {*names, *optional, *others}]
     unused = [name for name in optional if name in header and name not in {*names, *others}]
@@ -103,7 +113,22 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str]
             match_groups(term, scope) if given else None
             for term, given in zip(recipe["groupings"], is_given, strict=True)
         ),
+        slopes=tuple(slope and rebuild_covariate(slope, scope).values.T for slope in slopes),
     )
+
+
+def read_new_noise(recipe: Mapping[str, Any], table: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return new rows' weights and, if the noise has strata, their codes; -1 for a new one."""
+    saved = recipe.get("noise", {})
+    names = [*filter(None, [saved.get("weights")]), *saved.get("noise", ())]
+    if absent := [name for name in names if name not in column_names(table)]:
+        raise ValueError(
+            f"A new observation's noise depends on {absent[0]!r}, which `new_rows` lacks. Add it."
+        )
+    rows = Table(table, names or column_names(table)[:1])
+    weights = read_weights(rows, saved["weights"]) if "weights" in saved else np.ones(rows.n_rows)
+    scope = Scope(rows, copy.deepcopy(recipe["memory"]))
+    return weights, match_groups(saved["strata"], scope) if "strata" in saved else None
 
 
 def _warn_if_meant(

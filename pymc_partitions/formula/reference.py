@@ -62,7 +62,7 @@ def place_origins(
     }
     placed = []
     for covariate, recipe, nodes in zip(covariates, recipes, used, strict=True):
-        grid = _Grid({node: variables[node] for node in nodes}, layout, cell)
+        grid = _Grid({node: variables[node] for node in nodes}, layout, cell, scope.counts)
         recipe["factors"] = grid.factors
         placed.append(replace(covariate, origin=grid.origin(covariate, recipe, scope)))
     centred = [
@@ -70,7 +70,8 @@ def place_origins(
         for c, recipe in zip(placed, recipes, strict=True)
     ]
     free = [{node for node in nodes if variables[node].role != "own"} for nodes in used]
-    spreads = _spreads(centred, free, [None in recipe["levels"] for recipe in recipes])
+    has_numbers = [None in recipe["levels"] for recipe in recipes]
+    spreads = _spreads(centred, free, has_numbers, scope.counts)
     return tuple(
         replace(c, centred=values, spread=spread)
         for c, values, spread in zip(placed, centred, spreads, strict=True)
@@ -120,7 +121,7 @@ def _classify(
         example[combination[cell]] = np.arange(len(cell))
         return _Variable("own", values, example[combination], tuple(factors))
     if is_number:
-        return _Variable("mean", values, held.mean(axis=0))
+        return _Variable("mean", values, np.average(held, axis=0, weights=scope.counts))
     nests = [name for name, at in layout.codes.items() if is_part and determines(held, at[cell])]
     return _Variable("mixed", values, held, tuple(nests))
 
@@ -129,7 +130,11 @@ class _Grid:
     """One term's variables: each combination of the cells' levels, with each of the categories."""
 
     def __init__(
-        self, variables: Mapping[Node, _Variable], layout: Layout, cell: np.ndarray
+        self,
+        variables: Mapping[Node, _Variable],
+        layout: Layout,
+        cell: np.ndarray,
+        counts: np.ndarray | None,
     ) -> None:
         self._variables, self._layout, self._cell = variables, layout, cell
         named = {name for variable in variables.values() for name in variable.factors}
@@ -138,7 +143,8 @@ class _Grid:
         self._cells = np.unique(self._combination, return_index=True)[1]
         mixed = {str(node): v.held for node, v in variables.items() if v.role == "mixed"}
         mix = group_rows(mixed, list(mixed), {})[0] if mixed else np.zeros(1, dtype=np.int64)
-        _, self._rows, self._counts = np.unique(mix, return_index=True, return_counts=True)
+        self._rows = np.unique(mix, return_index=True)[1]
+        self._counts = np.bincount(mix, counts if mixed else None)
 
     def origin(self, covariate: Covariate, recipe: Mapping[str, Any], scope: Scope) -> np.ndarray:
         """Return the term's (combination, column) values; where it has none, its means."""
@@ -197,14 +203,18 @@ class _Grid:
 
 
 def _spreads(
-    columns: Sequence[np.ndarray], variables: Sequence[set[Node]], has_numbers: Sequence[bool]
+    columns: Sequence[np.ndarray],
+    variables: Sequence[set[Node]],
+    has_numbers: Sequence[bool],
+    counts: np.ndarray | None,
 ) -> list[np.ndarray]:
     """Return each column's sd, net of the columns that share a variable with it.
 
     The slopes' priors scale with it. Far from zero, x:g is nearly a multiple of g, and by their
     plain sds both would be shrunk: the answers would depend on where x is counted from.
     """
-    spreads = [values.std(axis=0) for values in columns]
+    deviations = (values - np.average(values, axis=0, weights=counts) for values in columns)
+    spreads = [np.sqrt(np.average(x * x, axis=0, weights=counts)) for x in deviations]
     families: list[tuple[set[Node], list[int]]] = []
     for term, own in enumerate(variables):
         joined = [family for family in families if family[0] & own]
@@ -214,7 +224,8 @@ def _spreads(
     for _, terms in families:
         sizes = [len(spreads[term]) for term in terms]
         if sum(sizes) > 1 and any(has_numbers[term] for term in terms):
-            correlation = np.corrcoef(np.hstack([columns[term] for term in terms]), rowvar=False)
+            covariance = np.cov(np.hstack([columns[term] for term in terms]).T, fweights=counts)
+            correlation = covariance / np.sqrt(np.outer(*[covariance.diagonal()] * 2))
             values, vectors = np.linalg.eigh(correlation)
             inflation = np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-15)))
             for term, own_part in zip(terms, np.split(inflation, np.cumsum(sizes)), strict=False):

@@ -67,6 +67,16 @@ class _Left:
     def numbers(self) -> Measured:
         return self._varying(_read_numbers(self.node, self.scope))
 
+    def positive(self) -> Measured:
+        y = _read_numbers(self.node, self.scope)
+        if (bad := y <= 0).any():
+            raise ValueError(
+                f"family={self.family!r} needs numbers above 0, but {self.node} has "
+                f"{describe_rows(bad, 'other value', self.scope.table.index)}, such as "
+                f"{y[bad][0]:g}. Use another family, or model zeros apart, as a binary outcome."
+            )
+        return self._varying(y)
+
     def counts(self) -> Measured:
         return self._varying(_read_counts(self.node, self.scope, self.family))
 

@@ -1,7 +1,7 @@
 """From a formula and a table to the arrays that a model needs."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,13 @@ import numpy as np
 from pymc_partitions.design import Design, layout_of, rows_of
 from pymc_partitions.design.arguments import read_levels
 from pymc_partitions.families import Family, family_named
-from pymc_partitions.partitions.terms import Term
+from pymc_partitions.partitions.terms import (
+    NOISE_FREEDOM,
+    NOISE_PRECISION,
+    NOISE_SD,
+    Precision,
+    Term,
+)
 
 from .collinearity import refuse_collinear
 from .covariates import Covariate, learn_covariates
@@ -18,8 +24,10 @@ from .factors import build_design
 from .groupings import check_groupings, learn_grouping
 from .names import check_names, output_name
 from .offsets import check_offset, sum_offsets
+from .precision import NoiseColumns, read_precision
 from .reference import place_origins
 from .response import read_response
+from .slopes import learn_slopes, order_treatment, pooled_effect
 from .terms import read_terms
 
 RECIPE_FORMAT = 2
@@ -31,7 +39,7 @@ class Specification:
 
     `response` is the outcome's text, safe as the name of a netCDF variable. `offset` is -inf where
     an exposure is zero. `recipe` is what `read_new_rows` needs, ready for `json.dumps`. `dropped`
-    counts the rows that `dropna` left out.
+    counts the rows that `dropna` left out. The treatments of `effects` are among the `covariates`.
     """
 
     formula: str
@@ -46,11 +54,15 @@ class Specification:
     groupings: tuple[Term, ...]
     recipe: dict[str, Any]
     dropped: int = 0
+    effects: tuple[Term, ...] = ()
+    precision: Precision = field(default_factory=Precision)
 
     @property
     def terms(self) -> list[Term]:
-        slopes = (Term(c.name, c.labels, c.centred.T, spread=c.spread) for c in self.covariates)
-        return [*slopes, *self.groupings]
+        pooled = [term.name for term in self.effects]
+        plain = (c for c in self.covariates if c.name not in pooled)
+        slopes = (Term(c.name, c.labels, c.centred.T, spread=c.spread) for c in plain)
+        return [*self.effects, *slopes, *self.groupings]
 
 
 def specify(
@@ -61,6 +73,7 @@ def specify(
     levels: Mapping[str, Iterable[Any]] | None = None,
     control: Mapping[str, Any] | None = None,
     dropna: bool = False,
+    columns: NoiseColumns = NoiseColumns(),  # noqa: B008
     namespace: Mapping[str, Any] | None = None,
 ) -> Specification:
     """Evaluate a formula on a table, and check that the model it describes can be fitted.
@@ -78,6 +91,8 @@ def specify(
         As for `Design`.
     dropna : bool, default False
         Whether to leave out the rows with a missing value in a column that the formula uses.
+    columns : NoiseColumns, optional
+        The columns that tell of the rows' noise.
     namespace : dict, optional
         The caller's variables and functions. Columns take precedence, and ``np`` is always NumPy.
 
@@ -96,13 +111,24 @@ def specify(
     if not isinstance(dropna, bool | np.bool_):
         raise TypeError(f"`dropna` must be True or False, not {dropna!r}.")
     terms = read_terms(formula)
-    check_names(terms)
-    pooled = [*terms.pool.by, *terms.pool.factors]
-    scope = Scope.for_fitting(data, pooled, terms.expressions(), namespace or {}, dropna)
+    columns.check(likelihood, terms.response)
+    of_noise = (NOISE_FREEDOM, NOISE_PRECISION, NOISE_SD) if columns.noise else ()
+    check_names(terms, [*likelihood.parameters, *of_noise])
+    names = [
+        name for pool in (terms.pool, *terms.effects.values()) for name in pool.by + pool.factors
+    ]
+    spared = [columns.variance] if columns.variance else []
+    scope = Scope.for_fitting(
+        data, names + columns.complete, terms.expressions(), namespace or {}, dropna, spared
+    )
     data = scope.table.columns if scope.table.n_dropped else data
     listed = read_levels(levels, list(scope.table.columns), "the formula")
-    design = build_design(terms.pool, data, scope.table, listed, control)
+    design = build_design(terms.pool, data, scope.table, listed, control, columns.counts)
     layout, cell = layout_of(design), rows_of(design).cell
+    precision, noise_recipe = read_precision(columns, scope, listed, cell)
+    scope.counts = precision.counts
+    for treatment in terms.effects:
+        listed = {**listed, **order_treatment(treatment, scope, listed)}
 
     offset = sum_offsets(terms.offsets, scope)
     outcome = read_response(
@@ -111,17 +137,34 @@ def specify(
     if offset is not None:
         check_offset(offset, terms.offsets, likelihood, scope, outcome.y)
     covariates, covariate_recipes = learn_covariates(terms.covariates, scope, listed, cell)
-    refuse_collinear(covariates, covariate_recipes, cell, layout.n)
+    refuse_collinear(covariates, covariate_recipes, cell, np.bincount(cell, None, layout.n_cells))
     covariates = place_origins(covariates, covariate_recipes, scope, layout, cell)
     learnt = [learn_grouping(term, scope, listed, cell) for term in terms.groupings]
-    groupings = tuple(grouping for grouping, _ in learnt)
-    check_groupings(groupings, covariates, likelihood, layout, cell)
+    has_noise = likelihood.has_noise and precision.variances is None
+    check_groupings([grouping for grouping, _ in learnt], covariates, has_noise, layout, cell)
+    slopes = (pair for own in terms.slopes for pair in learn_slopes(own, scope, listed, cell))
+    learnt += {term.name: (term, saved) for term, saved in slopes}.values()
+    effects, by_name = [], {covariate.name: covariate for covariate in covariates}
+    for treatment, pool in terms.effects.items():
+        if output_name(treatment) not in by_name:
+            raise ValueError(
+                f"{treatment} is fixed by the cells of pool(...). Leave it out of that."
+            )
+        is_same = pool == terms.pool and not control
+        own = (
+            design
+            if is_same
+            else build_design(pool, data, scope.table, listed, None, columns.counts)
+        )
+        effects.append(pooled_effect(by_name[output_name(treatment)], own, precision.counts))
     recipe = {
         "format": RECIPE_FORMAT,
         "family": family,
         "covariates": covariate_recipes,
         "offsets": [node.to_json() for node in terms.offsets],
         "groupings": [saved for _, saved in learnt],
+        "effects": [term.name for term in effects],
+        "noise": noise_recipe,
         "memory": scope.memory,
     }
     return Specification(
@@ -134,7 +177,9 @@ def specify(
         offset=offset,
         event=outcome.event,
         covariates=covariates,
-        groupings=groupings,
+        groupings=tuple(grouping for grouping, _ in learnt),
         recipe=recipe,
         dropped=scope.table.n_dropped,
+        effects=tuple(effects),
+        precision=precision,
     )

@@ -1,6 +1,6 @@
 """Sort a formula's terms by their role: outcome, pool, covariates, offsets and groupings."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
 
@@ -14,7 +14,7 @@ MAX_TERMS = 2_000
 MAX_GROUPINGS = 100
 
 _MAX_PRODUCTS = 50 * MAX_TERMS  # many of them may be repeats
-_EXAMPLE = "'y ~ pool(a, b) + x'"
+_EXAMPLE, _WITH_EFFECT = "'y ~ pool(a, b) + x'", "'y ~ pool(a) + treated:pool(a)'"
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,15 @@ class Pool:
 
 
 @dataclass(frozen=True)
+class Slopes:
+    """The `terms` before the bar of ``(x|g)``, and the `groups` after it."""
+
+    terms: tuple[Term, ...]
+    groups: Term
+    has_intercept: bool
+
+
+@dataclass(frozen=True)
 class Terms:
     """A formula, with ``*`` and ``/`` expanded."""
 
@@ -35,11 +44,17 @@ class Terms:
     covariates: tuple[Term, ...]
     offsets: tuple[Node, ...]
     groupings: tuple[Term, ...]
+    slopes: tuple[Slopes, ...]
+    effects: Mapping[Node, Pool]  # each treatment is among the covariates too
+
+    def parts(self) -> list[Node]:
+        """List the parts of all terms but the pools and the offsets."""
+        slopes = (term for own in self.slopes for term in (*own.terms, own.groups))
+        return [part for term in (*self.covariates, *self.groupings, *slopes) for part in term]
 
     def expressions(self) -> list[Node]:
         """List everything that has to be evaluated."""
-        parts = [part for term in (*self.covariates, *self.groupings) for part in term]
-        return [self.response, *self.offsets, *parts]
+        return [self.response, *self.offsets, *self.parts()]
 
 
 def term_label(term: Term) -> str:
@@ -64,31 +79,40 @@ def read_terms(formula: str) -> Terms:
     if not tree.is_operator("~"):
         raise ValueError(f"The formula {formula!r} must read outcome ~ terms, as in {_EXAMPLE}.")
     response, predictors = (side.bare() for side in tree.args)
-    n_pools = sum(node.is_call("pool") for node in predictors.walk())
-    if not n_pools:
+    if not any(node.is_call("pool") for node in predictors.walk()):
         raise ValueError(
             f"The formula {formula!r} has no pool(...) term. Put the factors whose levels may be "
             f"pooled inside one, as in {_EXAMPLE}."
         )
-    if n_pools > 1:
-        raise ValueError(
-            f"The formula has {n_pools} pool(...) terms, but takes one. Put all the factors in it, "
-            "as in pool(a, b): interactions that the data do not support are shrunk."
-        )
 
-    pool, covariates, offsets = None, [], []
+    pool, offsets = None, []
+    covariates: list[Term] = []
     groupings: list[Term] = []
+    slopes: list[Slopes] = []
+    effects: dict[Node, Pool] = {}
     for term in _expand(predictors):
         part = term[0]
         if len(term) == 1 and part.is_call("pool"):
+            if pool is not None:
+                raise ValueError(
+                    "The formula has 2 pool(...) terms of their own, but takes one. Put all the "
+                    "factors in it, as in pool(a, b): interactions that the data do not support "
+                    "are shrunk."
+                )
             pool = _read_pool(part)
+        elif len(term) == 2 and sum(node.is_call("pool") for node in term) == 1:
+            treatment, own = sorted(term, key=lambda node: node.is_call("pool"))
+            effects[treatment] = _read_effect(treatment, own, effects)
+            covariates.append((treatment,))
         elif len(term) == 1 and part.is_call("offset"):
             if len(part.args) != 1 or part.keywords:
                 raise ValueError(f"{part} must have one argument, as in offset(np.log(years)).")
             offsets.append(part.args[0].bare())
         elif len(term) == 1 and part.is_operator("|"):
-            groupings = _unique([*groupings, *_read_groupings(part)])
-            if len(groupings) > MAX_GROUPINGS:
+            found = _read_groupings(part)
+            groupings = _unique([*groupings, *(own.groups for own in found if own.has_intercept)])
+            slopes += [own for own in found if own.terms and own not in slopes]
+            if len(groupings) + sum(len(own.terms) for own in slopes) > MAX_GROUPINGS:
                 raise ValueError(
                     f"The formula has more than the limit of {MAX_GROUPINGS} groupings. Name "
                     "those that the design has, as in (1|a) + (1|a:b)."
@@ -97,10 +121,13 @@ def read_terms(formula: str) -> Terms:
             _check_parts(term)
             covariates.append(term)
     if pool is None:
-        raise ValueError(f"The formula subtracts its pool(...) term. Add it, as in {_EXAMPLE}.")
+        raise ValueError(
+            f"The formula has no pool(...) term of its own, for the cell means. Add it, as in "
+            f"{_WITH_EFFECT if effects else _EXAMPLE}."
+        )
     _check_parts((response, *offsets), allow_constants=True)
-    covariates.sort(key=len)  # main effects before their interactions
-    return Terms(response, pool, tuple(covariates), tuple(offsets), tuple(groupings))
+    ordered = tuple(sorted(_unique(covariates), key=len))  # main effects before interactions
+    return Terms(response, pool, ordered, tuple(offsets), tuple(groupings), tuple(slopes), effects)
 
 
 def _expand(node: Node) -> list[Term]:
@@ -178,9 +205,9 @@ def _check_parts(term: Term, *, allow_constants: bool = False) -> None:
         for node in part.walk():
             if node.is_call("pool"):
                 raise ValueError(
-                    "pool(...) is inside an interaction or another term, but must be added on its "
-                    "own. To let the pools differ between groups, write pool(a, by=g); for a slope "
-                    "at each level of a factor, add x + x:C(a)."
+                    "pool(...) is inside another term, but must be added on its own or times one "
+                    "treatment, as in treated:pool(a). To let the pools differ between groups, "
+                    "write pool(a, by=g)."
                 )
             if node.is_call("offset"):
                 raise ValueError(f"{node} is inside another term. Add it on its own, with +.")
@@ -199,17 +226,46 @@ def _check_parts(term: Term, *, allow_constants: bool = False) -> None:
             )
 
 
-def _read_groupings(node: Node) -> list[Term]:
-    effects, groups = node.args
-    if effects.bare() != Node("value", 1):
-        raise ValueError(
-            f"({node}) has a group slope, which fit does not support. Use group intercepts, "
-            f"(1|{groups}), or write the model in PyMC with pmp.StepMeans for the cell means."
-        )
-    terms = _expand(groups)
-    for term in terms:
+def _read_groupings(node: Node) -> list[Slopes]:
+    before, groups = node.args
+    rest, has_intercept = _without_constants(before)
+    terms, found = [] if rest is None else sorted(_expand(rest), key=len), _expand(groups)
+    if not (terms or has_intercept):
+        raise ValueError(f"({node}) has neither intercepts nor slopes. Write (1|{groups}).")
+    for term in (*terms, *found):
         _check_parts(term)
-    return terms
+    return [Slopes(tuple(terms), term, has_intercept) for term in found]
+
+
+def _without_constants(node: Node) -> tuple[Node | None, bool]:
+    """Take 1, 0 and - 1 out of a sum; also tell whether they leave it its intercept."""
+    node = node.bare()
+    if node.kind == "value" and node.value in (0, 1, -1):
+        return None, node.value == 1
+    if node.is_operator("-") and node.args[-1].bare() == Node("value", 1):
+        return _without_constants(node.args[0])[0] if len(node.args) == 2 else None, False
+    if not node.is_operator("+") or len(node.args) != 2:
+        return node, True
+    (left, one), (right, other) = map(_without_constants, node.args)
+    return Node("operator", "+", (left, right)) if left and right else left or right, one and other
+
+
+def _read_effect(treatment: Node, node: Node, earlier: Mapping[Node, Pool]) -> Pool:
+    _check_parts((treatment,))
+    pool = _read_pool(node)
+    if treatment in earlier:
+        raise ValueError(f"{treatment} is multiplied by two pool(...) terms. Join their factors.")
+    if pool.by:
+        raise ValueError(
+            f"{treatment}:{node} has by=, which an effect does not take. Make {pool.by[0]} one of "
+            f"its factors, as unordered({pool.by[0]}) if it has no order."
+        )
+    if shared := set(treatment.names()) & set(pool.factors):
+        raise ValueError(
+            f"{treatment}:{node} pools the effect of {min(shared)!r} over its own levels. Leave it "
+            "out of that pool(...)."
+        )
+    return pool
 
 
 def _read_pool(node: Node) -> Pool:

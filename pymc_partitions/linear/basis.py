@@ -82,8 +82,8 @@ class Basis:
     weight: NDArray
     lone_weight: NDArray
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.groupings = layout, Groupings(layout)
+    def __init__(self, layout: Layout, switched: bool = False) -> None:
+        self.layout, self.groupings = layout, Groupings(layout, switched)
         self.kinds: list[tuple[int, ...]] = []
         self.terms: list[list[Product]] = []
 
@@ -157,13 +157,16 @@ class Basis:
 class StepBasis(Basis):
     """An intercept for each profile, each factor's steps or groups, and their products.
 
-    If `alike`, a factor's steps in different profiles vary about common ones.
+    If `alike`, a factor's steps in different profiles vary about common ones. If `switched`, one
+    more split turns every column on.
     """
 
     has_steps = True
 
-    def __init__(self, layout: Layout, order: int | None = None, alike: bool = False) -> None:
-        super().__init__(layout)
+    def __init__(
+        self, layout: Layout, order: int | None = None, alike: bool = False, switched: bool = False
+    ) -> None:
+        super().__init__(layout, switched)
         self.order = choose_order(self.groupings, order)
         self.is_complete = all(len(axes) <= self.order for axes in self.groupings.by_profile)
         check_columns(sum(_count_columns(axes, self.order) for axes in self.groupings.by_profile))
@@ -182,6 +185,10 @@ class StepBasis(Basis):
         common = [term((axis,), may_depart=False) for axis in shared.values()]
         self.kinds = list(kinds)
         self._tabulate(common)
+        if switched:
+            last = (0, 0), (0, 1)
+            self.level = np.pad(self.level, last, constant_values=self.groupings.n_levels - 1)
+            self.stride = np.pad(self.stride, last)
         self.kind_orders = np.array([len(kind) for kind in self.kinds])
         self.weight, self.lone_weight = np.zeros(self.n_columns), np.ones(self.n_columns)
 

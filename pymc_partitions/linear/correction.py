@@ -1,19 +1,22 @@
 """A Gaussian approximation of each row's likelihood, and its error."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.families import Family
+from pymc_partitions.families.base import SIGMA
 from pymc_partitions.linear import tuning
+from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.algebra.rows import Sorted, predict_rows
-from pymc_partitions.linear.algebra.tables import Products
-from pymc_partitions.linear.products import Predictor, Rows
+from pymc_partitions.linear.predictor import Predictor
+from pymc_partitions.linear.products import CrossProducts
+from pymc_partitions.linear.rows import Rows, distinct_rows
 from pymc_partitions.linear.scales import Scales
 
 
@@ -32,23 +35,19 @@ class TrueLikelihood:
     ) -> None:
         self.family, self.predictor, self._scales = family, predictor, scales
         apart = [] if family.merges else [np.arange(len(y))]
-        merged, first = _distinct([*apart, rows.cell, *rows.groups, offset, *rows.covariates])
+        merged, first = distinct_rows([*apart, offset, *rows.columns()])
         sums = np.bincount(merged, y), np.bincount(merged, n)
-        large = 0 * first if predictor.large is None else rows.groups[predictor.large][first]
-        order = np.lexsort((*sums, large))
+        block = np.zeros(len(first), dtype=np.int64)
+        for places, part in zip(predictor.groups, rows.groups, strict=True):
+            if places[0] >= predictor.n_dense:
+                block = (places[part.codes[first]] - predictor.n_dense) // len(predictor.slot_terms)
+        order = np.lexsort((*sums, block))
         self.rows, self.offset = rows.take(first[order]), offset[first[order]]
         self.y, self.n = (each[order] for each in sums)
-        places = zip(predictor.groups, self.rows.groups, strict=True)
-        self.design = Sorted(
-            self.rows.cell.astype(np.uint32),
-            np.ascontiguousarray(self.rows.covariates),
-            int(predictor.covariates.start),
-            np.array([s.start + g for s, g in places], np.uint32).reshape(-1, len(first)),
-            np.append(np.unique(large[order], return_index=True)[1], len(order)),
-        )
-        self.groups = np.unique(large)
-        kind, first = _distinct([y, n])
-        self._outcomes = y[first], n[first], np.bincount(kind)
+        self.blocks, starts = np.unique(block[order], return_index=True)
+        self.sorted = _sort(predictor, self.rows, np.append(starts, len(order)))
+        self.cross, self._outcomes = CrossProducts(predictor, self.rows), family.distinct(y, n)
+        self._unmerged = (y, n, np.argsort(order)[merged]) if family.has_noise else None
 
     @cached_property
     def separated(self) -> NDArray:
@@ -75,7 +74,7 @@ class TrueLikelihood:
         for first in range(0, len(coefficients), step):
             checkpoint()
             draws = slice(first, first + step)
-            yield draws, self.predictor.predict(self.rows, coefficients[draws])
+            yield draws, self.rows.predict(self.predictor, coefficients[draws])
 
     def approximate(
         self, coefficients: NDArray, scales: NDArray, least: NDArray | float = 0.0
@@ -88,7 +87,7 @@ class TrueLikelihood:
         # On the low side, since a approximation that is too narrow traps a chain.
         given = self.given((scales.mean(axis=0) - scales.std(axis=0))[None])
         sums = np.zeros((3, len(self.y)))
-        center = self.predictor.predict(self.rows, coefficients.mean(axis=0)[None])
+        center = self.rows.predict(self.predictor, coefficients.mean(axis=0)[None])
         central_slope, curvature = self.family.slopes(self.y, self.n, center + self.offset, given)
         for _, eta in self.predictors(coefficients):
             rise = self.family.slopes(self.y, self.n, eta + self.offset, given)[0] - central_slope
@@ -96,49 +95,72 @@ class TrueLikelihood:
             sums += rise.sum(axis=0), (rise * eta).sum(axis=0), np.square(eta).sum(axis=0)
         slope = central_slope[0] + sums[0] / len(coefficients)
         weight = np.where(sums[2] > 1e-12, -sums[1] / np.maximum(sums[2], 1e-12), curvature[0])
-        weight = np.maximum(weight, least)
-        return Approximation(self, weight, slope + weight * center[0])
+        variance = float(given[SIGMA].item() ** 2) if self.family.has_noise else 1.0
+        slope, weight = slope * variance, np.maximum(weight * variance, least)
+        total = slope + weight * center[0]
+        if self._unmerged is None:
+            return Approximation(self, weight, total)
+        # Pearson's residuals tell the approximation of sigma. No fit may use them all up.
+        y, n, merged = self._unmerged
+        own = self.family.slopes(y, n, (center + self.offset)[:, merged], given)[0] * variance
+        squares = max(np.square(own).sum(), 1.1 * np.sum(slope**2 / weight))
+        return Approximation(self, weight, total, len(y), squares + center[0] @ (slope + total))
 
 
 @dataclass(frozen=True)
 class Approximation:
-    """The log likelihood total * eta - weight * eta^2 / 2, with eta net of the offset."""
+    """The log likelihood total * eta - weight * eta^2 / 2, with eta net of the offset.
+
+    If the family has a sigma, it is that of `n_rows` Normal rows with these sums and `squares`.
+    """
 
     truth: TrueLikelihood
     weight: NDArray
     total: NDArray
+    n_rows: float = 0.0
+    squares: float = 0.0
 
     def refitted(self, coefficients: NDArray, scales: NDArray) -> "Approximation":
         return self.truth.approximate(coefficients, scales, tuning.LEAST_KEPT * self.weight)
 
     def products(self) -> Products:
-        return self.truth.predictor.products(self.truth.rows, self.weight, self.total)
+        return self.truth.cross(self.weight[None], self.total[None])
 
     def errors(self, coefficients: NDArray, scales: NDArray) -> NDArray:
-        """Return the true log likelihood less this one, as (draw, group of the large grouping)."""
+        """Return the true log likelihood less this one, as (draw, block)."""
         truth, predictor = self.truth, self.truth.predictor
-        errors = np.zeros((len(scales), max(predictor.size - predictor.n_dense, 1)))
+        errors = np.zeros((len(scales), max(predictor.n_blocks, 1)))
         step = max(1, tuning.CACHED // (len(truth.y) + predictor.basis.layout.n_cells))
         for at in (slice(first, first + step) for first in range(0, len(scales), step)):
             checkpoint()
-            own, given = np.ascontiguousarray(coefficients[at]), truth.given(scales[at])
-            eta, approximate = (np.empty((len(own), len(x))) for x in (truth.y, truth.groups))
-            inputs = self.weight, self.total, truth.offset, predictor.basis.means(own), own
-            predict_rows(truth.design, *inputs, eta, approximate)
-            true = truth.family.totals(truth.y, truth.n, eta, given, truth.design.runs)
-            errors[at, truth.groups] = true - approximate
+            own, given = coefficients[at], truth.given(scales[at])
+            bases = zip(predictor.bases, predictor.spans, strict=True)
+            tables = np.hstack([*(basis.means(own[:, span]) for basis, span in bases), own])
+            eta, approximate = (np.empty((len(own), len(x))) for x in (truth.y, truth.blocks))
+            predict_rows(
+                truth.sorted, self.weight, self.total, truth.offset, tables, eta, approximate
+            )
+            if self.n_rows:
+                sigma = given[SIGMA]
+                approximate[:, 0] -= self.squares / 2
+                approximate /= sigma**2
+                approximate[:, :1] -= self.n_rows * np.log(sigma * math.sqrt(2 * math.pi))
+            true = truth.family.totals(truth.y, truth.n, eta, given, truth.sorted.runs)
+            errors[at, truth.blocks] = true - approximate
         errors[:, 0] += truth.remainder(scales)
         return np.where(np.isnan(errors), -np.inf, errors)
 
 
-def _distinct(columns: list[NDArray]) -> tuple[NDArray, NDArray]:
-    """Number the distinct rows in sorted order, and return one place of each."""
-    number = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
-        codes, values = pd.factorize(column, sort=True)
-        number, distinct = pd.factorize(number * len(values) + codes, sort=True)
-        if len(distinct) == len(number):
-            break
-    first = np.empty(number.max() + 1, dtype=np.int64)
-    first[number] = np.arange(len(number))
-    return number, first
+def _sort(predictor: Predictor, rows: Rows, runs: NDArray) -> Sorted:
+    firsts = np.cumsum([0, *(basis.layout.n_cells for basis in predictor.bases)])
+    parts = [(first + x.codes, x.values) for first, x in zip(firsts, rows.cells, strict=False)]
+    groups = zip(predictor.groups, rows.groups, strict=True)
+    parts += [(firsts[-1] + places[x.codes], x.values) for places, x in groups]
+    parts.sort(key=lambda part: part[1] is not None)
+    return Sorted(
+        np.array([places for places, _ in parts], dtype=np.uint32),
+        np.reshape([values for _, values in parts if values is not None], (-1, len(rows.cell))),
+        np.ascontiguousarray(rows.covariates),
+        int(firsts[-1] + predictor.covariates.start),
+        runs,
+    )

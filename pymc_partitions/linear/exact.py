@@ -26,7 +26,7 @@ MAX_CELLS = 2000
 def exact_effort(target: Target) -> float:
     """Return about how many multiplications the sum takes; infinite if it is not possible."""
     log_size = target.groupings.log_size()
-    if target.correction is not None or target.predictor.basis.layout.n_cells > MAX_CELLS:
+    if target.correction or target.mixture or target.predictor.basis.layout.n_cells > MAX_CELLS:
         return np.inf
     points = math.exp(min(log_size, 50)) * tuning.POINTS_PER_SCALE ** len(target.scales.names)
     return points * target.effort if points <= tuning.MOST_POINTS else np.inf
@@ -106,9 +106,8 @@ class Listing:
         chosen = rng.choice(len(self.member), size=n, p=normalize(self.log_mass))
         groupings, scales = self.groupings[self.member[chosen]], self.scales[chosen]
         noise = rng.standard_normal((n, 1, self.target.predictor.size))
-        return Draws(
-            groupings, scales, self.target.fit(groupings, scales, noise).coefficients[:, 0]
-        )
+        coefficients = self.target.fit(groupings, scales, noise).coefficients[:, 0]
+        return Draws(groupings, scales, coefficients, np.empty((n, 0)))
 
     def mixture(self) -> tuple[NDArray, NDArray, NDArray]:
         """Return the weights, and (component, cell) means and sds, of the cells' Normal mixtures.

@@ -2,7 +2,8 @@
 
 Annealing takes four stages. Pilot chains find where the posterior lies. The best partitions near
 them are the seeds, about which a start is fitted. Trajectories then climb from that start to the
-posterior, gathering weights. Last, short chains follow the resampled trajectories.
+posterior, gathering weights. Last, short chains follow the resampled trajectories, and go on for
+longer if they have not mixed.
 """
 
 import logging
@@ -18,9 +19,11 @@ from pymc_partitions.annealing.weights import log_mean, log_sum
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.exact import Listing, exact_effort
-from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
+from pymc_partitions.linear.smc.blocks import Block, Draws, Plan, extend_block, run_block
+from pymc_partitions.linear.smc.mixing import next_thinning
 from pymc_partitions.linear.smc.pilot import run_pilots
 from pymc_partitions.linear.smc.seeding import Seeded, find_seeds, seeded_start
+from pymc_partitions.linear.smc.start import keys
 from pymc_partitions.linear.target import Target
 from pymc_partitions.partitions.ranking import Ranked, rank
 from pymc_partitions.partitions.rashomon import DEFAULT_MAX_SIZE, Seeds, close_set, search_limits
@@ -41,8 +44,8 @@ def check_method(method: str, target: Target) -> None:
         )
     if method == "exact" and exact_effort(target) > tuning.MOST_EXACT:
         cause = (
-            "needs Normal rows"
-            if target.correction is not None
+            "needs Normal rows with one sigma"
+            if target.correction or target.mixture
             else f"sums over every partition and a grid of {len(target.scales.names)} scales, "
             "which is past its limit of work for this design"
         )
@@ -57,12 +60,16 @@ def prepare(
     if settings.moves.flip:
         raise ValueError("`move='flip'` is for the paper's model, with fixed scales. Leave it out.")
     if seeding.seeds is not None:
-        if not target.groupings.are_permissible(seeding.seeds).all():
+        # Any effects begin as one pool.
+        cuts = np.pad(
+            seeding.seeds, ((0, 0), (0, target.groupings.n_cuts - seeding.seeds.shape[1]))
+        )
+        if not target.groupings.are_permissible(cuts).all():
             raise ValueError(
                 "Some `seeds` pool two unordered levels with a third but not with each other. "
                 "Take them from a result's `posterior`."
             )
-        given = target.groupings.from_cuts(seeding.seeds)
+        given = target.groupings.from_cuts(cuts)
     pilots = run_pilots(target, rng, workers)
     seeds = find_seeds(pilots, seeding.epsilon, seeding.max_size, given)
     start = seeded_start(pilots, seeds, seeding.shares)
@@ -81,11 +88,30 @@ def anneal(
     method: str, target: Target, settings: Settings, rng: np.random.Generator, workers: Workers
 ) -> Drawn:
     plan, seeded = prepare(target, settings, rng, workers)
+    blocks, chains = _run_blocks(plan, method == "smc", settings, rng, workers)
+    draws = Draws.join([block.draws for block in blocks])
+    is_whole, thinning = len(draws.scales) == settings.chains * settings.draws, 1
+    while is_whole and (longer := next_thinning(plan, draws, chains, thinning)):
+        streams, thinning = zip(blocks, rng.spawn(len(blocks)), strict=True), longer
+        tasks = [partial(extend_block, plan, block, thinning, stream) for block, stream in streams]
+        try:
+            blocks = workers.map(tasks, f"Mixing, {thinning} steps a draw")
+        except KeyboardInterrupt:
+            _log.warning("Interrupted: returning the earlier draws, which had mixed less.")
+            break
+        draws = Draws.join([block.draws for block in blocks])
+    return Drawn(_describe(method, plan, seeded, blocks, draws, chains), draws)
+
+
+def _run_blocks(
+    plan: Plan, smc: bool, settings: Settings, rng: np.random.Generator, workers: Workers
+) -> tuple[list[Block], int]:
+    """Return the blocks, chain after chain, and the number of chains; Ctrl-C leaves fewer."""
     chains, n_rounds = settings.chains, math.ceil(settings.draws / tuning.BLOCK)
     sizes = np.diff(np.arange(n_rounds + 1) * settings.draws // n_rounds).repeat(chains).tolist()
     streams = zip(sizes, rng.spawn(len(sizes)), strict=True)
-    tasks = [partial(run_block, plan, size, method == "smc", stream) for size, stream in streams]
-    done: list[tuple[driver.Particles, driver.Rungs, Draws]] = []
+    tasks = [partial(run_block, plan, size, smc, stream) for size, stream in streams]
+    done: list[Block] = []
     try:
         workers.extend(done, tasks, "Annealing")
     except KeyboardInterrupt:
@@ -94,25 +120,25 @@ def anneal(
         chains = min(chains, len(done))
         del done[len(done) - len(done) % chains :]
         _log.warning("Interrupted: returning the draws that were finished.")
-    blocks = [block for chain in range(chains) for block in done[chain::chains]]
-    particles, rungs = driver.join([block[:2] for block in blocks])
-    draws = Draws.join([block[2] for block in blocks])
+    return [block for chain in range(chains) for block in done[chain::chains]], chains
 
+
+def _describe(
+    method: str, plan: Plan, seeded: Seeded, blocks: list[Block], draws: Draws, chains: int
+) -> Run:
+    """Return the weights and seeds as those of the first partition."""
+    particles, rungs = driver.join([(block.particles, block.rungs) for block in blocks])
     # Each particle fills the places of several draws, and shares its weight among them.
-    n, n_draws = len(particles.group), len(draws.scales)
+    n, n_draws, target = len(particles.group), len(draws.scales), plan.mover.target
     own = np.arange(n_draws) * n // n_draws
     log_weight = (particles.log_weight + np.log(n_draws / n / np.bincount(own)))[own]
-    space = target.groupings
     # Seeds were scored at fixed scales. Their mass is what the draws put on them.
     level = log_mean(log_weight) + math.log(max(seeded.share_of(draws.groupings), 0.5 / n_draws))
-    members = Ranked(
-        space.to_cuts(seeded.groupings), seeded.scores - log_sum(seeded.scores) + level
-    )
-    run = Run(
+    members = _merged(target, seeded.groupings, seeded.scores - log_sum(seeded.scores) + level)
+    states = _first_cuts(target, particles.states["grouping"])[own]
+    return Run(
         method,
-        space.to_cuts(particles.states["grouping"])[own].reshape(
-            chains, n_draws // chains, space.n_cuts
-        ),
+        states.reshape(chains, n_draws // chains, states.shape[1]),
         log_weight.reshape(chains, -1, 1),
         particles.group[own].reshape(chains, -1),
         [Seeds(members, seeded.certified, seeded.epsilon)],
@@ -120,12 +146,24 @@ def anneal(
         [rungs],
         joint=True,
     )
-    return Drawn(run, draws)
+
+
+def _first_cuts(target: Target, groupings: NDArray) -> NDArray:
+    return target.predictor.basis.groupings.to_cuts(groupings[:, target.predictor.levels[0]])
+
+
+def _merged(target: Target, groupings: NDArray, scores: NDArray) -> Ranked:
+    """Rank the first partition's states, with those of any effects summed out."""
+    own = keys(groupings[:, target.predictor.levels[0]])
+    _, first, member = np.unique(own, return_index=True, return_inverse=True)
+    total = np.full(len(first), -np.inf)
+    np.logaddexp.at(total, member, scores)
+    return rank(_first_cuts(target, groupings[first]), total)
 
 
 def listed_set(listing: Listing, seeding: Seeding) -> Seeds:
     """Return the Rashomon set of log p(y, partition), with the scales summed out."""
-    ranked = rank(listing.target.groupings.to_cuts(listing.groupings), listing.log_posteriors())
+    ranked = _merged(listing.target, listing.groupings, listing.log_posteriors())
     size = seeding.max_size or DEFAULT_MAX_SIZE
     ranked = rank(ranked.states, ranked.scores, *search_limits(seeding.epsilon, size))
     return Seeds(*close_set([(ranked, True)], seeding.epsilon, size))
@@ -135,11 +173,12 @@ def sum_up(
     target: Target, center: float, settings: Settings, rng: np.random.Generator, workers: Workers
 ) -> Drawn:
     listing, shape = Listing.of(target, workers), (settings.chains, settings.draws)
-    draws, space = listing.draw(math.prod(shape), rng), target.groupings
-    scores, (weight, mean, sd) = listing.log_posteriors(), listing.mixture()
+    draws, (weight, mean, sd) = listing.draw(math.prod(shape), rng), listing.mixture()
+    listed = _merged(target, listing.groupings, listing.log_posteriors())
+    scores, states = listed.scores, _first_cuts(target, draws.groupings)
     kept = scores > listing.log_evidence + _NEGLIGIBLE
     tables: dict[str, tuple[tuple[str, ...], NDArray]] = {
-        "listed": (("member", "cut"), space.to_cuts(listing.groupings[kept])),
+        "listed": (("member", "cut"), listed.states[kept]),
         "listed_log_posterior": (("member",), scores[kept]),
         "mixture_weight": (("component",), weight),
         "mixture_mean": (("component", "cell"), center + mean),
@@ -147,7 +186,7 @@ def sum_up(
     }
     run = Run(
         "exact",
-        space.to_cuts(draws.groupings).reshape(*shape, space.n_cuts),
+        states.reshape(*shape, states.shape[1]),
         np.full((*shape, 1), listing.log_evidence),
         np.arange(math.prod(shape)).reshape(shape),
         [listed_set(listing, settings.seeding)],

@@ -1,7 +1,7 @@
 """What a user can say of the priors, and the prior over partitions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -15,6 +15,9 @@ from pymc_partitions.design import Layout
 from pymc_partitions.linear.algebra.tables import Axes
 from pymc_partitions.partitions.groupings import Groupings, log_binomials
 from pymc_partitions.partitions.prior import log_normalizer
+
+NO_EFFECT = 0.25
+"""The prior probability that a pooled effect is zero in every cell."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,8 @@ class Priors:
 class PartitionPrior:
     """exp(-penalty * pools) or, given `pooling`, splits that are absent with one unknown chance.
 
-    That chance has the mean `pooling`, and a Beta prior whose second parameter is 1.
+    That chance has the mean `pooling`, and a Beta prior whose second parameter is 1. Each of the
+    `effects` has a chance of its own, and a switch.
     """
 
     def __init__(
@@ -69,34 +73,54 @@ class PartitionPrior:
         *,
         penalty: float = 0.0,
         pooling: float | None = None,
+        effects: Sequence[Groupings] = (),
     ) -> None:
-        self._groupings, axes, n = groupings, groupings.axes, groupings.n_splits
-        by_groups, by_splits = np.zeros(groupings.n_levels), np.zeros(n + 1)
+        self._groupings = whole = Groupings.joined([groupings, *effects])
+        by_groups, axes = np.zeros(whole.n_levels), whole.axes
         if pooling is None:
-            by_splits -= sum(log_normalizer(p.shape, penalty) for p in layout.profiles)
+            total = sum(log_normalizer(p.shape, penalty) for p in layout.profiles)
+            tables = [np.full(groupings.n_splits + 1, -total)]
         else:
-            odds, splits = pooling / (1 - pooling), np.arange(n + 1)
-            by_splits = betaln(splits + 1, n - splits + odds) + math.log(odds)
+            tables = [_by_splits(groupings.n_splits, pooling)]
             for axis in axes:
                 by_groups[axis.levels] = log_binomials(axis.size - 1) - axis.log_ways()
+        tally = [0] * len(groupings.axes)
+        for space in effects:
+            tally += [len(tables)] * (len(space.axes) - 1) + [len(tables) + 1]
+            n = space.n_splits - 1
+            tables += [_by_splits(n, effect_pooling(n)), np.log([NO_EFFECT, 1 - NO_EFFECT])]
         sizes = [axis.size for axis in axes]
+        self._tallies = np.eye(len(tables), dtype=np.int64)[tally]
         self.axes = Axes(
             of_level=np.repeat(np.arange(len(axes)), sizes).astype(np.int64),
             bounds=np.cumsum([0, *sizes]),
             is_ordered=np.array([axis.is_ordered for axis in axes], dtype=bool),
             profile=np.array([axis.profile for axis in axes], dtype=np.int64),
-            profile_bounds=np.cumsum([0, *map(len, groupings.by_profile)]),
+            profile_bounds=np.cumsum([0, *map(len, whole.by_profile)]),
             by_groups=by_groups,
-            by_splits=by_splits,
+            tally=np.array(tally, dtype=np.int64),
+            firsts=np.cumsum([0, *map(len, tables[:-1])]),
+            by_splits=np.concatenate(tables),
             penalty=float(penalty),
         )
 
     def log_density(self, groupings: NDArray) -> NDArray:
         axes, firsts = self.axes, self.axes.bounds[:-1]
         groups = np.add.reduceat(groupings == self._groupings.position, firsts, axis=1, dtype=int)
-        splits = groups.sum(axis=1) - len(firsts)
-        total = axes.by_splits[splits] + axes.by_groups[firsts + groups - 1].sum(axis=1)
+        total = axes.by_splits[axes.firsts + (groups - 1) @ self._tallies].sum(axis=1)
+        total += axes.by_groups[firsts + groups - 1].sum(axis=1)
         if axes.penalty:
             for own in np.split(groups, axes.profile_bounds[1:-1], axis=1):
                 total -= axes.penalty * own.prod(axis=1)
         return total
+
+
+def _by_splits(n: int, pooling: float) -> NDArray:
+    """Return the log prior of one set of so many among `n` splits."""
+    odds, splits = pooling / (1 - pooling), np.arange(n + 1)
+    return betaln(splits + 1, n - splits + odds) + math.log(odds)
+
+
+def effect_pooling(n_splits: int) -> float:
+    """Return the `pooling` at which a third of the effects that are on have no cut."""
+    return max(n_splits, 1) / (max(n_splits, 1) + 2)

@@ -1,167 +1,136 @@
-"""From rows to cross products. The engine needs nothing else of Normal rows."""
+"""From rows to cross products, for several sets of weights at once. Normal rows need no more."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.algebra.tables import Columns, Products
-from pymc_partitions.linear.basis import PROFILE, Basis, check_columns
+from pymc_partitions.linear.algebra.elimination import Products
+from pymc_partitions.linear.predictor import Predictor
+from pymc_partitions.linear.rows import Indexed, Rows
 
 
-@dataclass(frozen=True)
-class Rows:
-    """Each row's cell, its (covariate, row) values, and its group in each grouping."""
+class Totals:
+    """Sums (state, row) values by each row's code."""
 
-    cell: NDArray
-    covariates: NDArray
-    groups: tuple[NDArray, ...] = ()
+    def __init__(self, codes: NDArray, size: int) -> None:
+        self.codes, self.size, self._matrix = codes, size, None
 
-    def take(self, rows: NDArray) -> "Rows":
-        return Rows(self.cell[rows], self.covariates[:, rows], tuple(g[rows] for g in self.groups))
+    def __call__(self, values: NDArray) -> NDArray:
+        if len(values) == 1:
+            return np.bincount(self.codes, values[0], self.size)[None]
+        if self._matrix is None:
+            n = len(self.codes)
+            self._matrix = sparse.csc_array(
+                (np.ones(n), self.codes, np.arange(n + 1)), (self.size, n)
+            )
+        return (self._matrix @ values.T).T
 
 
-class Predictor:
-    """All coefficients, end to end: the basis's, the covariates', then each grouping's.
+class _Pairs(NamedTuple):
+    """The pairs of codes that two parts have in some row, sorted by the `first`."""
 
-    A large grouping comes last and is not among the `n_dense` columns: its block is diagonal.
-    The terms are the basis's kinds, then each covariate, then each grouping.
+    first: NDArray
+    second: NDArray
+    totals: Totals
+
+
+class CrossProducts:
+    """The products of rows whose log likelihood is total * mean - weight * mean^2 / 2.
+
+    A *part* is a basis, whose codes are cells, or a grouping, whose codes are its groups.
     """
 
-    def __init__(self, basis: Basis, n_covariates: int = 0, n_groups: Sequence[int] = ()) -> None:
-        self.basis = basis
-        self.covariates = slice(basis.n_columns, basis.n_columns + n_covariates)
-        self._by_size = np.argsort(n_groups, kind="stable").tolist()
-        self.groups, self.size = [slice(0)] * len(n_groups), self.covariates.stop
-        terms = [basis.kind, len(basis.kinds) + np.arange(n_covariates)]
-        for g in self._by_size:
-            self.groups[g] = slice(self.size, self.size + n_groups[g])
-            self.size += n_groups[g]
-            terms.append(np.full(n_groups[g], len(basis.kinds) + n_covariates + g))
-        self.term = np.concatenate(terms).astype(np.int64)
-        largest = max(n_groups, default=0)
-        self.large = self._by_size[-1] if largest > tuning.FEW_GROUPS else None
-        self.n_dense = self.size - (0 if self.large is None else largest)
-        check_columns(self.n_dense)
-        self.effort = self._count_effort()
-        if self.effort > tuning.MOST_EFFORT:
-            raise ValueError(
-                f"The model ties {self.n_dense:,} coefficients together"
-                + (f", beside a grouping of {largest:,}" if self.large is not None else "")
-                + ", which would take too long. The limit is about 1,700 alone, or 400 beside "
-                "10,000 groups. Lower `order`, merge levels, leave out a grouping, or fit the `by` "
-                "groups one at a time."
-            )
-        self._blocks: tuple[bytes, list[tuple[NDArray, slice, NDArray]]] | None = None
+    def __init__(self, predictor: Predictor, rows: Rows) -> None:
+        self._predictor, self._covariates = predictor, rows.covariates
+        self._parts: list[Indexed] = [*rows.cells, *rows.groups]
+        sizes = [basis.layout.n_cells for basis in predictor.bases] + [*map(len, predictor.groups)]
+        self._totals = [Totals(part.codes, n) for part, n in zip(self._parts, sizes, strict=True)]
+        self._pairs: dict[tuple[int, int], _Pairs] = {}
+        for b, later in enumerate(self._parts):
+            for a, earlier in enumerate(self._parts[:b]):
+                codes, pairs = pd.factorize(earlier.codes * np.int64(sizes[b]) + later.codes, True)
+                first, second = np.divmod(pairs, sizes[b])
+                self._pairs[a, b] = _Pairs(first, second, Totals(codes, len(pairs)))
+        self._filled = [np.bincount(own.codes, minlength=own.size) > 0 for own in self._totals]
+        self._kept: dict[int, list[tuple[NDArray, slice, NDArray]]] = {}
 
-    def _count_effort(self) -> float:
-        """Return roughly the multiplications that the finest partition's score takes."""
-        n, bounds = self.n_dense, self.basis.bounds
-        sizes = np.diff(bounds) + n - bounds[-1] if self.large is None else np.array([n])
-        return float(np.sum(sizes**2 * (sizes / 6 + 40)) + (self.size - n) * n * (n / 2 + 10) + 1e4)
-
-    @cached_property
-    def columns(self) -> Columns:
-        basis, sizes = self.basis, np.diff(self.basis.bounds)
-        n_shared = self.n_dense - basis.n_columns
-        shared_core = np.arange(n_shared) < min(
-            self.covariates.stop - basis.n_columns, 2 * tuning.CORE
+    def _blocks(self, a: int) -> Iterable[tuple[NDArray, slice, NDArray]]:
+        """Yield some cells of a basis, their columns, and those columns' values."""
+        basis, first = self._predictor.bases[a], self._predictor.spans[a].start
+        blocks = (
+            (cells, slice(own.start + first, own.stop + first), values)
+            for cells, own, values in basis.blocks(self._filled[a])
+            if len(cells)
         )
-        shared_core |= n_shared <= 2 * tuning.CORE
-        is_small = sizes + min(shared_core.sum(), tuning.CORE) <= tuning.SMALL_WINDOW
-        block = np.repeat(np.arange(len(sizes)), sizes)
-        n_common = basis.n_columns - len(block)
-        order = np.array([len({*kind} - {PROFILE}) for kind in basis.kinds])[
-            basis.kind[: len(block)]
-        ]
-        few_main = np.bincount(block, order == 1) <= tuning.CORE
-        is_core = is_small[block] | (basis.has_steps & (order <= few_main[block]))
-        # Eliminating a grouping ties the profiles together.
-        is_blocked = len(sizes) > 1 and self.large is None
-        shared = (0, n_shared)
-        return Columns(
-            level=np.pad(basis.level, (shared, (0, 0))),
-            stride=np.pad(basis.stride, (shared, (0, 0))),
-            parent=np.pad(basis.parent, shared, constant_values=-1),
-            term=self.term[: self.n_dense].copy(),
-            weight=np.pad(basis.weight, shared),
-            lone_weight=np.pad(basis.lone_weight, shared, constant_values=1.0),
-            bounds=basis.bounds,
-            block=np.pad(block, (0, n_common + n_shared), constant_values=len(sizes)),
-            n_blocked=len(block) if is_blocked else 0,
-            is_core=np.concatenate([is_core, np.zeros(n_common, dtype=bool), shared_core]),
-            is_small=is_small,
-            is_whole=bool(len(sizes) == 1 and is_small[0] and shared_core.all()),
-            has_steps=basis.has_steps,
+        if self._filled[a].sum() * np.diff(basis.bounds).max() > tuning.CHUNK:
+            return blocks
+        return self._kept.get(a) or self._kept.setdefault(a, list(blocks))
+
+    def __call__(self, weight: NDArray, total: NDArray, is_shared: bool = True) -> Products:
+        """Take (state, row) arrays. The response's own square is left to the caller, as zero."""
+        predictor, covariates, n_bases = (
+            self._predictor,
+            self._covariates,
+            len(self._predictor.bases),
         )
+        m, n, width = len(weight), predictor.n_dense, len(predictor.slot_terms)
+        # Each product is entered once, in either of its places. Slots follow the response.
+        table = np.zeros((m, predictor.size + 1, n + 1))
+        own_blocks = np.zeros((m, predictor.n_blocks, width, width))
+        places: list[Any] = [None] * n_bases + [at + (at >= n) for at in predictor.groups]
+        numbers = [*range(predictor.covariates.start, predictor.covariates.stop), n]
+        weighted = weight[:, None] * covariates
+        table[:, predictor.covariates, predictor.covariates] = weighted @ covariates.T / 2
+        table[:, n, predictor.covariates] = total @ covariates.T
 
-    def _basis_blocks(self, wanted: NDArray) -> Iterable[tuple[NDArray, slice, NDArray]]:
-        if wanted.sum() * np.diff(self.basis.bounds).max() > tuning.CHUNK:
-            return self.basis.blocks(wanted)
-        if self._blocks is None or self._blocks[0] != wanted.tobytes():
-            self._blocks = wanted.tobytes(), list(self.basis.blocks(wanted))
-        return self._blocks[1]
+        def enter(one: NDArray, other: NDArray, values: NDArray) -> None:
+            if one[0] > n and other[0] > n:
+                block, slot = np.divmod(one - n - 1, width)
+                own_blocks[:, block, slot, (other - n - 1) % width] = values
+            else:
+                table[:, np.maximum(one, other), np.minimum(one, other)] = values
 
-    def products(self, rows: Rows, weight: NDArray | None, total: NDArray) -> Products:
-        """Return the products of rows whose log likelihood is total * mean - weight * mean^2 / 2.
-
-        No `weight` means ones. The response's own square is left to the caller, as zero.
-        """
-        n, n_cells = self.n_dense, self.basis.layout.n_cells
-        weighted = rows.covariates if weight is None else rows.covariates * weight
-        # The response's column comes right after the dense ones, so the large grouping moves up.
-        table = np.zeros((n + 1, self.size + 1))
-        group_weight: NDArray = np.empty(0)
-        spans = [slice(s.start + (s.start >= n), s.stop + (s.start >= n)) for s in self.groups]
-
-        def with_numbers(codes: NDArray, size: int) -> tuple[NDArray, NDArray]:
-            sums = [np.bincount(codes, values, size) for values in weighted]
-            return np.reshape(sums, (len(sums), size)), np.bincount(codes, total, size)
-
-        def with_groups(codes: NDArray, size: int, g: int) -> sparse.csr_array:
-            values = np.ones(len(codes)) if weight is None else weight
-            shape = size, spans[g].stop - spans[g].start
-            return sparse.csr_array((values, (codes, rows.groups[g])), shape)
-
-        cell_weight = np.bincount(rows.cell, weight, n_cells)
-        by_covariate, cell_total = with_numbers(rows.cell, n_cells)
-        crossed = [with_groups(rows.cell, n_cells, g) for g in range(len(spans))]
-        for cells, own, values in self._basis_blocks((cell_weight > 0) | (cell_total != 0)):
-            rooted = values.T * np.sqrt(cell_weight[cells])
-            table[own, own] += rooted @ rooted.T
-            table[own, self.covariates] += (by_covariate[:, cells] @ values).T
-            table[own, n] += cell_total[cells] @ values
-            for span, counts in zip(spans, crossed, strict=True):
-                table[own, span] += (counts[cells].T @ values).T
-        table[self.covariates, self.covariates] = weighted @ rows.covariates.T
-        table[self.covariates, n] = rows.covariates @ total
-        for rank, g in enumerate(self._by_size):
-            span, codes, size = spans[g], rows.groups[g], spans[g].stop - spans[g].start
-            table[self.covariates, span], group_total = with_numbers(codes, size)
-            if g == self.large:
-                table[n, span], group_weight = group_total, np.bincount(codes, weight, size)
+        for a, (part, totals, at) in enumerate(zip(self._parts, self._totals, places, strict=True)):
+            half = totals(part.times(part.times(weight))) / 2
+            sums = np.stack([totals(part.times(x)) for x in (*weighted.swapaxes(0, 1), total)], 1)
+            crossed = {
+                b: pairs.totals(part.times(self._parts[b].times(weight)))
+                for (first, b), pairs in self._pairs.items()
+                if first == a
+            }
+            if at is not None:
+                enter(at, at, half)
+                table[:, at[:, None], numbers] = sums.swapaxes(1, 2)
+                for b, values in crossed.items():
+                    pairs = self._pairs[a, b]
+                    enter(at[pairs.first], places[b][pairs.second], values)
                 continue
-            table[span, span] = np.diag(np.bincount(codes, weight, size))
-            table[span, n] = group_total
-            for other in self._by_size[rank + 1 :]:
-                table[span, spans[other]] = with_groups(codes, size, other).toarray()
-        upper = np.triu(table[:, : n + 1])
-        return Products(
-            upper + np.triu(upper, 1).T,
-            table[:, n + 1 :].copy(),
-            group_weight.astype(float),
-            int(self.term[-1]),
-        )
+            for cells, own, values in self._blocks(a):
+                table[:, own, own] += (values.T * half[:, None, cells]) @ values
+                table[:, numbers, own] += sums[..., cells] @ values
+                for b, paired in crossed.items():
+                    found = self._against(self._pairs[a, b], paired, b, cells, values)
+                    if places[b] is not None:
+                        table[:, places[b], own] += found
+                        continue
+                    for theirs, other, columns in self._blocks(b):
+                        table[:, other, own] += columns.T @ found[:, theirs]
+        gram, slots = table[:, : n + 1], np.ascontiguousarray(table[:, n + 1 :])
+        gram, own_blocks = gram + gram.swapaxes(1, 2), own_blocks + own_blocks.swapaxes(2, 3)
+        return Products(gram, slots, own_blocks, predictor.slot_terms, is_shared)
 
-    def predict(self, rows: Rows, coefficients: NDArray) -> NDArray:
-        """Return the (draw, row) linear predictor."""
-        out = self.basis.means(coefficients).take(rows.cell, axis=1)
-        if len(rows.covariates):
-            out += coefficients[:, self.covariates] @ rows.covariates
-        for span, codes in zip(self.groups, rows.groups, strict=True):
-            out += coefficients[:, span].take(codes, axis=1)
-        return out
+    def _against(
+        self, pairs: _Pairs, sums: NDArray, b: int, cells: NDArray, values: NDArray
+    ) -> NDArray:
+        """Return the (state, code of part `b`, column) products with some cells' columns."""
+        m, size = len(sums), self._totals[b].size
+        ends = np.searchsorted(pairs.first, np.append(cells, cells[-1] + 1))
+        own = slice(ends[0], ends[-1])
+        places = pairs.second[own, None] + size * np.arange(m)
+        entries = sums[:, own].T.ravel(), places.ravel(), m * (ends - ends[0])
+        return (sparse.csc_array(entries, (m * size, len(cells))) @ values).reshape(m, size, -1)

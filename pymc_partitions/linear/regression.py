@@ -1,8 +1,6 @@
 """A whole model on arrays: the rows, their family, and the prior on every coefficient and scale."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,41 +8,41 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from pymc_partitions.design import Layout
-from pymc_partitions.families import Family
+from pymc_partitions.design import Layout, layout_of
+from pymc_partitions.design.profiles import determines
 from pymc_partitions.families.base import SIGMA, Calibration
-from pymc_partitions.families.distributions import HalfNormal, ScalePrior
-from pymc_partitions.families.links import IDENTITY
+from pymc_partitions.families.distributions import HalfNormal, LogNormal, ScalePrior
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import Basis, PoolBasis, StepBasis
 from pymc_partitions.linear.correction import Approximation, TrueLikelihood
+from pymc_partitions.linear.mixture import Mixture
+from pymc_partitions.linear.observations import Observations
+from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior, Priors
-from pymc_partitions.linear.products import Predictor, Rows
+from pymc_partitions.linear.products import CrossProducts
+from pymc_partitions.linear.rows import Indexed, Rows, distinct_rows
 from pymc_partitions.linear.scales import Scales, Sd
-from pymc_partitions.linear.step_prior import StepPrior, group_stratum, row_stratum
+from pymc_partitions.linear.step_prior import (
+    EffectSteps,
+    StepPrior,
+    Stratum,
+    group_stratum,
+    row_stratum,
+    typical_step,
+)
 from pymc_partitions.linear.target import Target
-from pymc_partitions.partitions.terms import Term
+from pymc_partitions.partitions.terms import NOISE_FREEDOM, Term
 
 COVARIATE_SD = 2.5
 """In units, for one `spread` of the covariate."""
+# Two strata's sds then differ by less than a factor of 1.5 about half the time.
+_NOISE_FREEDOM = LogNormal(math.log(6.0), 1.2)
 _LEAST_NOISE = 1e-5
 
 
-@dataclass(frozen=True, eq=False)
-class Observations:
-    """The rows as the user gave them. Covariates are zero where the cell means are taken."""
-
-    family: Family
-    cell: NDArray
-    y: NDArray
-    trials: NDArray | None = None
-    offset: NDArray | None = None
-    terms: Sequence[Term] = ()
-
-
 class Regression:
-    """The step prior, or independent pools, beside covariates and groups.
+    """The step prior, or independent pools, beside covariates, groups and pooled effects.
 
     The predictor is `center` plus the coefficients' part, and every prior scales with `unit`.
     Those and the study's `size` come from the outcome, unless they are `fixed`, as a calibration
@@ -67,141 +65,157 @@ class Regression:
         )
         self._covariates = [term for term in observed.terms if term.codes is None]
         self._groupings = {term.scale: term for term in observed.terms if term.scale}
-        columns = [x for t in self._covariates for x in t.values / np.reshape(t.spread, (-1, 1))]
+        self.effects = {
+            term: StepBasis(layout_of(term.design), order, switched=True)
+            for term in observed.terms
+            if term.design
+        }
+        columns = [x for term in self._covariates for x in _standard(term)]
         self.rows = Rows(
-            observed.cell,
+            (Indexed(observed.cell), *(_indexed(term, _standard(term)) for term in self.effects)),
             np.reshape(columns, (len(columns), len(observed.y))),
-            tuple(term.codes for term in self._groupings.values()),
+            tuple(_indexed(term, term.values) for term in self._groupings.values()),
         )
-        sizes = [term.size for term in self._groupings.values()]
-        self.predictor = Predictor(self.basis, len(columns), sizes)
-        self.center, self.unit, self.size = fixed or self.family.calibrate(*self.events[1:])
+        sizes, bases = [term.size for term in self._groupings.values()], [*self.effects.values()]
+        n_others = len(columns) + sum(basis.n_columns for basis in (self.basis, *bases))
+        nest = self.rows.cheapest_nest(sizes, n_others)
+        self.predictor = Predictor(self.basis, len(columns), sizes, nest, bases)
+        self.center, self.unit, self.size = fixed or observed.calibrate()
         with one_blas_thread():
             self.target = self._first_target()
 
     @cached_property
-    def events(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-        """The rows that have trials and exposure, and their events, trials and offsets."""
-        observed = self.observed
-        n = np.ones(len(observed.y)) if observed.trials is None else observed.trials
-        offset = np.zeros(len(n)) if observed.offset is None else observed.offset
-        kept = np.flatnonzero((n > 0) & (offset > -np.inf))
-        return kept, observed.y[kept], n[kept], offset[kept]
+    def _strata(self) -> list[tuple[Stratum, NDArray | None]]:
+        """The sources of noise, each with its rows' units."""
+        observed, layout, kept = self.observed, self.basis.layout, self.observed.events[0]
+        sd = Sd(self.unit**2)
+        if self.family.has_noise:
+            weighted = observed.precision.weights is not None
+            sd = Sd.of(SIGMA, math.sqrt(self.size / observed.weight.sum()) if weighted else 1.0)
+        found: list[tuple[Stratum, NDArray | None]] = [(row_stratum(layout, sd, self.size), None)]
+        for name, (codes, values) in zip(self._groupings, self.rows.groups, strict=True):
+            sources = [(1.0, codes)]
+            if values is not None:
+                sources = [(np.average(values, weights=observed.precision.counts), codes)]
+                # A slope along a factor is as a grouping of each group's levels.
+                if determines(observed.cell, values):
+                    spread = math.sqrt(2) * self._groupings[name].spread
+                    sources.append((spread, distinct_rows([codes, values])[0]))
+            for factor, units in sources:
+                rows = observed.cell[kept], units[kept]
+                found.append((group_stratum(layout, Sd.of(name, float(factor)), *rows), units))
+        return found
 
     @cached_property
     def step_prior(self) -> StepPrior | None:
         if self.priors is None or not isinstance(self.basis, StepBasis):
             return None
-        kept, sd = self.events[0], Sd.of(SIGMA) if self.family.has_noise else Sd(self.unit**2)
-        layout, rows = self.basis.layout, self.rows.take(kept)
-        strata = [row_stratum(layout, sd, self.size)]
-        for name, group in zip(self._groupings, rows.groups, strict=True):
-            strata.append(group_stratum(layout, name, rows.cell, group))
-        return StepPrior.of(self.basis, self.unit, strata, self.priors)
+        return StepPrior.of(self.basis, self.unit, [own for own, _ in self._strata], self.priors)
+
+    def effect_prior(self, term: Term) -> StepPrior:
+        """Return the prior of a pooled effect, per `spread` of its values."""
+        assert self.priors is not None
+        values = _standard(term)[0]
+        own = [s for s, units in self._strata if units is None or determines(units, values)]
+        unit = typical_step((), own) if self.priors.step is None else Sd(self.priors.step**2)
+        law = EffectSteps(term.name, self.priors.interaction)
+        return StepPrior(law, (unit,), (0,) * len(self.effects[term].kinds))
 
     @cached_property
     def scales(self) -> Scales:
-        unit, noise, steps = self.unit, Sd(1.0), self.step_prior
+        observed, unit, noise, steps = self.observed, self.unit, Sd(1.0), self.step_prior
         known: dict[str, ScalePrior] = {}
         if steps is not None:
             terms = steps.terms
         elif self.family.is_normal:
-            terms = [Sd.of(SIGMA, math.sqrt(len(self.observed.y)))]
+            terms = [Sd.of(SIGMA, math.sqrt(len(observed.y)))]
         else:
             terms = [Sd(unit**2)]
         if self.family.has_noise:
-            known[SIGMA], noise = HalfNormal(unit), Sd.of(SIGMA)
+            single = math.sqrt(observed.weight.sum() / observed.sizes.sum())
+            known[SIGMA], noise = HalfNormal(unit * single), Sd.of(SIGMA)
         known |= {name: parameter.prior for name, parameter in self.family.parameters.items()}
-        known |= dict.fromkeys(self._groupings, HalfNormal(unit))
+        if observed.precision.strata is not None:
+            known[NOISE_FREEDOM] = _NOISE_FREEDOM
+        known |= {k: HalfNormal(unit / float(term.spread)) for k, term in self._groupings.items()}
+        effects = [(self.effect_prior(term), basis) for term, basis in self.effects.items()]
+        terms += [sd for prior, _ in effects for sd in prior.terms]
         terms += [Sd((COVARIATE_SD * unit) ** 2)] * len(self.rows.covariates)
         terms += [Sd.of(name) for name in self._groupings]
         orders = [len(kind) for kind in self.basis.kinds]
-        return Scales(known, terms, noise, steps.law if steps else None, orders)
-
-    @cached_property
-    def likelihood(self) -> TrueLikelihood | None:
-        if self.family.is_normal:
-            return None
-        kept, y, n, offset = self.events
-        rows, offset = self.rows.take(kept), offset + self.center
-        return TrueLikelihood(self.family, self.predictor, rows, y, n, offset, self.scales)
-
-    def amounts(self) -> dict[str, NDArray]:
-        """Return each cell's trials or exposure, where the rows have them."""
-        observed, found = self.observed, {}
-        if observed.trials is not None:
-            found["trials"] = observed.trials
-        elif observed.offset is not None and self.family.has_exposure:
-            found["exposure"] = np.exp(observed.offset)
-        n_cells = self.basis.layout.n_cells
-        return {name: np.bincount(observed.cell, each, n_cells) for name, each in found.items()}
-
-    def raw_means(self) -> NDArray:
-        """Return each cell's mean, rate or proportion, with no regard to covariates and groups."""
-        observed, layout = self.observed, self.basis.layout
-        is_net = self.family.link is IDENTITY and observed.offset is not None
-        y = observed.y - observed.offset if is_net else observed.y
-        with np.errstate(invalid="ignore"):
-            size = next(iter(self.amounts().values()), layout.n)
-            return np.bincount(observed.cell, y, layout.n_cells) / size
+        laws = [(prior.law, basis.kind_orders) for prior, basis in effects]
+        return Scales(known, terms, noise, steps.law if steps else None, orders, effects=laws)
 
     def by_term(self, coefficients: NDArray) -> dict[str, NDArray]:
         """Return each term's (draw, coefficient) values, in the units of the user's columns."""
         groups = zip(self._groupings.values(), self.predictor.groups, strict=True)
-        found = {term.name: coefficients[:, own] for term, own in groups}
+        found = {term.variable: coefficients.take(own, axis=1) for term, own in groups}
         first = self.predictor.covariates.start
         for term in self._covariates:
             found[term.name] = coefficients[:, first : (first := first + term.size)] / term.spread
+        for (term, basis), span in zip(self.effects.items(), self.predictor.spans[1:], strict=True):
+            found[term.variable] = basis.means(coefficients[:, span]) / term.spread
         return found
 
     def predict(self, coefficients: NDArray) -> NDArray:
         """Return the (draw, row) predictor, with the centre and the offset."""
         offset = 0.0 if self.observed.offset is None else self.observed.offset
-        return self.predictor.predict(self.rows, coefficients) + self.center + offset
-
-    def log_likelihood(self, cells: NDArray, values: Mapping[str, NDArray]) -> NDArray:
-        """Return the (draw, row) log likelihood. A row without trials or exposure has 0.
-
-        `cells` are on the link scale, and `values` are the draws of the model's other variables.
-        """
-        (kept, y, n, offset), observed, family = self.events, self.observed, self.family
-        out, step = np.zeros((len(cells), len(observed.y))), max(1, tuning.CHUNK // len(y))
-        for at in (slice(first, first + step) for first in range(0, len(cells), step)):
-            eta = cells[at].take(observed.cell[kept], axis=1) + offset
-            for term in observed.terms:
-                eta += term.part(values[term.name][at].reshape(-1, term.size), kept)
-            given = {name: values[name][at, None] for name in family.unknowns}
-            out[at, kept] = family.kernel(y, n, eta, given) + family.remainder(y, n, given)
-        return out
+        return self.rows.predict(self.predictor, coefficients) + self.center + offset
 
     def _first_target(self) -> Target:
-        """Return the posterior; for other families, approximated at the finest partition's mode."""
-        observed, basis = self.observed, self.basis
         rule = {"pooling": self.priors.pooling} if self.priors else {"penalty": 1.0}
-        prior = PartitionPrior(basis.layout, basis.groupings, **rule)
-        if self.likelihood is None:
-            net = observed.y - self.center
-            if observed.offset is not None:
-                net -= observed.offset
-            products = self.predictor.products(self.rows, None, net)
-            target = Target(
-                self.predictor, prior, self.scales, products, len(net), float(net @ net)
-            )
-            _check_noise(target)
-            return target
-        finest, mode = basis.groupings.position[None], np.zeros((1, self.predictor.size))
+        effects = [basis.groupings for basis in self.effects.values()]
+        prior = PartitionPrior(self.basis.layout, self.basis.groupings, effects=effects, **rule)
+        is_normal = self.family.is_normal or self.family.tails
+        return self._normal_target(prior) if is_normal else self._approximate_target(prior)
+
+    def _normal_target(self, prior: PartitionPrior) -> Target:
+        observed, names = self.observed, self.scales.names
+        weight, sizes, net = observed.weight, observed.sizes, observed.y - self.center
+        if observed.offset is not None:
+            net -= observed.offset
+        total, mixture, strata = weight * net, None, observed.precision.strata
+        if self.family.tails or strata is not None:
+            tails, by_stratum = self.family.tails and names.index(self.family.tails), None
+            if strata is not None:
+                codes = strata.groups
+                by_stratum = names.index(NOISE_FREEDOM), codes, np.bincount(codes, sizes)
+            values = weight, net, observed.within
+            mixture = Mixture.of(self.predictor, self.rows, values, tails or None, by_stratum)
+        has_weights = (
+            observed.precision.weights is not None or observed.precision.counts is not None
+        )
+        target = Target(
+            self.predictor,
+            prior,
+            self.scales,
+            CrossProducts(self.predictor, self.rows)(weight[None], total[None]),
+            n_rows=sizes.sum(),
+            squares=float(total @ net + observed.within.sum()),
+            constant=0.5 * sizes @ np.log(weight / sizes) if has_weights else 0.0,
+            mixture=mixture,
+        )
+        _check_noise(target)
+        return target
+
+    def _approximate_target(self, prior: PartitionPrior) -> Target:
+        """Approximate the rows at the finest partition's mode, which Newton's method finds."""
+        predictor, (kept, y, n, offset) = self.predictor, self.observed.events
+        rows, offset = self.rows.take(kept), offset + self.center
+        truth = TrueLikelihood(self.family, predictor, rows, y, n, offset, self.scales)
+        finest, mode = predictor.groupings.position[None], np.zeros((1, predictor.size))
         for _ in range(tuning.NEWTON_STEPS):
             # Large steps, lest a tight prior hold the mode far from the data.
             scales = (self.scales.typical + self.scales.sets_steps)[None]
-            approximation = self.likelihood.approximate(mode, scales)
-            target = Target(self.predictor, prior, self.scales, approximation.products())
+            approximation = truth.approximate(mode, scales)
+            target = Target.approximating(approximation, prior, self.scales)
             step = target.fit(finest, scales, np.zeros((1, *mode.shape))).coefficients[0] - mode
-            length = np.abs(self.predictor.predict(self.likelihood.rows, step)).max()
+            length = np.abs(truth.rows.predict(predictor, step)).max()
             mode += step * tuning.LONGEST_STEP / max(length, tuning.LONGEST_STEP)
             moved = length < tuning.LONGEST_STEP and self._refit_parameters(approximation, mode)
             if length < tuning.NEWTON_TOLERANCE and not moved:
                 break
-        return replace(target, correction=approximation)
+        return target
 
     def _refit_parameters(self, approximation: Approximation, mode: NDArray) -> bool:
         """Move the family's typical parameters to where they suit `mode`; tell if any moved."""
@@ -214,11 +228,19 @@ class Regression:
         return not np.array_equal(typical, before)
 
 
+def _standard(term: Term) -> NDArray:
+    return term.values / np.reshape(term.spread, (-1, 1))
+
+
+def _indexed(term: Term, values: NDArray | None) -> Indexed:
+    return Indexed(term.groups, None if values is None else values[0])
+
+
 def _check_noise(target: Target) -> None:
     """Refuse rows that the columns fit so well that what is left drowns in rounding."""
-    if target.products.group_weight.size:
+    if target.predictor.n_blocks:
         return
-    gram = target.products.gram
+    gram = target.products.gram[0]
     length = np.sqrt(np.maximum(gram.diagonal()[:-1], 1e-300))
     factor, order, rank, _ = dpstrf(gram[:-1, :-1] / length / length[:, None], tol=1e-11, lower=1)
     response = (gram[-1, :-1] / length)[order[:rank] - 1]

@@ -43,6 +43,7 @@ class Scales:
     """Named scales with their priors, and the sds of the terms and of the noise that they set.
 
     Under a `law`, the first terms have these `orders`. Its scales come first, unless `fixed`.
+    The next terms follow the laws of the `effects`, whose scales come last.
     """
 
     def __init__(
@@ -53,17 +54,21 @@ class Scales:
         law: StepLaw | None = None,
         orders: Sequence[int] = (),
         fixed: Mapping[str, float] | None = None,
+        effects: Sequence[tuple[StepLaw, NDArray]] = (),
     ) -> None:
-        self._law, self._orders, self._fixed = law, np.array(orders), dict(fixed or {})
+        self._fixed = dict(fixed or {})
+        laws = [(law, np.array(orders)), *effects] if law else []
+        self._laws = [(each, list(each.priors), own) for each, own in laws]
         own = {k: v for k, v in (law.priors if law else {}).items() if k not in self._fixed}
-        self.priors = own | dict(priors)
+        last = {k: v for each, _ in effects for k, v in each.priors.items()}
+        self.priors = own | dict(priors) | last
         self.names = list(self.priors)
         self.typical = np.array([prior.typical for prior in self.priors.values()])
         sds = [*terms, noise]
         self._variances = np.array([sd.fixed for sd in sds])
         weights = [[dict(sd.weights).get(name, 0.0) for sd in sds] for name in self.names]
         self._weights = np.reshape(weights, (len(self.names), len(sds)))
-        self.sets_steps = np.array([name in own for name in self.names], dtype=bool)
+        self.sets_steps = np.array([name in own | last for name in self.names], dtype=bool)
         self.sets_sd = self._weights.any(axis=1) | self.sets_steps
         self.sets_noise = self._weights[:, -1] != 0
 
@@ -88,8 +93,8 @@ class Scales:
         """Return the (state, term) prior sds, and the noise's sd."""
         values = np.exp(np.minimum(np.maximum(logs, -_FARTHEST), _FARTHEST))
         sds = np.sqrt(self._variances + np.square(values) @ self._weights)
-        if self._law is not None:
-            named = dict(zip(self.names[:2], values.T[..., None], strict=False)) | self._fixed
-            steps = named[STEP_SCALE], named[INTERACTION_RATIO], self._orders
-            sds[:, : len(self._orders)] *= self._law.factors(*steps)
+        named, first = dict(zip(self.names, values.T[..., None], strict=True)) | self._fixed, 0
+        for law, (scale, ratio), orders in self._laws:
+            own = slice(first, first := first + len(orders))
+            sds[:, own] *= law.factors(named[scale], named[ratio], orders)
         return sds[:, :-1], np.ascontiguousarray(sds[:, -1])

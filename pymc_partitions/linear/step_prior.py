@@ -75,6 +75,25 @@ class PlainSteps:
         return (scale * shrunk * (order > 0) if order.any() else 0.0) + INTERCEPT_SD * (order == 0)
 
 
+@dataclass(frozen=True)
+class EffectSteps:
+    """The law of a pooled effect called `name`. Its average has a scale apart from its steps'."""
+
+    name: str
+    interaction: float
+
+    @property
+    def priors(self) -> dict[str, ScalePrior]:
+        return {
+            f"{self.name}_{STEP_SCALE}": LogLogistic(self.interaction, _SCALE_WIDTH),
+            f"{self.name}_scale": LogLogistic(1.0, _SCALE_WIDTH),
+        }
+
+    def factors(self, scale: Any, ratio: Any, order: NDArray) -> Any:
+        steps = scale * ((order > 0) * _DECAY ** (order - 1.0)) if order.any() else 0.0
+        return ratio * (order == 0) + steps
+
+
 class Stratum(NamedTuple):
     """A source of noise: its sd, its number of units, and the factors constant in each unit."""
 
@@ -87,14 +106,14 @@ def row_stratum(layout: Layout, noise: Sd, size: float) -> Stratum:
     return Stratum(noise, size, frozenset([PROFILE, *range(len(layout.factors))]))
 
 
-def group_stratum(layout: Layout, name: str, cell: NDArray, group: NDArray) -> Stratum:
-    """Return the stratum of a grouping, given the name of its sd, and each row's cell and group."""
+def group_stratum(layout: Layout, sd: Sd, cell: NDArray, group: NDArray) -> Stratum:
+    """Return the stratum of a grouping, given each row's cell and group."""
     owner, cells = np.divmod(np.unique(group * layout.n_cells + cell), layout.n_cells)
     is_same = owner[1:] == owner[:-1]
     levels = {f: layout.codes[factor][cells] for f, factor in enumerate(layout.factors)}
     levels[PROFILE] = np.searchsorted([p.cells.stop for p in layout.profiles], cells, "right")
     constant = frozenset(f for f, own in levels.items() if not np.diff(own)[is_same].any())
-    return Stratum(Sd.of(name), float(np.count_nonzero(~is_same) + 1), constant)
+    return Stratum(sd, float(np.count_nonzero(~is_same) + 1), constant)
 
 
 def _relative_variance(size: float, levels: float = 2) -> float:
@@ -105,8 +124,10 @@ def _relative_variance(size: float, levels: float = 2) -> float:
 def typical_step(kind: Sequence[int], strata: Sequence[Stratum]) -> Sd:
     """Return the typical size of a term, from the strata in whose units it is constant."""
     own = [(s.sd, _relative_variance(s.size)) for s in strata if s.factors.issuperset(kind)]
-    weights = tuple((name, w * times) for sd, times in own for name, w in sd.weights)
-    return Sd(sum(sd.fixed * times for sd, times in own), weights)
+    weights: dict[str, float] = {}
+    for name, weight in ((name, w * times) for sd, times in own for name, w in sd.weights):
+        weights[name] = weights.get(name, 0.0) + weight
+    return Sd(sum(sd.fixed * times for sd, times in own), tuple(weights.items()))
 
 
 def size_law(basis: StepBasis, strata: Sequence[Stratum], priors: Priors) -> SizedSteps:
@@ -126,7 +147,7 @@ def size_law(basis: StepBasis, strata: Sequence[Stratum], priors: Priors) -> Siz
 class StepPrior:
     """A law, and the unit of each kind of term. `units` are distinct, the intercept's first."""
 
-    law: SizedSteps | PlainSteps
+    law: SizedSteps | PlainSteps | EffectSteps
     units: tuple[Sd, ...]
     unit_of_kind: tuple[int, ...]
 

@@ -2,30 +2,31 @@
 
 Under that posterior, standard Normal *noise* maps to a draw of the coefficients. Where the rows are
 not Normal the noise is part of the state, and the approximation's error at those coefficients
-turns the posterior into the true one.
+turns the posterior into the true one. Where they are Normal given unknown precisions, each state
+has its own precisions, and so its own products.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.linear import tuning
+from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.sweeps import sweep
-from pymc_partitions.linear.algebra.tables import Products, Work
+from pymc_partitions.linear.algebra.tables import Work
+from pymc_partitions.linear.correction import Approximation
+from pymc_partitions.linear.mixture import Mixture
+from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
-from pymc_partitions.linear.products import Predictor
 from pymc_partitions.linear.scales import Scales
 from pymc_partitions.partitions.groupings import Groupings
-
-
-class Correction(Protocol):
-    def errors(self, coefficients: NDArray, scales: NDArray) -> NDArray:
-        """Return the true log likelihood less the Normal one, by group of the large grouping."""
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,22 @@ class Fit:
     coefficients: NDArray
 
 
+class _Batch(NamedTuple):
+    """Some states, with their Gram matrices net of the blocks, or one for them all."""
+
+    at: slice
+    products: Products
+    grams: NDArray
+    roots: NDArray | None = None
+    log_det: NDArray | float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Target:
-    """Rows enter through `products`, their number `n_rows` and their sum of `squares`."""
+    """Rows enter through `products`, their number `n_rows`, their `squares` and a `constant`.
+
+    If each state has its own products, `which` tells a method where they are.
+    """
 
     predictor: Predictor
     partition_prior: PartitionPrior
@@ -47,83 +61,126 @@ class Target:
     products: Products
     n_rows: float = 0.0
     squares: float = 0.0
-    correction: Correction | None = None
+    constant: float = 0.0
+    correction: Approximation | None = None
+    mixture: Mixture | None = None
 
     @property
     def groupings(self) -> Groupings:
-        return self.predictor.basis.groupings
+        return self.predictor.groupings
 
     @property
     def effort(self) -> float:
-        return self.predictor.effort
+        return self.predictor.effort + self.products.effort
+
+    @property
+    def row_effort(self) -> float:
+        """Of one look at the rows, where their products do not say all."""
+        rows = self.correction or self.mixture
+        return tuning.ROW_EFFORT * len(rows.weight) if rows else 0.0
 
     @property
     def scale_widths(self) -> NDArray:
         """A first guess of how far each log scale can step: sigma's shrinks with the rows."""
         return np.where(self.scales.sets_noise, 2 / math.sqrt(self.n_rows + 4), 0.7)
 
-    def _ridges(self, scales: NDArray) -> tuple[NDArray, NDArray]:
+    @cached_property
+    def free_scales(self) -> NDArray:
+        """The places of the scales that unknown precisions do not hold in place."""
+        is_held = self.scales.sets_noise & (self.mixture is not None)
+        is_held[self.mixture.freedoms if self.mixture else []] = True
+        return np.flatnonzero(~is_held)
+
+    @classmethod
+    def approximating(cls, rows: Approximation, prior: PartitionPrior, scales: Scales) -> "Target":
+        """Return the posterior under a Gaussian approximation, with its correction."""
+        parts = rows.truth.predictor, prior, scales, rows.products()
+        return cls(*parts, rows.n_rows, rows.squares, correction=rows)
+
+    def ridges(self, scales: NDArray) -> tuple[NDArray, NDArray]:
+        """Return each (state, term)'s prior precision relative to the noise's, and sigma."""
         sds, sigma = self.scales.sds(scales)
-        return np.square(np.clip(sigma[:, None] / sds, 1e-100, 1e100)), sigma
+        return np.square(np.minimum(np.maximum(sigma[:, None] / sds, 1e-100), 1e100)), sigma
 
-    def _calls(self, n: int, effort: float) -> list[slice]:
-        step = max(1, int(tuning.KERNEL_EFFORT / effort))
-        return [slice(first, first + step) for first in range(0, n, step)]
+    def scale_prior(self, groupings: NDArray, scales: NDArray) -> NDArray:
+        own = groupings[:, self.predictor.levels[0]]
+        return self.scales.log_density(scales, self.predictor.basis.groupings.count_pooled(own))
 
-    def fit(self, groupings: NDArray, scales: NDArray, noise: NDArray | None = None) -> Fit:
+    def _batches(self, ridges: NDArray, effort: float, which: NDArray | None) -> Iterator[_Batch]:
+        step, has_blocks = tuning.KERNEL_EFFORT / effort, self.predictor.n_blocks
+        if has_blocks:
+            entries = self.products.gram[0].size + self.products.own[0].size
+            step = min(step, tuning.CHUNK / entries)
+        for first in range(0, len(ridges), step := max(int(step), 1)):
+            checkpoint()
+            at = slice(first, first + step)
+            products = self.products.take(at if which is None else which[at])
+            if has_blocks:
+                roots, log_det = products.factor(ridges[at])
+                yield _Batch(at, products, products.reduced(roots), roots, log_det)
+            else:
+                yield _Batch(at, products, products.gram)
+
+    def fit(
+        self,
+        groupings: NDArray,
+        scales: NDArray,
+        noise: NDArray | None = None,
+        which: NDArray | None = None,
+    ) -> Fit:
         """Score each state, and turn its (draw, column) `noise` into coefficients."""
-        n, dense, products = len(groupings), self.predictor.n_dense, self.products
+        n, dense = len(groupings), self.predictor.n_dense
         groupings = np.ascontiguousarray(groupings)
-        ridges, sigma = self._ridges(scales)
+        ridges, sigma = self.ridges(scales)
         noise = np.empty((n, 0, self.predictor.size)) if noise is None else noise
         noise = sigma[:, None, None] * noise
-        coefficients, work = np.zeros(noise.shape), Work.for_(products)
+        coefficients, work = np.zeros(noise.shape), Work.for_(dense)
         log_det, residual = np.empty((2, n))
-        for at in self._calls(n, self.effort):
-            checkpoint()
-            inputs = groupings[at], ridges[at], noise[at], work
-            outputs = log_det[at], residual[at], coefficients[at]
-            integrate(self.predictor.columns, products, *inputs, *outputs)
         with np.errstate(all="ignore"):
-            if len(products.group_weight) and noise.size:
-                spread = (self.group_spread(scales) / sigma[:, None])[:, None]
-                pull = products.by_group[-1] - coefficients[..., :dense] @ products.by_group[:-1]
-                coefficients[..., dense:] = spread * (spread * pull + noise[..., dense:])
+            for at, products, grams, roots, eliminated in self._batches(ridges, self.effort, which):
+                inputs = groupings[at], ridges[at], noise[at], work
+                outputs = log_det[at], residual[at], coefficients[at]
+                integrate(self.predictor.columns, grams, *inputs, *outputs)
+                log_det[at] += eliminated
+                if roots is not None and noise.size:
+                    pull = products.pull(coefficients[at, :, :dense])
+                    coefficients[at, :, dense:] = products.solve(roots, noise[at, :, dense:], pull)
             residual += self.squares
-            score = -0.5 * (log_det + residual / sigma**2)
+            score = self.constant - 0.5 * (log_det + residual / sigma**2)
             score -= self.n_rows * np.log(sigma * math.sqrt(2 * math.pi))
             score += self.partition_prior.log_density(groupings)
-            score += self.scales.log_density(scales, self.groupings.count_pooled(groupings))
+            score += self.scale_prior(groupings, scales)
             # Rounding can ruin a factorisation at absurd scales, which the prior rules out anyway.
-            is_sound = np.isfinite(score) & ((residual > 0) | (self.squares == 0))
+            is_sound = np.isfinite(score) & ((residual > 0) | (self.n_rows == 0))
             log_sigma = 0.5 * np.log(residual / self.n_rows)
         coefficients[~is_sound] = 0.0
         return Fit(np.where(is_sound, score, -np.inf), log_sigma, coefficients)
 
-    def group_spread(self, scales: NDArray) -> NDArray:
-        """Return the (state, group) sds of the large grouping, given the other coefficients."""
-        ridges, sigma = self._ridges(scales)
-        precision = self.products.group_weight + ridges[:, self.products.group_term, None]
-        return sigma[:, None] / np.sqrt(precision)
-
     def sweep(
-        self, groupings: NDArray, scales: NDArray, visits: NDArray, rng: np.random.Generator
+        self,
+        groupings: NDArray,
+        scales: NDArray,
+        visits: NDArray,
+        rng: np.random.Generator,
+        which: NDArray | None = None,
     ) -> tuple[NDArray, float]:
         """Return the partitions after a reversible sweep over `visits`, and its effort."""
-        groupings, (ridges, sigma) = np.array(groupings, order="C"), self._ridges(scales)
-        columns, n_levels = self.predictor.columns, groupings.shape[1]
+        groupings, (ridges, sigma) = np.array(groupings, order="C"), self.ridges(scales)
+        axes, n_levels = self.partition_prior.axes, groupings.shape[1]
         buffers = (
-            Work.for_(self.products),
+            Work.for_(self.predictor.n_dense),
             np.empty(n_levels, dtype=np.int32),
             np.empty(n_levels, dtype=bool),
+            np.empty(len(axes.firsts), dtype=np.int64),
             rng.integers(2**64, size=1, dtype=np.uint64),
         )
-        axes, effort = self.partition_prior.axes, 0.0
-        by_splits = axes.by_splits + self.scales.by_splits(scales, self.groupings.n_splits)
-        for at in self._calls(len(groupings), self.effort * (1 + min(len(visits), 10))):
-            checkpoint()
+        n_splits, by_splits = self.predictor.basis.groupings.n_splits, axes.by_splits[None]
+        by_splits = by_splits.repeat(len(scales), axis=0)
+        by_splits[:, : n_splits + 1] += self.scales.by_splits(scales, n_splits)
+        effort, most = len(scales) * self.products.effort, self.effort * (1 + min(len(visits), 10))
+        for at, _, grams, *_ in self._batches(ridges, most, which):
             inputs = groupings[at], ridges[at], sigma[at], by_splits[at], visits
-            effort += sweep(columns, self.products, axes, *inputs, *buffers)
+            effort += sweep(self.predictor.columns, grams, axes, *inputs, *buffers)
         return groupings, effort
 
     def visits(self, rng: np.random.Generator) -> NDArray:
@@ -131,8 +188,6 @@ class Target:
         groupings, axes = self.groupings, self.partition_prior.axes
         levels = np.flatnonzero((groupings.position != groupings.coarsest) | ~groupings.is_ordered)
         # The number of a long factor's groups drifts slowly, and its moves are the cheapest.
-        sizes = np.diff(axes.bounds)[axes.of_level[levels]]
-        levels = levels.repeat(
-            np.clip(sizes // tuning.LONG_FACTOR, 1, 2 + groupings.is_ordered[levels])
-        )
+        again = np.diff(axes.bounds)[axes.of_level[levels]] // tuning.LONG_FACTOR
+        levels = levels.repeat(np.clip(again, 1, 2 + groupings.is_ordered[levels]))
         return levels[np.argsort(axes.profile[axes.of_level[levels]] + rng.random(len(levels)))]

@@ -43,21 +43,36 @@ EASY = 0.6  # a pCN step that renews this share of the noise needs no help
 SEPARATED_EFFORT, SEPARATED_MOVES, MOST_SEPARATED = 2e6, 10, 500  # per step, and cells in all
 SEPARATED_LENGTHS = 0.7, 8.0  # in the approximation's sds, which is far too narrow there
 
+# Unknown precisions
+MIXTURE_MOVES = 3  # Metropolis steps of sigma and a freedom, for each draw of a layer
+MIXTURE_STEPS = 2.0, 10.0  # their lengths, times the root of the layer's units
+SIGMA_PER_FREEDOM = 0.15  # the slope of one logarithm on the other, in a t of about 5 degrees
+
 # The seeds and the start
 SEARCH_EFFORT, WAVES = 0.03 * SECOND, 3  # the broad part makes up for a short search
 MOST_RING = 2**21  # seeds times levels squared, which bounds the ring's memory
 BANDS = 4  # of the number of splits; coarse and fine partitions may be separate modes
-FREEDOM = 7.0  # of the scales' Student t: heavier tails than the posterior's, at little cost
+TAIL_POWERS = 0.5, 0.65, 0.8  # of the scales' warp; below 1, each gets a longer tail of its own
+SKEWS = -0.6, -0.3, 0.0, 0.3, 0.6  # a small sd's logarithm has a long tail to the left
+FREEDOM = 10.0  # of the scales' Student t: heavier tails than the posterior's, at little cost
 
 # The run
 BLOCK = 1000  # draws in one task
-PROBES = 48  # states that measure how far the start is from the posterior
+PROBES, PROBE_EFFORT = (12, 48), 0.1 * SECOND  # measure how far the start is from the posterior
 RUNGS_PER_NAT, MOST_RUNGS = 2.5, 24  # keeps the variance of the log weights near 1
 LADDER_POWER = 1.7  # early rungs are close, as the weights vary most there
 POOR_START = 6.0  # beyond this divergence fresh draws are rejected, and moves are hard too
 ANNEALING_EFFORT = 4e-4 * SECOND  # what annealing may add to a draw
 DRAWS_PER_TRAJECTORY, FEWEST_TRAJECTORIES = 12, 4  # a draw costs a step, and not a whole ladder
+DRAWS_PER_RUNG = 2.5  # so that annealing is the smaller part of a run with a long ladder
 SHARING = 4e-5 * SECOND, 1e-3 * SECOND, 4e-3 * SECOND  # past each, one more draw shares a step
+
+# Extending a run
+ENOUGH, MARGIN = 520.0, 1.6  # an ESS that is above 400 beyond its own error, and what to aim for
+MOST_EXTENSION, MOST_THINNING = 120 * SECOND, 64  # the bounds of one extension
+MOST_GROWTH = 8  # a very low ESS may only show that the chains had not settled
+FEWEST_JUDGED = 50  # draws in a chain; of fewer the ESS says nothing
+BATCHES, SUSPECTS, SCREENED_CELLS = 40, 8, 2000  # that pick the series whose ESS is computed
 
 # The exact sum
 CHEAP_EXACT, MOST_EXACT = 0.04 * SECOND, 200 * SECOND  # for "auto", and when it is asked for

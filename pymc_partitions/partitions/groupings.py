@@ -5,8 +5,9 @@ and a *grouping* gives each level the position of the first level that it is poo
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
 
@@ -14,6 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
+
+SWITCH = -2
+"""The factor of the axis that switches an effect on."""
 
 
 @dataclass(frozen=True)
@@ -36,9 +40,12 @@ class Axis:
 
 
 class Groupings:
-    """The axes of a layout, and the map between its partitions and groupings."""
+    """The axes of a layout, and the map between its partitions and groupings.
 
-    def __init__(self, layout: Layout) -> None:
+    If it is `switched`, a last axis of two levels stands for all columns being on or off.
+    """
+
+    def __init__(self, layout: Layout, switched: bool = False) -> None:
         self.axes: list[Axis] = []
         self.by_profile: list[list[Axis]] = []
         self.n_levels, self.n_cuts = 0, layout.n_cuts
@@ -52,6 +59,38 @@ class Groupings:
                     self.n_levels += size
             self.axes += own
             self.by_profile.append(own)
+        if switched:
+            levels, cut = (
+                slice(self.n_levels, self.n_levels + 2),
+                slice(self.n_cuts, self.n_cuts + 1),
+            )
+            self.axes.append(Axis(0, SWITCH, levels, cut, True))
+            self.n_levels, self.n_cuts = levels.stop, cut.stop
+        self._index()
+
+    @classmethod
+    def joined(cls, spaces: Sequence["Groupings"]) -> "Groupings":
+        """Put several spaces end to end, with their profiles, levels and cuts."""
+        whole = copy(spaces[0])
+        for space in spaces[1:]:
+            first, levels, cuts = len(whole.by_profile), whole.n_levels, whole.n_cuts
+            axes = [
+                replace(
+                    axis,
+                    profile=first + axis.profile,
+                    levels=slice(levels + axis.levels.start, levels + axis.levels.stop),
+                    cuts=slice(cuts + axis.cuts.start, cuts + axis.cuts.stop),
+                )
+                for axis in space.axes
+            ]
+            profiles = range(first, first + len(space.by_profile))
+            own = [[axis for axis in axes if axis.profile == i] for i in profiles]
+            whole.axes, whole.by_profile = whole.axes + axes, whole.by_profile + own
+            whole.n_levels, whole.n_cuts = levels + space.n_levels, cuts + space.n_cuts
+            whole._index()
+        return whole
+
+    def _index(self) -> None:
         sizes = [axis.size for axis in self.axes]
         self.position = np.arange(self.n_levels, dtype=np.int32)
         self.coarsest = np.repeat([a.levels.start for a in self.axes], sizes).astype(np.int32)
@@ -93,7 +132,7 @@ class Groupings:
             else:
                 differ = np.zeros((*cuts.shape[:-1], n, n), dtype=bool)
                 differ[(..., *np.triu_indices(n, 1))] = own
-                first = differ.argmin(axis=-2)
+                first = differ.argmin(axis=-2).astype(np.int32)
             out[..., axis.levels] = axis.levels.start + first
         return out
 

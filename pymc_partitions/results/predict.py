@@ -1,5 +1,6 @@
 """`predict`: means and intervals for new rows, from a result alone."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from pymc_partitions.annealing.arguments import generator, one_of, probability
 from pymc_partitions.design.table import Table
 from pymc_partitions.families.base import SIGMA
 from pymc_partitions.formula.groupings import group_labels
-from pymc_partitions.formula.new_rows import read_new_rows
+from pymc_partitions.formula.new_rows import read_new_noise, read_new_rows
 from pymc_partitions.formula.reference import centre
-from pymc_partitions.partitions.terms import Term
+from pymc_partitions.partitions.terms import NOISE_FREEDOM, NOISE_PRECISION, Term
 from pymc_partitions.results.scales import figures
 from pymc_partitions.results.support import prior_shares, rests_on
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
@@ -35,9 +36,10 @@ def predict(
 ) -> pd.DataFrame:
     """Predict the outcome of new rows. A saved result is enough, without the model or PyMC.
 
-    A group that was fitted keeps its own intercept, and a new one draws it from the groups'
-    distribution. Without a grouping's columns, the mean is that of a typical group, with an
-    intercept of zero, and a new observation comes from a new group.
+    A group that was fitted keeps its own intercept and slopes, and a new one draws them from the
+    groups' distribution. Without a grouping's columns, the mean is that of a typical group, whose
+    own are zero, and a new observation comes from a new group. A new observation is a single row,
+    even if aggregated ones were fitted, and needs any `weights` and `noise` columns.
 
     Parameters
     ----------
@@ -90,11 +92,13 @@ def predict(
         )
     counts = _read_trials(1 if trials is None else trials, new_rows, len(cell))
     predictor = _Predictor(result, new_rows, cell, is_noisy, rng)
-    given = _parameters(result) if is_noisy else {}
+    noise = _Noise(result, new_rows, rng) if is_noisy else None
     found, step = [], max(1, _CHUNK // len(result.posterior.drawn_means))
     for rows in (slice(at, at + step) for at in range(0, len(cell), step)):
         means = predictor.means(rows)
-        draws = result.likelihood.draw(rng, means, counts[rows], given) if is_noisy else means
+        draws = (
+            result.likelihood.draw(rng, means, counts[rows], noise.given(rows)) if noise else means
+        )
         own = figures(draws, prob)
         if is_noisy and result.likelihood.is_discrete:
             own["lower"], own["upper"] = np.floor(own["lower"]), np.ceil(own["upper"])
@@ -126,20 +130,27 @@ class _Predictor:
                 f"`new_rows` lacks the columns of the offset in {formula.formula!r}. Add them."
             )
         for own, saved in zip(rows.covariates, recipe["covariates"], strict=True):
-            values = centre(own.values, formula.covariates[own.name], saved, result.layout, cell)
+            centred = centre(own.values, formula.covariates[own.name], saved, result.layout, cell)
             slopes = result.draws(own.name, own.labels)
             self._terms.append(
-                (Term(own.name, own.labels, values.T), slopes.reshape(len(slopes), -1))
+                (Term(own.name, own.labels, centred.T), slopes.reshape(len(slopes), -1))
             )
-        for saved, codes in zip(recipe["groupings"], rows.groups, strict=True):
+        for saved, codes, values in zip(recipe["groupings"], rows.groups, rows.slopes, strict=True):
             if codes is None and not is_noisy:
                 continue
-            labels = group_labels(map(decode_levels, saved["levels"]), saved["groups"])
+            if "slope" in saved and values is None:
+                raise ValueError(
+                    f"A new group's slope, ({saved['name']}), needs {saved['slope']['name']}, "
+                    "which `new_rows` lacks. Add it."
+                )
+            labels = _labels(saved)
             codes = np.full(len(cell), -1) if codes is None else codes
             sd = result.draws(formula.groupings[saved["name"]])
             # New groups have the code -1. Rows are summarised one by one, so they can share a draw.
             effects = result.draws(saved["name"], labels), sd * rng.normal(size=len(sd))
-            self._terms.append((Term(saved["name"], labels, codes=codes), np.column_stack(effects)))
+            self._terms.append(
+                (Term(saved["name"], labels, values, codes), np.column_stack(effects))
+            )
 
     def means(self, rows: slice) -> NDArray:
         means = self._result.posterior.drawn_means.take(self._cell[rows], axis=1)
@@ -169,10 +180,32 @@ def _read_trials(trials: Any, table: Any, n_rows: int) -> NDArray:
     return np.broadcast_to(values.astype(np.int64), n_rows)
 
 
-def _parameters(result: Result) -> dict[str, NDArray]:
-    """Return the (draw, 1) values of the family's unknowns."""
-    if isinstance(result.record, ConjugateRecord) and result.likelihood.has_noise:
-        # The paper's sigma is fixed, and a formula's rows have no weights.
-        precision = np.asarray(result.record.statistics()["precision"])
-        return {SIGMA: np.sqrt(result.layout.n.sum() / precision.sum())}
-    return {name: result.draws(name)[:, None] for name in result.likelihood.unknowns}
+def _labels(recipe: Mapping[str, Any]) -> tuple[str, ...]:
+    return group_labels(map(decode_levels, recipe["levels"]), recipe["groups"])
+
+
+class _Noise:
+    """The draws of the family's unknowns, with each new row's own sigma."""
+
+    def __init__(self, result: Result, table: Any, rng: np.random.Generator) -> None:
+        assert result.formula is not None
+        recipe, self._strata = result.formula.recipe, None
+        self._weights, codes = read_new_noise(recipe, table)
+        if isinstance(result.record, ConjugateRecord) and result.likelihood.has_noise:
+            # The paper's sigma is fixed, and its formulas have no weights.
+            precision = np.asarray(result.record.statistics()["precision"])
+            self._given = {SIGMA: np.sqrt(result.layout.n.sum() / precision.sum())}
+        else:
+            self._given = {name: result.draws(name)[:, None] for name in result.likelihood.unknowns}
+        if codes is not None:
+            half = result.draws(NOISE_FREEDOM) / 2
+            own = result.draws(NOISE_PRECISION, _labels(recipe["noise"]["strata"]))
+            self._strata = np.column_stack([own, rng.gamma(half, 1 / half) + 1e-200]), codes
+
+    def given(self, rows: slice) -> dict[str, NDArray]:
+        if SIGMA not in self._given:
+            return self._given
+        precision = self._weights[rows]
+        if self._strata is not None:
+            precision = precision * self._strata[0][:, self._strata[1][rows]]
+        return self._given | {SIGMA: self._given[SIGMA] / np.sqrt(precision)}

@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
+from pymc_partitions.storage.effect_record import ENGINE as EFFECT
+from pymc_partitions.storage.effect_record import EffectRecord
 from pymc_partitions.storage.labelled import by_run, cut_down, joined, same_in_all
 from pymc_partitions.storage.layout import decode_layout
 from pymc_partitions.storage.linear_record import ENGINE, LinearRecord
 from pymc_partitions.storage.record import FORMAT_VERSION, Record
 
 # By the header's "engine", which the conjugate engine leaves out.
-RECORD_TYPES: dict[str, type[Record]] = {"conjugate": ConjugateRecord, ENGINE: LinearRecord}
+RECORD_TYPES: dict[str, type[Record]] = {
+    "conjugate": ConjugateRecord,
+    ENGINE: LinearRecord,
+    EFFECT: EffectRecord,
+}
 
 
 def record_names(dataset: Any) -> list[str]:

@@ -85,7 +85,8 @@ def test_slopes_that_differ_by_level(family, prior, tmp_path):
     found = pmp.summary(idata)["mean"]
     assert_allclose(found, forward(link), rtol=0.05)
     assert_allclose(pmp.marginal_means(idata, "a")["mean"], found, rtol=0.01)
-    assert pmp.effects(idata, "a")["p_zero"].round().tolist() == [1, 0]
+    flat, step = pmp.effects(idata, "a")["p_zero"]
+    assert flat > 0.2 > 0.01 > step
     rows = pd.DataFrame({"a": [1, 2, 4], "x": 15.0, "g": "v"})
     truth = link + 0.3 * rows["a"] * np.log(15 / X) + 0.2 * rows["a"] * (1 - V)
     assert_allclose(pmp.predict(idata, rows)["mean"], forward(truth), rtol=0.09)

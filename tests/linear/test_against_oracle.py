@@ -1,5 +1,6 @@
 """`fit` against independent importance sampling, for every family and every kind of term."""
 
+import re
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -40,12 +41,20 @@ class Problem:
         data["plot"] = data["a"] + self.shape[0] * (np.arange(n) // n_cells)
         if "plot" in self.terms:
             eta += 0.8 * rng.normal(size=n)[data["plot"]]
+        data["w"], data["z"] = np.exp(np.sin(np.arange(n))) * 5, np.cos(3.0 * np.arange(n)) + 0.5
+        data["treated"], data["second"] = np.arange(n) // n_cells % 2, 1.0 * (data["a"] == 1)
+        eta += ("treated" in self.terms) * 1.2 * data["treated"] * (data["a"] > 0)
         data["trials"] = rng.integers(1, 9, n) if self.family == "binomial" else 1
         data["y"] = {
             "gaussian": rng.normal(eta),
             "poisson": rng.poisson(np.exp(eta)),
             "negativebinomial": rng.poisson(np.exp(eta) * rng.gamma(2, 0.5, n)),
         }.get(self.family, rng.binomial(data["trials"], expit(eta)))
+        if self.family == "gamma":
+            data["y"] = rng.gamma(3, np.exp(eta) / 3)
+        elif self.family == "t" or "noise" in dict(self.options):
+            spread = 1 + 2 * (data["h"] == 0) * ("noise" in dict(self.options))
+            data["y"] = eta + spread * rng.standard_t(2 if self.family == "t" else 99, n)
         data["y"] *= (data["a"] > 0) | (not self.wall)
         return data
 
@@ -88,6 +97,20 @@ PROBLEMS = {
     "poisson": Problem("poisson", terms="+ offset(np.log(years)) + (1|g)"),
     "counts on plots": Problem("poisson", (2, 2), terms="+ (1|plot)", base=1.0, rows=12),
     "negative binomial": Problem("negativebinomial", (3,), unordered=True, terms="+ x", base=1.0),
+    "weights": Problem(terms="+ (1|g)", options=(("weights", "w"),)),
+    "t": Problem("t", terms="+ x", step=2.0),
+    "t with groups": Problem("t", (3,), True, terms="+ (1|g)", options=(("weights", "w"),)),
+    "gamma": Problem("gamma", terms="+ offset(np.log(years))"),
+    "gamma with groups": Problem("gamma", (3,), terms="+ x + (1|g)", rows=12),
+    "noise": Problem(terms="+ (1|g)", step=2.0, options=(("noise", "h"),)),
+    "noise and t": Problem("t", (2,), step=2.0, rows=15, options=(("noise", "h"),)),
+    "slopes": Problem(terms="+ (z|g)"),
+    "slopes on the factor": Problem(shape=(2, 2), terms="+ (second|g)", step=2.0),
+    "counts with slopes": Problem("poisson", (3,), terms="+ (z|g)", base=1.0),
+    "effect": Problem(shape=(3,), terms="+ treated:pool(a)", rows=36),
+    "effect on two factors": Problem(shape=(2, 2), terms="+ z:pool(a, b)"),
+    "effect on counts": Problem("poisson", (2,), terms="+ treated:pool(a) + (1|g)"),
+    "effect with t": Problem("t", (2,), terms="+ treated:pool(a)"),
 }
 
 
@@ -97,8 +120,12 @@ def oracle(name):
     y, options, trials = data["y"].to_numpy(), dict(problem.options), data["trials"].to_numpy()
     offset = np.log(data["years"].to_numpy()) if "offset" in problem.terms else np.zeros(len(y))
     center, unit = np.log((y.sum() + 0.5) / np.exp(offset).sum()) if y.sum() > 0 else 0, 1
-    if problem.family == "gaussian":
-        center, unit = y.mean(), y.std()
+    weights = data["w"].to_numpy() if "weights" in options else np.ones(len(y))
+    if problem.family in ("gaussian", "t"):
+        center = np.average(y, weights=weights)
+        unit = np.average((y - center) ** 2, weights=weights) ** 0.5
+    elif problem.family == "gamma":
+        center, unit = np.log(np.mean(y / np.exp(offset))), np.std(np.log(y) - offset)
     elif problem.family in ("bernoulli", "binomial"):
         center, unit = logit((y.sum() + 0.5) / (trials.sum() + 1)), 2
     ordered = [not problem.unordered] + [True] * (len(problem.shape) - 1)
@@ -106,14 +133,25 @@ def oracle(name):
     priors, n_profiles = dict(options.get("priors", {})), 1 + problem.by
     rule = options.get("order", 9), penalty, priors.pop("pooling", 0.2), problem.by and not penalty
     listed = step_oracle.partitions(problem.shape, ordered, n_profiles, *rule)
-    groups = [g for g in ("g", "h", "plot") if f"(1|{g})" in problem.terms]
+    groups = [g for g in ("g", "h", "plot") if f"|{g})" in problem.terms]
     factors = list("abc"[: len(problem.shape)])
     plots = [
         (data[g].nunique(), np.flatnonzero(data.groupby(g)[factors].nunique().max() == 1).tolist())
         for g in groups
     ]
+    codes = [data[g].to_numpy() for g in groups]
+    for name in ("z", "second"):
+        if f"({name}|g)" in problem.terms:
+            codes.append((codes[0], values := data[name].to_numpy()))
+            plots.append((4, [], 1, values.mean()))
+            if name == "second":
+                plots.append((data.groupby(["g", "a"]).ngroups, [0], 1, np.sqrt(2) * values.std()))
+    effect = None
+    for name in ("treated", "z"):
+        if f"{name}:pool" in problem.terms:
+            effect = data[name].to_numpy(), data["cell"].to_numpy(), problem.shape
     size = {
-        "gaussian": len(y),
+        **dict.fromkeys(step_oracle.WITH_NOISE, len(y)),
         "poisson": 32 + y.sum(),
         "negativebinomial": 32 + 1 / (1 / y.sum() + 1 / (2 * len(y))),
     }.get(problem.family, 32 + trials.sum())
@@ -130,8 +168,11 @@ def oracle(name):
         trials=trials,
         n=160_000 if problem.wall or problem.step > 1 else 40_000,
         offset=offset,
-        x=data["x"].to_numpy() if "x" in problem.terms else None,
-        groups=[data[g].to_numpy() for g in groups],
+        x=data["x"].to_numpy() if "+ x" in problem.terms else None,
+        groups=codes,
+        weights=weights,
+        strata=data["h"].to_numpy() if "noise" in options else None,
+        effect=effect,
     )
 
 
@@ -139,11 +180,19 @@ def assert_matches(name, idata):
     problem, draws = PROBLEMS[name], idata["posterior"]
     exact = oracle(name)
     assert exact.ess > 1000
-    link = {"gaussian": np.array, "poisson": np.log, "negativebinomial": np.log}
-    found = [(link.get(problem.family, logit)(draws["cell_mean"].values), "link", slice(None))]
+    link = {"gaussian": np.array, "t": np.array, "bernoulli": logit, "binomial": logit}
+    found = [(link.get(problem.family, np.log)(draws["cell_mean"].values), "link", slice(None))]
     if "x" in draws:
         found.append((draws["x"].values[..., None], "x", slice(None)))
-    places = {"step_scale": 0, "interaction_ratio": 1, "sigma": 2, "alpha": 2}
+    places = {"step_scale": 0, "interaction_ratio": 1, "sigma" if "sigma" in draws else "alpha": 2}
+    for variable in {"nu", "noise_nu", "noise_sigma"} & set(draws.data_vars):
+        found.append((np.log(np.atleast_3d(draws[variable].values)), variable, slice(None)))
+    cuts = pmp.cut_probabilities(idata)["probability"]
+    for name in {"treated", "z"} & {v.removesuffix("_on") for v in draws.data_vars}:
+        found.append((draws[f"{name}_effect"].values, "effect", slice(None)))
+        own = draws[f"{name}_partition"].values.mean(axis=(0, 1))
+        cuts = [*cuts, *own, draws[f"{name}_on"].values.mean()]
+    places |= {"z|g_sigma": 4, "second|g_sigma": 4}
     for scale, at in (places | {"1|g_sigma": 3, "1|h_sigma": 4, "1|plot_sigma": 3}).items():
         if scale in draws:
             found.append((np.log(draws[scale].values[..., None]), "log_scales", [at]))
@@ -151,11 +200,10 @@ def assert_matches(name, idata):
         ess = np.array([az.ess(each) for each in np.moveaxis(values, 2, 0)])
         error = np.abs(values.mean(axis=(0, 1)) - exact.mean[key][at]) / exact.sd[key][at]
         assert np.all(error < 4 * np.sqrt(1 / ess + 1 / exact.ess))
-        assert key == "log_scales" or error.max() < 0.1
+        assert key in ("log_scales", "nu", "noise_nu") or error.max() < 0.1
         np.testing.assert_allclose(values.std(axis=(0, 1)), exact.sd[key][at], rtol=0.15)
     health = pmp.diagnostics(idata)
     noise = np.sqrt(1 / health.ess + 1 / exact.ess)
-    cuts = pmp.cut_probabilities(idata)["probability"]
     np.testing.assert_allclose(cuts, exact.cuts, atol=4 * 0.5 * noise)
     error = np.hypot(health.log_evidence_se, exact.ess**-0.5)
     assert abs(health.log_evidence - exact.log_evidence) < 4 * error
@@ -167,7 +215,12 @@ def test_annealing(name):
 
 
 @pytest.mark.parametrize(
-    "name", [k for k, v in PROBLEMS.items() if v.family == "gaussian" and "|h" not in v.terms]
+    "name",
+    [
+        k
+        for k, v in PROBLEMS.items()
+        if v.family == "gaussian" and not re.search(r"\|h|[^1]\|", v.terms) and k != "noise"
+    ],
 )
 def test_exact(name):
     idata = PROBLEMS[name].fit("exact")
@@ -183,7 +236,8 @@ def test_exact(name):
     "name",
     [
         *("profiles", "unordered", "unordered profiles", "two groupings", "paper", "paper counts"),
-        *("bernoulli", "poisson"),
+        *("bernoulli", "poisson", "slopes", "counts with slopes", "t with groups", "noise"),
+        *("effect", "effect on counts"),
     ],
 )
 def test_the_ways_of_large_designs(name, monkeypatch):

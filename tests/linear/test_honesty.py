@@ -106,7 +106,9 @@ def test_a_huge_step_does_not_silence_small_ones(huge):
     plain = cuts(fit("y ~ pool(a, b)", data))
     beside = cuts(fit(f"I(y + {huge} * (a > 0)) ~ pool(a, b)", data))
     assert beside[0] == 1
-    assert beside[1:].mean() > plain[1:].mean() - 0.3 > 0.5
+    # They are judged as steps at the edge of the typical. One scale for all would give 0.01.
+    assert plain[1:].mean() > 0.9
+    assert beside[1:].mean() > 0.6
 
 
 def test_origin_unit_and_direction_do_not_matter():

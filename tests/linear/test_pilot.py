@@ -7,8 +7,9 @@ from scipy.special import expit
 import pymc_partitions as pmp
 from pymc_partitions.design import layout_of
 from pymc_partitions.families import FAMILIES
+from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.priors import Priors
-from pymc_partitions.linear.regression import Observations, Regression
+from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.moves import Mover
 from pymc_partitions.linear.smc.pilot import _drop_lost
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear.algebra.lapack import cholesky_panel, inner, subtract_square
-from pymc_partitions.linear.algebra.tables import Columns, Products, Work
+from pymc_partitions.linear.algebra.tables import Columns, Work
 from pymc_partitions.partitions.compiling import kernel
 
 
@@ -26,27 +26,6 @@ def lead_column(columns: Columns, grouping: NDArray, column: int) -> int:
                 return -1
             lead += columns.stride[column, m] * (grouping[level] - level)
     return lead
-
-
-@inner
-def eliminate_groups(products: Products, ridges: NDArray, work: Work) -> float:
-    """Write the Gram matrix net of the largest grouping to `work.reduced`; return its log det."""
-    n, n_groups = products.by_group.shape
-    ridge, log_det, reduced = ridges[products.group_term], 0.0, work.reduced
-    shrink = work.scaled[n - 1]
-    for g in range(n_groups):
-        shrink[g] = 1 / math.sqrt(products.group_weight[g] + ridge)
-        log_det += math.log(1 + products.group_weight[g] / ridge)
-    for i in range(n):
-        for g in range(n_groups):
-            work.scaled[i, g] = products.by_group[i, g] * shrink[g]
-        for j in range(i + 1):
-            reduced[i, j] = products.gram[i, j]
-    subtract_square(reduced, n, work.scaled, n_groups, n, n_groups)
-    for i in range(n):
-        for j in range(i):
-            reduced[j, i] = reduced[i, j]
-    return log_det
 
 
 @inner
@@ -183,7 +162,7 @@ def open_all(gram: NDArray, work: Work) -> int:
 @kernel
 def integrate(
     columns: Columns,
-    products: Products,
+    grams: NDArray,
     groupings: NDArray,
     ridges: NDArray,
     noise: NDArray,
@@ -196,12 +175,11 @@ def integrate(
 
     Each (partition, draw, column) of `noise`, in units of the response, becomes `coefficients`.
     """
-    gram = work.reduced if len(products.group_weight) else products.gram
     for i in range(len(groupings)):
-        log_det[i] = eliminate_groups(products, ridges[i], work) if len(work.reduced) else 0.0
+        gram = grams[min(i, len(grams) - 1)]
         size = open_all(gram, work)
         n, m, own, explained = factorize(columns, gram, ridges[i], groupings[i], size, work)
-        log_det[i] += own
+        log_det[i] = own
         residual[i] = gram[size, size] - explained
         for draw in range(noise.shape[1]):
             for s in range(n):

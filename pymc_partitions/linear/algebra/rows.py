@@ -9,39 +9,45 @@ from pymc_partitions.partitions.compiling import kernel
 
 
 class Sorted(NamedTuple):
-    """Merged rows. Those of one group of the large grouping lie between two bounds of `runs`."""
+    """Merged rows. Those of one block lie between two bounds of `runs`.
 
-    cell: NDArray
+    *Places* are in a table of each basis's cell means, and then all coefficients.
+    """
+
+    places: NDArray  # (part, row); the first part has no values
+    slopes: NDArray  # (part, row): the values of the last parts
     covariates: NDArray  # (covariate, row)
-    first_covariate: int  # among the coefficients
-    intercepts: NDArray  # (grouping, row): places among the coefficients
+    first_covariate: int
     runs: NDArray
 
 
 @kernel
 def predict_rows(
-    design: Sorted,
+    rows: Sorted,
     weight: NDArray,
     total: NDArray,
     offset: NDArray,
-    means: NDArray,
-    coefficients: NDArray,
+    tables: NDArray,
     predictors: NDArray,
     out: NDArray,
 ) -> None:
     """Fill in the (draw, row) `predictors`, and each (draw, run)'s quadratic in `out`."""
-    cell, covariates, first_covariate, intercepts, runs = design
-    for draw in range(len(coefficients)):
-        eta = predictors[draw]
+    places, slopes, covariates, first_covariate, runs = rows
+    n_plain = len(places) - len(slopes)
+    for draw in range(len(tables)):
+        eta, table = predictors[draw], tables[draw]
         for i in range(len(eta)):
-            eta[i] = means[draw, cell[i]]
+            eta[i] = table[places[0, i]]
+        for k in range(1, n_plain):
+            for i in range(len(eta)):
+                eta[i] += table[places[k, i]]
+        for k in range(len(slopes)):
+            for i in range(len(eta)):
+                eta[i] += table[places[n_plain + k, i]] * slopes[k, i]
         for k in range(len(covariates)):
-            slope = coefficients[draw, first_covariate + k]
+            slope = table[first_covariate + k]
             for i in range(len(eta)):
                 eta[i] += slope * covariates[k, i]
-        for k in range(len(intercepts)):
-            for i in range(len(eta)):
-                eta[i] += coefficients[draw, intercepts[k, i]]
         for run in range(len(runs) - 1):
             found = 0.0
             for i in range(np.uintp(runs[run]), np.uintp(runs[run + 1])):

@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from pymc_partitions.linear.algebra.lapack import inner
 from pymc_partitions.linear.algebra.marginal import (
-    eliminate_groups,
     factorize,
     lead_column,
     open_all,
     solve,
 )
-from pymc_partitions.linear.algebra.tables import Axes, Columns, Products, Work
+from pymc_partitions.linear.algebra.tables import Axes, Columns, Work
 from pymc_partitions.partitions.compiling import kernel
 
 # How often a move shifts a cut rather than flips it, or splits or merges rather than moves a level.
@@ -107,17 +106,20 @@ def _propose_groups(
 
 
 @inner
-def _profile_prior(axes: Axes, grouping: NDArray, profile: int) -> tuple[float, int]:
-    """Return a profile's part of the log prior, and its number of splits."""
-    log_prior, pools, splits = 0.0, 1.0, 0
-    for axis in range(axes.profile_bounds[profile], axes.profile_bounds[profile + 1]):
-        own = 0
-        for level in range(axes.bounds[axis] + 1, axes.bounds[axis + 1]):
-            own += grouping[level] == level
-        log_prior += axes.by_groups[axes.bounds[axis] + own]
-        pools *= own + 1
-        splits += own
-    return log_prior - axes.penalty * pools, splits
+def count_splits(axes: Axes, grouping: NDArray, axis: int) -> int:
+    count = 0
+    for level in range(axes.bounds[axis] + 1, axes.bounds[axis + 1]):
+        count += grouping[level] == level
+    return count
+
+
+@inner
+def _other_pools(axes: Axes, grouping: NDArray, axis: int) -> float:
+    """Return the number of pools that each group of an axis makes."""
+    pools, profile = 1.0, axes.profile[axis]
+    for other in range(axes.profile_bounds[profile], axes.profile_bounds[profile + 1]):
+        pools *= 1 + (other != axis) * count_splits(axes, grouping, other)
+    return pools
 
 
 @inner
@@ -134,7 +136,7 @@ def _open_window(
     n_columns, size, rest = len(work.held), 0, work.vector
     for column in range(n_columns):
         rest[column] = work.held[column]
-    for column in range(columns.bounds[profile], columns.bounds[profile + 1]):
+    for column in range(columns.spans[profile, 0], columns.spans[profile, 1]):
         inside = columns.is_core[column]
         for m in range(columns.level.shape[1]):
             inside |= marked[columns.level[column, m]]
@@ -145,7 +147,7 @@ def _open_window(
         ):
             work.window[size], rest[column] = column, 0.0
             size += 1
-    for column in range(columns.bounds[len(columns.bounds) - 1], n_columns):
+    for column in range(columns.n_pooled, n_columns):
         if columns.is_core[column]:
             work.window[size], rest[column] = column, 0.0
             size += 1
@@ -170,7 +172,7 @@ def _redraw(n: int, m: int, size: int, sigma: float, work: Work, stream: NDArray
 @kernel
 def sweep(
     columns: Columns,
-    products: Products,
+    grams: NDArray,
     axes: Axes,
     groupings: NDArray,
     ridges: NDArray,
@@ -180,6 +182,7 @@ def sweep(
     work: Work,
     new: NDArray,
     marked: NDArray,
+    places: NDArray,
     stream: NDArray,
 ) -> float:
     """Propose a move at each of `visits`, in place; return an estimate of the multiplications.
@@ -187,32 +190,33 @@ def sweep(
     `by_splits` is each state's log prior of so many splits, given its scales. A coin decides the
     direction, which makes the sweep reversible, and so a proposal itself.
     """
-    gram = work.reduced if len(products.group_weight) else products.gram
     effort = 0.0
     for i in range(len(groupings)):
         old, ridge, precision = groupings[i], ridges[i], 1 / (sigmas[i] * sigmas[i])
-        if len(work.reduced):
-            eliminate_groups(products, ridge, work)
+        gram = grams[min(i, len(grams) - 1)]
         size = open_all(gram, work)
         if not columns.is_whole:
             n, m, _, _ = factorize(columns, gram, ridge, old, size, work)
             _redraw(n, m, size, sigmas[i], work, stream)
-        splits = -len(axes.is_ordered)
-        for level in range(len(old)):
-            splits += old[level] == level
+        for tally in range(len(places)):
+            places[tally] = axes.firsts[tally]
+        for axis in range(len(axes.tally)):
+            places[axes.tally[axis]] += count_splits(axes, old, axis)
         backwards, opened, current = _uniform(stream) < 0.5, -1, 0.0
         for v in range(len(visits)):
             level = visits[len(visits) - 1 - v if backwards else v]
-            profile = axes.profile[axes.of_level[level]]
+            axis = axes.of_level[level]
+            profile, tally = axes.profile[axis], axes.tally[axis]
             for at in range(len(old)):
                 new[at], marked[at] = old[at], False
-            if axes.is_ordered[axes.of_level[level]]:
+            if axes.is_ordered[axis]:
                 gain = _propose_cut(axes, columns.has_steps, old, new, level, marked, stream)
             else:
                 gain = _propose_groups(axes, old, new, level, marked, stream)
             if gain == _NO_MOVE:
                 continue
-            if opened != profile or not columns.is_small[profile]:
+            is_open = opened == profile or (columns.is_whole and opened >= 0)
+            if not (is_open and columns.is_small[profile]):
                 size = _open_window(columns, gram, old, new, profile, marked, work)
                 n, m, log_det, explained = factorize(columns, gram, ridge, old, size, work)
                 opened, current = profile, 0.5 * (precision * explained - log_det)
@@ -220,12 +224,14 @@ def sweep(
             n, m, log_det, explained = factorize(columns, gram, ridge, new, size, work)
             effort += n * n * (n / 6 + 40) + 8.0 * m * m + 10_000
             proposed = 0.5 * (precision * explained - log_det)
-            before, splits_before = _profile_prior(axes, old, profile)
-            after, splits_after = _profile_prior(axes, new, profile)
-            new_splits = splits + splits_after - splits_before
-            gain += after - before + by_splits[i, new_splits] - by_splits[i, splits]
+            before, after = count_splits(axes, old, axis), count_splits(axes, new, axis)
+            first, place = axes.bounds[axis], places[tally] + after - before
+            gain += axes.by_groups[first + after] - axes.by_groups[first + before]
+            gain += by_splits[i, place] - by_splits[i, places[tally]]
+            if axes.penalty:
+                gain -= axes.penalty * (after - before) * _other_pools(axes, old, axis)
             if math.log(_uniform(stream)) < gain + proposed - current:
-                current, splits = proposed, new_splits
+                current, places[tally] = proposed, place
                 for at in range(len(old)):
                     old[at] = new[at]
                 if not columns.is_whole:

@@ -19,7 +19,8 @@ class Columns(NamedTuple):
     term: NDArray  # columns of one term have the same prior scale
     weight: NDArray  # the prior precisions of added columns sum, in this proportion
     lone_weight: NDArray  # stands in where that sum is zero
-    bounds: NDArray  # where each profile's columns begin; the last entry begins the shared ones
+    spans: NDArray  # (profile, 2): where its columns begin and end
+    n_pooled: int  # the shared columns begin here
     block: NDArray  # columns of different blocks meet only through the border
     n_blocked: int  # the border begins here
     is_core: NDArray  # whether every move in its profile integrates the column out
@@ -27,14 +28,15 @@ class Columns(NamedTuple):
     is_whole: bool  # whether every move integrates out every column
     has_steps: bool  # whether an ordered level has the step up to it as its column
 
-
-class Products(NamedTuple):
-    """Weighted cross products of the columns, the response last, and of the largest grouping."""
-
-    gram: NDArray  # (column + 1, column + 1)
-    by_group: NDArray  # (column + 1, group)
-    group_weight: NDArray
-    group_term: int
+    def as_whole(self) -> "Columns":
+        """Return the same columns, all of which every move integrates out."""
+        return self._replace(
+            spans=np.zeros_like(self.spans),
+            n_pooled=0,
+            is_core=np.ones_like(self.is_core),
+            is_small=np.ones_like(self.is_small),
+            is_whole=True,
+        )
 
 
 class Axes(NamedTuple):
@@ -46,7 +48,9 @@ class Axes(NamedTuple):
     profile: NDArray
     profile_bounds: NDArray  # where each profile's axes begin
     by_groups: NDArray  # per level: the log prior of its axis having so many groups
-    by_splits: NDArray  # the log prior of so many splits in all
+    tally: NDArray  # per axis: the axes of one tally count their splits together
+    firsts: NDArray  # where each tally begins in `by_splits`
+    by_splits: NDArray  # the log prior of so many splits
     penalty: float  # per pool
 
 
@@ -64,26 +68,11 @@ class Work(NamedTuple):
     response: NDArray
     vector: NDArray
     held: NDArray  # per column: a draw of its coefficient, which counts outside the window
-    reduced: NDArray
-    scaled: NDArray
 
     @classmethod
-    def for_(cls, products: Products) -> "Work":
-        n, n_groups = products.by_group.shape
+    def for_(cls, n_columns: int) -> "Work":
+        n = n_columns + 1
         row_start, lead, used, slot, slot_of, window = np.empty((6, n), dtype=np.int64)
         ridge, response, vector, held = np.zeros((4, n))
-        return cls(
-            np.empty(n * n),
-            row_start,
-            lead,
-            ridge,
-            used,
-            slot,
-            slot_of,
-            window,
-            response,
-            vector,
-            held[:-1],
-            np.empty((n, n) if n_groups else (0, 0)),
-            np.empty((n, n_groups)),
-        )
+        slots = row_start, lead, ridge, used, slot, slot_of
+        return cls(np.empty(n * n), *slots, window, response, vector, held[:-1])

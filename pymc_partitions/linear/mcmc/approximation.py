@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator
 
 from pymc_partitions.linear import tuning
+from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.algebra.marginal import integrate
-from pymc_partitions.linear.algebra.tables import Products, Work
+from pymc_partitions.linear.algebra.tables import Work
 from pymc_partitions.linear.mcmc.hessian import Curvature, FiniteDifferences, Frame, finite
 from pymc_partitions.linear.mcmc.problem import Density, Position
 from pymc_partitions.linear.mcmc.shape import Shape
+from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
-from pymc_partitions.linear.products import Predictor
 from pymc_partitions.linear.scales import Scales
 from pymc_partitions.linear.target import Target
 
@@ -39,12 +40,7 @@ def make_predictor(frame: Frame, shape: Shape) -> Predictor:
     if (apart & (np.abs(curvature.dense[:n, :n]) > 1e-7 * root * root[:, None])).any():
         columns = columns._replace(n_blocked=0)
         if predictor.n_dense <= tuning.TIED_COLUMNS:
-            columns = columns._replace(
-                bounds=np.zeros_like(columns.bounds),
-                is_core=np.ones_like(columns.is_core),
-                is_small=np.ones_like(columns.is_small),
-                is_whole=True,
-            )
+            columns = columns.as_whole()
         predictor.columns = columns
     return predictor
 
@@ -126,7 +122,7 @@ class ModelApproximation:
         self._unit = diffs.unit
         self._mean, precision = diffs.slope_priors(anchor)
         large = slice(predictor.n_dense - n, None)
-        if predictor.large is not None:
+        if predictor.n_blocks:
             precision[large] = precision[large].mean()
         self._precision = precision
 
@@ -143,7 +139,7 @@ class ModelApproximation:
         self._tables: NDArray = self._tabulate(diffs) if earlier is None else earlier._tables
 
         # Each dense slope is a term, and the large variable is one.
-        terms = slice(predictor.n_dense - n + (predictor.large is not None))
+        terms = slice(predictor.n_dense - n + bool(predictor.n_blocks))
         kinds = np.unique(self._problem.basis.kind, return_index=True)[1]
         log_sds = np.log([*self._unit[kinds], *precision[terms] ** -0.5, 1.0])
         by_slope = (powers.loading + powers.prior)[terms]
@@ -154,12 +150,13 @@ class ModelApproximation:
         gram = np.zeros((dense + 1, dense + 1))
         gram[:-1, :-1] = curvature.dense
         gram[-1, :-1] = gram[:-1, -1] = response[:dense]
-        by_group = np.vstack([curvature.crossed, response[dense:]])
-        products = Products(gram, by_group, curvature.diagonal, int(predictor.term[-1]))
+        crossed = np.column_stack([curvature.crossed.T, response[dense:]])
+        own = curvature.diagonal.reshape(1, -1, 1, 1)
+        products = Products(gram[None], np.array([crossed]), own, predictor.slot_terms)
         squares = self._squares + self._center @ (self._gradient + response)
         squares = squares if powers.noise.any() else 0.0
         self.target = Target(predictor, prior, self._scales, products, self._n_rows, squares)
-        self._work = Work.for_(products)
+        self._work = Work.for_(dense)
 
     def _noise_terms(self, diffs: FiniteDifferences, likelihood: float) -> tuple[float, float]:
         """Fit -n log s - squares / (2 s^2) to the likelihood at the anchor, for a noise s."""
@@ -257,11 +254,12 @@ class ModelApproximation:
         """Invert `position`, with the Cholesky factor that the engine leaves in its buffers."""
         target, work, scales = self.target, self._work, self._scales_of(position)
         coefficients, dense = self._coefficients(position), target.predictor.n_dense
-        sds, sigma = target.scales.sds(scales[None])
-        ridges = np.square(np.clip(sigma[:, None] / sds, 1e-100, 1e100))
+        (ridges, sigma), products = target.ridges(scales[None]), target.products
+        roots = products.factor(ridges)[0] if target.predictor.n_blocks else None
+        grams = products.gram if roots is None else products.reduced(roots)
         nothing, sums = np.empty((1, 0, len(coefficients))), np.empty((2, 1))
         inputs = position.grouping[None].copy(), ridges, nothing, work
-        integrate(target.predictor.columns, target.products, *inputs, *sums, nothing)
+        integrate(target.predictor.columns, grams, *inputs, *sums, nothing)
         n = self._problem.basis.leads(position.grouping).sum() + dense - self._frame.n_columns
         factor, lead = work.factor[: (n + 1) ** 2].reshape(n + 1, n + 1), work.lead[:n]
         slot = np.arange(n)
@@ -269,8 +267,8 @@ class ModelApproximation:
         noise = np.append(position.numbers, position.slopes)
         whitened = coefficients[lead] @ np.where(is_set, factor[:n, :n], 0.0) - factor[n, :n]
         noise[lead] = whitened / sigma
-        if dense < len(noise):
-            by_group, spread = target.products.by_group, target.group_spread(scales[None])[0]
-            pull = by_group[-1] - coefficients[:dense] @ by_group[:-1]
-            noise[dense:] = coefficients[dense:] / spread - spread * pull / sigma**2
+        if roots is not None:
+            spread = products.solve(roots, np.ones((1, 1, len(noise) - dense)))[0, 0]
+            pull = products.pull(coefficients[None, None, :dense])[0, 0]
+            noise[dense:] = (coefficients[dense:] / spread - spread * pull) / sigma
         return State(position.grouping, scales, noise)

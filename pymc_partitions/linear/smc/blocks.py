@@ -23,11 +23,15 @@ from pymc_partitions.linear.smc.start import Start
 
 @dataclass(frozen=True)
 class Draws:
-    """Equal-weight draws, as (draw, ...) arrays. `scales` are logarithms."""
+    """Equal-weight draws, as (draw, ...) arrays. `scales` are logarithms.
+
+    `strata` has the precision of each stratum of the noise, if there are any.
+    """
 
     groupings: NDArray
     scales: NDArray
     coefficients: NDArray
+    strata: NDArray
 
     @classmethod
     def join(cls, parts: list["Draws"]) -> "Draws":
@@ -36,74 +40,93 @@ class Draws:
 
 @dataclass(frozen=True)
 class Plan:
-    """All that is fixed before the run. Each step yields `draws_per_step` draws."""
+    """All that is fixed before the run. A step takes `effort`, and yields `draws_per_step`."""
 
     mover: Mover
     ladder: NDArray
     trajectories_per_draw: float
     draws_per_step: int
+    effort: float
 
     @classmethod
     def of(
-        cls,
-        pilots: Pilots,
-        start: Start,
-        rule: LadderRule,
-        sweeps: int,
-        rng: np.random.Generator,
+        cls, pilots: Pilots, start: Start, rule: LadderRule, sweeps: int, rng: np.random.Generator
     ) -> "Plan":
         mover = Mover(pilots.target, start, pilots.pace)
-        visited = pilots.states[-max(1, tuning.PROBES // pilots.states.shape[1]) :].ravel().copy()
-        visited["start"] = start.log_density(visited["grouping"], visited["scales"])
-        fresh = mover.log_ratio(mover.draw(tuning.PROBES, rng))
+        n = int(np.clip(tuning.PROBE_EFFORT / pilots.effort, *tuning.PROBES))
+        visited = mover.revisited(pilots.states.ravel()[-n:], rng)
+        fresh = mover.log_ratio(mover.draw(n, rng))
         # The divergence of start and posterior, both ways. Each rung's variance is its share of it.
         divergence = np.median(mover.log_ratio(visited)) - np.quantile(fresh, 0.35)
         divergence = float(np.clip(np.nan_to_num(divergence, nan=np.inf), 0, 100))
         ladder = rule.fixed
+        needed = int(np.clip(math.ceil(tuning.RUNGS_PER_NAT * divergence), 2, tuning.MOST_RUNGS))
         if ladder is None:
-            n_rungs = rule.n_rungs or int(
-                np.clip(math.ceil(tuning.RUNGS_PER_NAT * divergence), 2, tuning.MOST_RUNGS)
-            )
-            ladder = np.linspace(0, 1, n_rungs + 1) ** tuning.LADDER_POWER
+            ladder = np.linspace(0, 1, (rule.n_rungs or needed) + 1) ** tuning.LADDER_POWER
         pieces = max(pilots.pace.n_pieces, min(math.ceil(divergence / 2), 4))
-        if divergence > tuning.POOR_START and pilots.effort < tuning.SHARING[0]:
-            sweeps *= 2
-        pace = replace(
-            pilots.pace, n_sweeps=sweeps, jumps=divergence < tuning.POOR_START, n_pieces=pieces
-        )
+        jumps = divergence < tuning.POOR_START and pilots.target.mixture is None
+        pace = replace(pilots.pace, n_sweeps=sweeps, jumps=jumps, n_pieces=pieces)
         trajectory = pilots.effort * (len(ladder) - 1) * (1 + pieces) / 2
+        # A long ladder takes as many calls as longer chains would.
+        per_trajectory = max(tuning.DRAWS_PER_TRAJECTORY, tuning.DRAWS_PER_RUNG * needed)
         return cls(
             replace(mover, pace=pace),
             ladder,
-            min(1 / tuning.DRAWS_PER_TRAJECTORY, tuning.ANNEALING_EFFORT / trajectory),
+            min(1 / per_trajectory, tuning.ANNEALING_EFFORT / trajectory),
             1 + sum(pilots.effort > limit for limit in tuning.SHARING),
+            pilots.effort * sweeps,
         )
 
 
-def run_block(
-    plan: Plan, n_draws: int, smc: bool, rng: np.random.Generator
-) -> tuple[Particles, Rungs, Draws]:
-    """Return a block's annealed particles, its rungs' statistics, and its draws."""
+@dataclass(frozen=True)
+class Block:
+    """Annealed `particles` with their `rungs`, the `draws`, and where their chains have got to."""
+
+    particles: Particles
+    rungs: Rungs
+    draws: Draws
+    states: NDArray
+
+
+def run_block(plan: Plan, n_draws: int, smc: bool, rng: np.random.Generator) -> Block:
+    """Anneal some trajectories, resample them, and follow each for its share of the draws."""
     mover, each = plan.mover, plan.draws_per_step
-    n = min(
-        max(math.ceil(n_draws * plan.trajectories_per_draw), tuning.FEWEST_TRAJECTORIES), n_draws
-    )
+    n = max(math.ceil(n_draws * plan.trajectories_per_draw), tuning.FEWEST_TRAJECTORIES)
     with one_blas_thread():
-        particles, rungs = driver.run(mover, plan.ladder, n, rng, smc=smc)
-        n_steps = math.ceil(n_draws / (n * each))
-        n_chains = math.ceil(n_draws / (n_steps * each))
-        states = particles.states[resample(normalize(particles.log_weight), n_chains, rng)]
-        history, coefficients = [], []
-        for _ in range(n_steps):
-            for _ in range(mover.pace.n_sweeps):
-                mover.advance(states, 1.0, rng)
-            coefficients.append(mover.coefficients(states, each, rng))
-            history.append(states.copy())
+        particles, rungs = driver.run(mover, plan.ladder, min(n, n_draws), rng, smc=smc)
+    particles = replace(particles, states=mover.copied(particles.states))
+    n_steps = math.ceil(n_draws / (len(particles.group) * each))
+    n_chains = math.ceil(n_draws / (n_steps * each))
+    states = particles.states[resample(normalize(particles.log_weight), n_chains, rng)]
+    return Block(particles, rungs, _follow(plan, states, n_draws, 1, rng), states)
+
+
+def extend_block(plan: Plan, block: Block, thinning: int, rng: np.random.Generator) -> Block:
+    """Go on with a block's chains, and replace its draws by ones that lie further apart."""
+    states = block.states.copy()
+    draws = _follow(plan, states, len(block.draws.scales), thinning, rng)
+    return replace(block, draws=draws, states=states)
+
+
+def _follow(
+    plan: Plan, states: NDArray, n_draws: int, thinning: int, rng: np.random.Generator
+) -> Draws:
+    mover, each, n = plan.mover, plan.draws_per_step, len(states)
+    n_steps, fields = math.ceil(n_draws / (n * each)), ("grouping", "scales", "strata")
     # Chain after chain, with copies side by side, so that autocorrelation shows what they share.
-    states = np.stack(history, axis=1).ravel().repeat(each)[:n_draws]
-    drawn = np.concatenate(coefficients, axis=1).reshape(-1, mover.target.predictor.size)
-    return (
-        particles,
-        rungs,
-        Draws(states["grouping"].copy(), states["scales"].copy(), drawn[:n_draws]),
+    kept = [np.empty((n, n_steps, each, *states[k].shape[1:]), states[k].dtype) for k in fields]
+    coefficients = np.empty((n, n_steps, each, mover.target.predictor.size))
+    with one_blas_thread():
+        for step in range(n_steps):
+            for _ in range(thinning - 1):
+                mover.move(states, 1.0, rng)
+            given = mover.given(states, 1.0, rng)
+            given.advance(states, 1.0, rng)
+            coefficients[:, step] = given.coefficients(states, 1.0, rng, each)
+            for history, field in zip(kept, fields, strict=True):
+                history[:, step] = states[field][:, None]
+    size = n * n_steps * each
+    groupings, scales, strata, drawn = (
+        x.reshape(size, x.shape[-1])[:n_draws] for x in (*kept, coefficients)
     )
+    return Draws(groupings, scales, drawn, strata)

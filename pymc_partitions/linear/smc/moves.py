@@ -4,11 +4,13 @@ A sweep is reversible under the Normal posterior, so as a proposal it needs a te
 and the approximation's error. On the last rung, with Normal rows, it always passes.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.linear.smc import precisions
 from pymc_partitions.linear.smc.separation import move_separated
 from pymc_partitions.linear.smc.start import Start
 from pymc_partitions.linear.target import Target
@@ -38,60 +40,132 @@ class Mover:
     start: Start | None = None
     pace: Pace = Pace()
 
-    def states(self, groupings: NDArray, scales: NDArray, rng: np.random.Generator) -> NDArray:
-        """Return scored states, with fresh noise if the target needs it."""
-        target = self.target
-        n_noise = 0 if target.correction is None else target.predictor.size
+    def _blank(self, n: int, keeps_rows: bool = False) -> NDArray:
+        target, mixture = self.target, self.target.mixture
+        size, n_scales = target.predictor.size, len(target.scales.names)
+        layers = {layer.field: mixture.size(layer) for layer in mixture.layers} if mixture else {}
         fields = [
-            ("grouping", np.int32, groupings.shape[1:]),
-            ("scales", float, scales.shape[1:]),
-            ("lengths", float, scales.shape[1:]),  # of a pilot's steps along the scales
-            ("noise", float, (n_noise,)),
+            ("grouping", np.int32, (target.groupings.n_levels,)),
+            ("scales", float, (n_scales,)),
+            ("lengths", float, (n_scales,)),  # of a pilot's steps along the scales
+            ("noise", float, (size if target.correction else 0,)),
+            ("coefficients", float, (size if mixture else 0,)),
+            ("strata", float, (layers.get("strata", 0),)),
+            ("tails", float, (layers.get("tails", 0) * keeps_rows,)),
+            ("which", np.int64),
             *((name, float) for name in ("score", "error", "start", "log_sigma")),
         ]
-        states = np.zeros(len(groupings), np.dtype(fields, align=True))
-        states["grouping"], states["scales"] = groupings, scales
-        states["lengths"] = target.scale_widths
-        states["noise"] = rng.standard_normal(states["noise"].shape)
-        return self.scored(states)
+        return np.zeros(n, np.dtype(fields, align=True))
 
-    def scored(self, states: NDArray) -> NDArray:
-        """Bring the states' densities up to date, in place."""
+    def copied(self, states: NDArray, keeps_rows: bool = False) -> NDArray:
+        """Return a copy with or without room for the rows' precisions, which annealing needs."""
+        new = self._blank(len(states), keeps_rows)
+        for name in set(states.dtype.names or ()) - {"tails"}:
+            new[name] = states[name]
+        return new
+
+    def states(self, groupings: NDArray, scales: NDArray, rng: np.random.Generator) -> NDArray:
+        """Return scored states, with fresh noise or coefficients if the target needs them."""
+        states = self._blank(len(groupings))
+        states["grouping"], states["scales"], states["strata"] = groupings, scales, 1.0
+        states["lengths"] = self.target.scale_widths
+        states["noise"] = rng.standard_normal(states["noise"].shape)
+        if self.target.mixture:
+            self.coefficients(states, 1.0, rng, 1)
+        return self.scored(states, 0.0)
+
+    def scored(self, states: NDArray, beta: float = 1.0) -> NDArray:
+        """Bring up to date, in place, those of the states' densities that a rung needs."""
         correction, groupings, scales = self.target.correction, states["grouping"], states["scales"]
         noise = None if correction is None else states["noise"][:, None]
-        fit = self.target.fit(groupings, scales, noise)
+        fit = self.target.fit(groupings, scales, noise, states["which"])
         states["score"], states["log_sigma"] = fit.score, fit.log_sigma
         if correction is not None:
             states["error"] = correction.errors(fit.coefficients[:, 0], scales).sum(axis=1)
-        if self.start is not None:
+        if self.start is not None and beta < 1:
             states["start"] = self.start.log_density(groupings, scales)
         return states
 
     def draw(self, n: int, rng: np.random.Generator) -> NDArray:
         assert self.start is not None
-        return self.states(*self.start.draw(n, rng), rng)
+        if self.target.mixture is None:
+            return self.states(*self.start.draw(n, rng), rng)
+        states = self._blank(n, keeps_rows=True)
+        states["grouping"], states["scales"] = self.start.draw(n, rng)
+        precisions.draw_start(self.target, states, rng)
+        self._with_precisions(states, precisions.stored(self.target, states), 0.0).renew(
+            states, 0, rng
+        )
+        return states
+
+    def revisited(self, visited: NDArray, rng: np.random.Generator) -> NDArray:
+        """Return states of the posterior, with all that `log_ratio` reads."""
+        states = self.copied(visited, keeps_rows=True)
+        if self.target.mixture is None:
+            return self.scored(states, 0.0)
+        states["tails"] = 1.0
+        self._with_precisions(states, precisions.redraw(self.target, states, 1.0, rng), 0.0)
+        return states
 
     def log_ratio(self, states: NDArray) -> NDArray:
         return states["score"] + states["error"] - states["start"]
 
     def move(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
-        rates = [self.advance(states, beta, rng) for _ in range(self.pace.n_sweeps)]
-        if self.target.correction is not None:
-            self.pcn(states, beta, rng, 1)
-        return float(np.mean(rates))
+        given = self.given(states, beta, rng)
+        rate = given.advance(states, beta, rng)
+        given.renew(states, beta, rng)
+        return rate
+
+    def given(self, states: NDArray, beta: float, rng: np.random.Generator) -> "Mover":
+        """Move any unknown precisions, and return the mover that holds them as they then are."""
+        if self.target.mixture is None:
+            return self
+        old = states.copy() if beta < 1 else states
+        mover = self._with_precisions(
+            states, precisions.redraw(self.target, states, beta, rng), beta
+        )
+        if beta == 1:
+            return mover
+        with np.errstate(invalid="ignore"):
+            lean = self.log_ratio(old) - self.log_ratio(states)
+        if _accept(old, states, (1 - beta) * lean, rng).all():
+            return mover
+        states[:] = old
+        return self._with_precisions(states, precisions.stored(self.target, states), beta)
+
+    def _with_precisions(self, states: NDArray, own: dict[str, NDArray], beta: float) -> "Mover":
+        mover = replace(self, target=precisions.conditioned(self.target, own, states))
+        if beta < 1:
+            states["error"] = precisions.log_ratio(self.target, states)
+        mover.scored(states, beta)
+        return mover
+
+    def renew(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
+        """Move the coefficients, if the states depend on them."""
+        if self.target.correction or self.target.mixture:
+            self.coefficients(states, beta, rng, 1)
 
     def advance(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
         """Move the partitions and the scales; return the share of sweeps that pass their test."""
+        rates = []
+        for _ in range(self.pace.n_sweeps):
+            rates.append(self.sweep(states, beta, rng)[0])
+            self.move_scales(states, beta, rng)
+            self.move_separated(states, beta, rng)
+            if self.pace.jumps and beta == 1:
+                self._jump(states, rng)
+        return float(np.mean(rates))
+
+    def _jump(self, states: NDArray, rng: np.random.Generator) -> None:
+        """Propose fresh draws from the start."""
         assert self.start is not None
-        rate, _ = self.sweep(states, beta, rng)
-        self.move_scales(states, beta, rng)
-        self.move_separated(states, beta, rng)
-        if self.pace.jumps and beta == 1:
-            new = states.copy()
-            new["grouping"], new["scales"] = self.start.draw(len(states), rng)
-            with np.errstate(invalid="ignore"):
-                _accept(states, new, self.log_ratio(self.scored(new)) - self.log_ratio(states), rng)
-        return rate
+        states["start"] = self.start.log_density(states["grouping"], states["scales"])
+        new = states.copy()
+        new["grouping"], new["scales"] = self.start.draw(len(states), rng)
+        with np.errstate(invalid="ignore"):
+            _accept(
+                states, new, self.log_ratio(self.scored(new, 0.0)) - self.log_ratio(states), rng
+            )
 
     def move_separated(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         if self.pace.n_separated:
@@ -100,38 +174,45 @@ class Mover:
     def move_scales(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         """Half renew their scales. The others take a step, which copes with a poor start."""
         assert self.start is not None
-        own, groupings, scales = self.start.scales, states["grouping"], states["scales"]
-        if scales.size:
-            renews = rng.random(len(states)) < 0.5
-            step = rng.standard_normal(scales.shape) @ own.root.T * 2.2 / np.sqrt(scales.shape[1])
-            new = np.where(renews[:, None], own.draw(groupings, rng), scales + step)
-            back = own.log_density(groupings, scales) - own.log_density(groupings, new)
-            self.rescale(states, new, beta, rng, renews * back)
-            for _ in range(self.pace.n_nudges):
-                self._nudge(states, own.root, beta, rng)
+        own, free, groupings = self.start.free, self.target.free_scales, states["grouping"]
+        if not len(free):
+            return
+        scales, renews = states["scales"].copy(), rng.random(len(states)) < 0.5
+        old = scales[:, free]
+        step = rng.standard_normal(old.shape) @ own.root.T * 2.2 / np.sqrt(len(free))
+        scales[:, free] = new = np.where(renews[:, None], own.draw(groupings, rng), old + step)
+        back = own.log_density(groupings, old) - own.log_density(groupings, new)
+        self.rescale(states, scales, beta, rng, renews * back)
+        for _ in range(self.pace.n_nudges):
+            self._nudge(states, own.root, beta, rng)
 
     def _nudge(self, states: NDArray, root: NDArray, beta: float, rng: np.random.Generator) -> None:
         """Step along one scale, mostly a vague one. The log of a small sd has a long tail."""
-        n, widths = len(states), np.linalg.norm(root, axis=1)
-        k = rng.choice(len(widths), size=n, p=widths**0.5 / np.sum(widths**0.5))
-        length = widths[k] * rng.choice((-1, 1), n) * np.exp(rng.uniform(-0.3, 1.4, n))
+        n, covariance = len(states), root @ root.T
+        variances, (which, way, size, whether) = covariance.diagonal(), rng.random((4, n))
+        shares = np.cumsum(variances**0.25)
+        k = np.searchsorted(shares, which * shares[-1])
+        length = np.copysign(np.sqrt(variances[k]), way - 0.5) * np.exp(1.7 * size - 0.3)
         # Half the time the other scales follow, as far as they do among the pilots.
-        follow = (root @ root.T)[k] / np.square(widths[k, None]) * (rng.random((n, 1)) < 0.5)
+        follow = covariance[k] * ((whether < 0.5) / variances[k])[:, None]
         follow[np.arange(n), k] = 1.0
-        self.rescale(states, states["scales"] + length[:, None] * follow, beta, rng)
+        scales = states["scales"].copy()
+        scales[:, self.target.free_scales] += length[:, None] * follow
+        self.rescale(states, scales, beta, rng)
 
     def sweep(self, states: NDArray, beta: float, rng: np.random.Generator) -> tuple[float, float]:
         """Move the partitions. Return the share that pass their test, and the effort per state."""
         target, rejected, effort = self.target, 0, 0.0
         n_pieces = 1 if beta == 1 and target.correction is None else self.pace.n_pieces
         for visits in np.array_split(target.visits(rng), n_pieces):
-            groupings, spent = target.sweep(states["grouping"], states["scales"], visits, rng)
+            own = states["grouping"], states["scales"]
+            groupings, spent = target.sweep(*own, visits, rng, states["which"])
             effort += spent
             changed = np.flatnonzero((groupings != states["grouping"]).any(axis=1))
             if len(changed):
                 old, new = states[changed], states[changed]
                 new["grouping"] = groupings[changed]
-                self.scored(new)
+                self.scored(new, beta)
                 with np.errstate(invalid="ignore"):
                     lean = old["score"] - old["start"] - new["score"] + new["start"]
                     gain = (1 - beta) * lean + beta * (new["error"] - old["error"])
@@ -151,16 +232,23 @@ class Mover:
         new = states.copy()
         new["scales"] = scales
         with np.errstate(invalid="ignore"):
-            gain = beta * (self.log_ratio(self.scored(new)) - self.log_ratio(states))
+            gain = beta * (self.log_ratio(self.scored(new, beta)) - self.log_ratio(states))
         return _accept(states, new, gain + new["start"] - states["start"] + log_hastings, rng)
 
-    def coefficients(self, states: NDArray, n: int, rng: np.random.Generator) -> NDArray:
-        """Return `n` posterior draws of the coefficients for each state."""
+    def coefficients(
+        self, states: NDArray, beta: float, rng: np.random.Generator, n: int
+    ) -> NDArray:
+        """Return `n` draws of the coefficients for each state."""
         target = self.target
         if target.correction is not None:
-            return self.pcn(states, 1.0, rng, n)[0]
+            return self.pcn(states, beta, rng, n)[0]
         noise = rng.standard_normal((len(states), n, target.predictor.size))
-        return target.fit(states["grouping"], states["scales"], noise).coefficients
+        found = target.fit(
+            states["grouping"], states["scales"], noise, states["which"]
+        ).coefficients
+        if target.mixture:
+            states["coefficients"] = found[:, -1]
+        return found
 
     def pcn(
         self, states: NDArray, beta: float, rng: np.random.Generator, n: int
@@ -174,20 +262,20 @@ class Mover:
         dense, size = target.predictor.n_dense, target.predictor.size
         noise = rng.standard_normal((len(states), 2 + n * pace.n_pcn, size))
         noise[:, 0], noise[:, 1] = 0.0, states["noise"]
-        # The large grouping's noise is renewed apart, since its groups can be tested one by one.
+        # The blocks' noise is renewed apart, since they can be tested one by one.
         noise[:, 1:, dense:] = 0.0
         found = target.fit(states["grouping"], scales, noise).coefficients
         center, offsets = found[:, 0], found[:, 1:] - found[:, :1]
         own, offset = states["noise"], offsets[:, 0]
-        spread = np.zeros((len(states), size))
-        spread[:, dense:] = target.group_spread(scales)
-        errors = target.correction.errors(center + offset + spread * own, scales)
+        scatter = _scatter(target, scales)
+        spread = scatter(own)
+        errors = target.correction.errors(center + offset + spread, scales)
         draws, passed = np.empty((len(states), n, size)), 0.0
         for k in range(n * pace.n_pcn):
             angle = np.minimum(pace.angle * rng.uniform(0.5, 1.5, (len(states), 1)), np.pi / 2)
             cos, sin = np.cos(angle), np.sin(angle)
             turned = cos * offset + sin * offsets[:, k + 1]
-            new = target.correction.errors(center + turned + spread * own, scales)
+            new = target.correction.errors(center + turned + spread, scales)
             with np.errstate(invalid="ignore"):
                 passes = _passes(beta * (new - errors).sum(axis=1), rng)
             offset[passes], errors[passes] = turned[passes], new[passes]
@@ -197,13 +285,32 @@ class Mover:
                 continue
             if dense < size:
                 fresh = rng.standard_normal(own.shape)
-                new = target.correction.errors(center + offset + spread * fresh, scales)
+                moved = scatter(fresh)
+                new = target.correction.errors(center + offset + moved, scales)
                 with np.errstate(invalid="ignore"):
                     passes = _passes(beta * (new - errors), rng)
-                own[:, dense:][passes], errors[passes] = fresh[:, dense:][passes], new[passes]
-            draws[:, k // pace.n_pcn] = center + offset + spread * own
+                errors[passes], slots = new[passes], passes.repeat(len(target.products.terms), 1)
+                np.copyto(own[:, dense:], fresh[:, dense:], where=slots)
+                np.copyto(spread[:, dense:], moved[:, dense:], where=slots)
+            draws[:, k // pace.n_pcn] = center + offset + spread
         states["error"] = errors.sum(axis=1)
         return draws, passed / (n * pace.n_pcn)
+
+
+def _scatter(target: Target, scales: NDArray) -> Callable[[NDArray], NDArray]:
+    """Return the map from noise to the blocks' distances from their means."""
+    dense, (ridges, sigma) = target.predictor.n_dense, target.ridges(scales)
+    roots = target.products.factor(ridges)[0] if target.predictor.n_blocks else None
+
+    def scatter(noise: NDArray) -> NDArray:
+        out = np.zeros(noise.shape)
+        if roots is not None:
+            out[:, dense:] = (
+                sigma[:, None] * target.products.solve(roots, noise[:, None, dense:])[:, 0]
+            )
+        return out
+
+    return scatter
 
 
 def _passes(gain: NDArray, rng: np.random.Generator) -> NDArray:

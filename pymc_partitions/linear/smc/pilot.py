@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.start import Shares
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.correction import Approximation
+from pymc_partitions.linear.smc import precisions
 from pymc_partitions.linear.smc.moves import Mover, Pace
 from pymc_partitions.linear.smc.start import Broad, ScaleStart, Start
 from pymc_partitions.linear.target import Target
@@ -29,61 +29,86 @@ class Pilots:
     states: NDArray
     effort: float
 
-    def parts(self) -> tuple[Broad, ScaleStart]:
-        flat, space = self.states.ravel(), self.target.groupings
-        return Broad(space, flat["grouping"]), ScaleStart(space, flat["grouping"], flat["scales"])
+    def parts(self) -> tuple[Broad, ScaleStart, ScaleStart]:
+        """Return the start's broad part, and its densities of all scales and of the free ones."""
+        flat, space, free = self.states.ravel(), self.target.groupings, self.target.free_scales
+        groupings, scales = flat["grouping"], flat["scales"]
+        whole = ScaleStart(space, groupings, scales)
+        own = ScaleStart(space, groupings, scales[:, free]) if self.target.mixture else whole
+        return Broad(space, groupings), whole, own
 
 
 def run_pilots(
     target: Target, rng: np.random.Generator, workers: Workers, *, most: int = tuning.PILOTS[1]
 ) -> Pilots:
     """Settle under the Normal likelihood, walk with the true one, then run with a fitted start."""
-    space = target.groupings
-    guess = target.effort * (6 + len(target.scales.names)) + 6 * _likelihood_effort(target)
+    guess = target.effort * (6 + len(target.scales.names)) + 6 * target.row_effort
     n = int(np.clip(tuning.PILOT_EFFORT / guess, tuning.PILOTS[0], most))
     team = _Team(rng, workers, 2 if n * guess > tuning.THREADED_EFFORT else 1)
-    fineness = np.minimum(np.linspace(0, 1.4, n), 1)[:, None]
-    groupings = space.from_starts(rng.random((n, space.n_levels)) < fineness)
-    loosened = np.cumsum(fineness == 1)[:, None] % 3 * tuning.LOOSER * ~target.scales.sets_noise
+    patience = tuning.PATIENCE / (n * guess)
 
-    mover = Mover(replace(target, correction=None))
-    states = mover.states(groupings, target.scales.typical + loosened, rng)
-    for _ in range(2):
-        _suit_noise(mover, states, rng)
+    mover, states = _spread_out(replace(target, correction=None), n, rng)
     states = _drop_lost(target, team.run(_settle, mover, states, tuning.SETTLING)[0])[-1]
     if target.correction is not None:
         mover, states = _fit_approximation(*_with_true_likelihood(target, states, rng), team)
+    mover, history = _walk_on(mover, states, team, patience)
 
+    nudges = 1 if guess > tuning.CHEAP_STEP else min(len(target.free_scales), 3)
+    mover = replace(mover, pace=replace(mover.pace, n_nudges=nudges))
+    kept, sweep_effort = _run_until_mixed(mover, history[2:], team, patience)
+    target = precisions.fitted(target, kept.ravel(), rng) if target.mixture else mover.target
+
+    active, pace = target.predictor.basis.leads(_own_levels(target, kept[-1])).mean(), mover.pace
+    fit_effort = target.products.effort + target.predictor.effort * (0.03 + 0.97 * active**2.5)
+    evaluations = pace.n_pieces + pace.n_pcn + pace.n_separated + nudges + 4
+    row_effort = target.row_effort * (2 if target.mixture else evaluations)
+    return Pilots(target, pace, kept, sweep_effort + (4 + nudges) * fit_effort + row_effort)
+
+
+def _own_levels(target: Target, states: NDArray) -> NDArray:
+    return states["grouping"][:, target.predictor.levels[0]]
+
+
+def _spread_out(target: Target, n: int, rng: np.random.Generator) -> tuple[Mover, NDArray]:
+    """Return states from the coarsest partition to the finest, with a sigma that suits each."""
+    mover, space, scales = Mover(target), target.groupings, target.scales
+    fineness = np.minimum(np.linspace(0, 1.4, n), 1)[:, None]
+    groupings = space.from_starts(rng.random((n, space.n_levels)) < fineness)
+    loosened = np.cumsum(fineness == 1)[:, None] % 3 * tuning.LOOSER * ~scales.sets_noise
+    states = mover.states(groupings, scales.typical + loosened, rng)
+    for _ in range(2):
+        _suit_noise(mover, states, rng)
+    mover.renew(states, 1, rng)
+    return mover, states
+
+
+def _walk_on(
+    mover: Mover, states: NDArray, team: "_Team", patience: float
+) -> tuple[Mover, NDArray]:
+    """Walk. Scales that were still drifting leave an approximation fitted at the wrong place."""
     history = _drop_lost(mover.target, team.run(_walk, mover, states, tuning.WALKING)[0])
-    # Scales that were still drifting leave the approximation fitted at the wrong place.
-    for _ in range(
-        int(min(tuning.PATIENCE / (2 * n * guess * tuning.WALKING), tuning.MOST_REFITS))
-    ):
-        if history["error"][-tuning.WALKING // 2 :].std() < tuning.POOR_FIT:
+    for _ in range(int(min(patience / (2 * tuning.WALKING), tuning.MOST_REFITS))):
+        late = history["error"][-tuning.WALKING // 2 :]
+        if mover.target.correction is None or late.std() < tuning.POOR_FIT:
             break
         mover, states = _fit_approximation(mover, history[-1], team)
         history = _drop_lost(mover.target, team.run(_walk, mover, states, tuning.WALKING)[0])
-    nudges = 1 if guess > tuning.CHEAP_STEP else min(len(target.scales.names), 3)
-    mover = replace(mover, pace=replace(mover.pace, n_nudges=nudges))
-    shares, kept = Shares(uniform=0.01, broad=0.99), history[2:]
-    for _ in range(
-        int(np.clip(tuning.PATIENCE / (n * guess * tuning.RUNNING), 1, tuning.MOST_RUNS))
-    ):
-        states, parts = kept[-1].copy(), Pilots(mover.target, mover.pace, kept, 0.0).parts()
-        mover = replace(
-            mover, start=Start(space, shares, states["grouping"][:1], np.zeros(1), *parts)
-        )
-        later, sweep_effort = team.run(_run, mover, mover.scored(states), tuning.RUNNING)
-        kept = _drop_lost(mover.target, np.concatenate([kept[-tuning.RUNNING // 2 :], later]))
+    return mover, history
+
+
+def _run_until_mixed(
+    mover: Mover, kept: NDArray, team: "_Team", patience: float
+) -> tuple[NDArray, float]:
+    """Run with a start fitted to the latest states; return those, and a sweep's effort."""
+    target, shares = mover.target, Shares(uniform=0.01, broad=0.99)
+    for _ in range(int(np.clip(patience / tuning.RUNNING, 1, tuning.MOST_RUNS))):
+        states, parts = kept[-1].copy(), Pilots(target, mover.pace, kept, 0.0).parts()
+        start = Start(target.groupings, shares, states["grouping"][:1], np.zeros(1), *parts)
+        later, effort = team.run(_run, replace(mover, start=start), states, tuning.RUNNING)
+        kept = _drop_lost(target, np.concatenate([kept[-tuning.RUNNING // 2 :], later]))
         if _have_mixed(kept):
             break
-    active = target.predictor.basis.leads(later[-1]["grouping"]).mean()
-    fit_effort = target.effort * (
-        1 if target.predictor.large is not None else 0.03 + 0.97 * active**2.5
-    )
-    evaluations = mover.pace.n_pieces + mover.pace.n_pcn + mover.pace.n_separated + nudges + 4
-    effort = sweep_effort + (4 + nudges) * fit_effort + evaluations * _likelihood_effort(target)
-    return Pilots(mover.target, mover.pace, kept, effort)
+    return kept, effort
 
 
 def _have_mixed(history: NDArray) -> bool:
@@ -93,13 +118,6 @@ def _have_mixed(history: NDArray) -> bool:
     spread = scales.var(axis=(0, 1))
     apart = scales.mean(axis=0).var(axis=0) + np.square(early - late)
     return bool(np.all(apart <= tuning.APART * spread))
-
-
-def _likelihood_effort(target: Target) -> float:
-    correction = target.correction
-    return (
-        tuning.ROW_EFFORT * len(correction.weight) if isinstance(correction, Approximation) else 0
-    )
 
 
 _Step = Callable[[Mover, NDArray, np.random.Generator], float]
@@ -115,7 +133,7 @@ class _Team:
         """Return the (step, pilot) states after each of `n` steps, and a sweep's mean effort."""
 
         def follow(own: NDArray, rng: np.random.Generator) -> list[tuple[float, NDArray]]:
-            return [(step(mover, own, rng), own.copy()) for _ in range(n)]
+            return [(step(mover.given(own, 1, rng), own, rng), own.copy()) for _ in range(n)]
 
         parts = zip(np.array_split(states, self.n_tasks), self.rng.spawn(self.n_tasks), strict=True)
         done = self.workers.map([partial(follow, *part) for part in parts], local=True)
@@ -131,7 +149,7 @@ def _suit_noise(mover: Mover, states: NDArray, rng: np.random.Generator) -> None
     scales = mover.target.scales
     if not scales.sets_noise.any():
         return
-    for held in range(1 + scales.sets_steps.sum()):
+    for held in range(1 + scales.sets_steps[:2].sum()):
         shift = states["log_sigma"] - states["scales"][:, scales.sets_noise.argmax()]
         direction = 1.0 * scales.sets_noise - (np.arange(len(scales.names)) < held)
         shift = np.where(np.isfinite(shift), shift, 0)[:, None]
@@ -147,25 +165,23 @@ def _walk(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
     """Sweep, then step along each scale. A step that passes is lengthened, and others shortened."""
     target = mover.target
     _, effort = mover.sweep(states, 1, rng)
-    for k in range(len(target.scales.names)):
+    for k in np.union1d(target.free_scales, np.flatnonzero(target.scales.sets_noise)):
         scales = states["scales"].copy()
         scales[:, k] += states["lengths"][:, k] * rng.standard_normal(len(states))
         passes = mover.rescale(states, scales, 1, rng)
         states["lengths"][:, k] = np.minimum(
             states["lengths"][:, k] * np.where(passes, 1.7, 0.65), 3
         )
-    if target.correction is not None:
-        mover.move_separated(states, 1, rng)
-        mover.pcn(states, 1, rng, 1)
+    mover.move_separated(states, 1, rng)
+    mover.renew(states, 1, rng)
     return effort
 
 
 def _run(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
     effort = mover.sweep(states, 1, rng)[1]
     mover.move_scales(states, 1, rng)
-    if mover.target.correction is not None:
-        mover.move_separated(states, 1, rng)
-        mover.pcn(states, 1, rng, 1)
+    mover.move_separated(states, 1, rng)
+    mover.renew(states, 1, rng)
     return effort
 
 
@@ -188,11 +204,11 @@ def _with_true_likelihood(
 ) -> tuple[Mover, NDArray]:
     """Hand over pilots that have settled under the approximation alone."""
     correction, pace, scales = target.correction, Pace(n_pcn=1), settled["scales"].copy()
-    assert isinstance(correction, Approximation)
+    assert correction is not None
     # Some scales are known to the true likelihood alone.
     scales[:, ~target.scales.sets_sd] = target.scales.typical[~target.scales.sets_sd]
     if len(correction.truth.separated):
-        affordable = tuning.SEPARATED_EFFORT / (_likelihood_effort(target) + 4 * target.effort)
+        affordable = tuning.SEPARATED_EFFORT / (target.row_effort + 4 * target.effort)
         pace = Pace(n_pieces=3, n_separated=int(min(affordable, tuning.SEPARATED_MOVES)))
     mover = Mover(target, pace=pace)
     return mover, mover.states(settled["grouping"], scales, rng)
@@ -201,8 +217,8 @@ def _with_true_likelihood(
 def _fit_approximation(mover: Mover, states: NDArray, team: _Team) -> tuple[Mover, NDArray]:
     """Walk under the true likelihood and refit its approximation there, again if it fits poorly."""
     target, rng = mover.target, team.rng
-    approximation, row_effort = target.correction, _likelihood_effort(target)
-    assert isinstance(approximation, Approximation)
+    approximation, row_effort = target.correction, target.row_effort
+    assert approximation is not None
     n = int(np.clip(tuning.REFIT_EFFORT / row_effort, 2, 10))
     for _ in range(tuning.MOST_REFITS):
         draws, visited = [], []
@@ -211,7 +227,7 @@ def _fit_approximation(mover: Mover, states: NDArray, team: _Team) -> tuple[Move
             draws.append(mover.pcn(states, 1, rng, n)[0].reshape(n * len(states), -1))
             visited.append(states["scales"].copy())
         approximation = approximation.refitted(np.concatenate(draws), np.concatenate(visited))
-        refitted = replace(target, products=approximation.products(), correction=approximation)
+        refitted = Target.approximating(approximation, target.partition_prior, target.scales)
         mover = replace(mover, target=refitted)
         # The old noise means something else now, but the middle is always safe.
         states["noise"][:, : target.predictor.n_dense] = 0.0

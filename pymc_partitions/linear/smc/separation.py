@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.correction import Approximation
 from pymc_partitions.linear.target import Target
 
 
@@ -17,7 +16,7 @@ def move_separated(
 ) -> None:
     """Make `n` Metropolis steps of the states' noise, in place."""
     correction, predictor = target.correction, target.predictor
-    assert isinstance(correction, Approximation)
+    assert correction is not None
     cells, dense, scales = correction.truth.separated, predictor.n_dense, states["scales"]
     noise = np.tile(np.eye(dense + 2, predictor.size, -2), (len(states), 1, 1))
     noise[:, 1] = states["noise"]

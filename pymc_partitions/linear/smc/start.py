@@ -1,7 +1,7 @@
 """The start for a partition and its scales: seeds, ring, uniform and broad parts, fitted to pilots.
 
 The broad part is a mixture over coarse and fine partitions, in each of which the levels start new
-groups independently. Given the partition, the scales' logarithms follow a Student t.
+groups independently. Given the partition, the scales' logarithms follow a warped Student t.
 """
 
 import math
@@ -50,39 +50,72 @@ class _Bands:
         return np.searchsorted(self._firsts[1:], self._space.count_splits(groupings), "right")
 
 
+class _Warp:
+    """Makes each scale about Normal, by the sinh-arcsinh transform that fits it best."""
+
+    def __init__(self, scales: NDArray) -> None:
+        self._mean, self._sd = scales.mean(axis=0), scales.std(axis=0) + 1e-6
+        powers, skews = (x.ravel() for x in np.meshgrid(tuning.TAIL_POWERS, tuning.SKEWS))
+        inner = np.arcsinh((scales - self._mean) / self._sd) * powers[:, None, None]
+        inner += skews[:, None, None]
+        gain = np.log(np.cosh(inner)).mean(axis=1) + np.log(powers)[:, None]
+        best = np.argmax(gain - np.log(np.sinh(inner).std(axis=1) + 1e-12), axis=0)
+        self._power, self._skew = powers[best], skews[best]
+        self._constant = np.log(self._power / self._sd).sum()
+
+    def forward(self, scales: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the warped values, and the log Jacobian."""
+        standard = (scales - self._mean) / self._sd
+        warped = np.sinh(self._power * np.arcsinh(standard) + self._skew)
+        ratio = (1 + warped * warped) / (1 + standard * standard)
+        return warped, self._constant + 0.5 * np.log(ratio).sum(axis=1)
+
+    def back(self, warped: NDArray) -> NDArray:
+        return self._mean + self._sd * np.sinh((np.arcsinh(warped) - self._skew) / self._power)
+
+
+def _covariances(values: NDArray, members: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Return each band's centre and covariance, and the covariance within all bands."""
+    sizes = members.sum(axis=1)
+    centers = (members @ values + values.mean(axis=0)) / (sizes[:, None] + 1)
+    residual = values - members.T @ centers
+    # A short sample of correlated states shows too little of the spread.
+    pooled = residual.T @ residual / len(values) * (1 + 40 / len(values))
+    pooled += np.diag(0.02 * pooled.diagonal() + 1e-12)
+    own = np.array([residual[rows].T @ residual[rows] for rows in members])
+    return centers, (own + 60 * pooled) / (sizes[:, None, None] + 50), pooled
+
+
 class ScaleStart:
-    """A Student t for each band of partitions. `mean` and `root` describe all bands together."""
+    """A Student t of the warped scales for each band of partitions.
+
+    `mean` and `root` describe the scales themselves, in all bands together.
+    """
 
     def __init__(self, space: Groupings, groupings: NDArray, scales: NDArray) -> None:
         self._bands, self.mean, d = _Bands(space, groupings), scales.mean(axis=0), scales.shape[1]
-        members = self._bands.members
-        sizes = members.sum(axis=1)
-        self._centers = (members @ scales + self.mean) / (sizes[:, None] + 1)
-        residual = scales - members.T @ self._centers
-        # A short sample of correlated states shows too little of the spread.
-        pooled = residual.T @ residual / len(scales) * (1 + 40 / len(scales))
-        pooled += np.diag(0.02 * pooled.diagonal() + 1e-12)
-        own = np.array([residual[rows].T @ residual[rows] for rows in members])
-        self.root = np.linalg.cholesky(pooled)
-        self._roots = np.linalg.cholesky((own + 60 * pooled) / (sizes[:, None, None] + 50))
+        self._warp, members, freedom = _Warp(scales), self._bands.members, tuning.FREEDOM
+        self.root = np.linalg.cholesky(_covariances(scales, members)[2])
+        self._centers, own, _ = _covariances(self._warp.forward(scales)[0], members)
+        self._roots = np.linalg.cholesky(own)
         self._inverses = np.linalg.inv(self._roots)
         self._constants = np.log(self._inverses.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        self._constants += gammaln((tuning.FREEDOM + d) / 2) - gammaln(tuning.FREEDOM / 2)
-        self._constants -= d / 2 * math.log(tuning.FREEDOM * math.pi)
+        self._constants += gammaln((freedom + d) / 2) - gammaln(freedom / 2)
+        self._constants -= d / 2 * math.log(freedom * math.pi)
 
     def draw(self, groupings: NDArray, rng: np.random.Generator) -> NDArray:
         n, band = len(groupings), self._bands.of(groupings)
         numbers = rng.normal(size=(n, len(self.mean)))
         numbers *= np.sqrt(tuning.FREEDOM / rng.chisquare(tuning.FREEDOM, (n, 1)))
-        return self._centers[band] + (self._roots[band] @ numbers[..., None])[..., 0]
+        return self._warp.back(
+            self._centers[band] + (self._roots[band] @ numbers[..., None])[..., 0]
+        )
 
     def log_density(self, groupings: NDArray, scales: NDArray) -> NDArray:
-        band = self._bands.of(groupings)
-        numbers = self._inverses[band] @ (scales - self._centers[band])[..., None]
-        squares = np.square(numbers).sum(axis=(1, 2))
-        return self._constants[band] - (tuning.FREEDOM + len(self.mean)) / 2 * np.log1p(
-            squares / tuning.FREEDOM
-        )
+        band, (warped, log_jacobian) = self._bands.of(groupings), self._warp.forward(scales)
+        numbers = self._inverses[band] @ (warped - self._centers[band])[..., None]
+        falls = np.log1p(np.square(numbers).sum(axis=(1, 2)) / tuning.FREEDOM)
+        return self._constants[band] + log_jacobian - (tuning.FREEDOM + len(self.mean)) / 2 * falls
 
 
 class Broad:
@@ -155,7 +188,10 @@ def _join_groups(
 
 
 class Start:
-    """A normalised density over partitions and scales that can be drawn from."""
+    """A normalised density over partitions and scales that can be drawn from.
+
+    `free` proposes the scales that move with the coefficients integrated out.
+    """
 
     def __init__(
         self,
@@ -165,8 +201,9 @@ class Start:
         seed_scores: NDArray,
         broad: Broad,
         scales: ScaleStart,
+        free: ScaleStart,
     ) -> None:
-        self._space, self._broad, self.scales = space, broad, scales
+        self._space, self._broad, self.scales, self.free = space, broad, scales, free
         listed = np.concatenate([seeds, neighbours(space, seeds)])
         self._listed = listed[distinct(listed)]
         n_ring = len(self._listed) - len(seeds)

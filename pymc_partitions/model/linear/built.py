@@ -5,7 +5,7 @@ from its graph like any other.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,7 @@ from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.exact import Listing, exact_effort
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
+from pymc_partitions.model.linear.naming import cell_links, name_draws, pools_name
 from pymc_partitions.model.records import publish, remember
 from pymc_partitions.partitions.rashomon import AUTO_EPSILON, Seeds
 from pymc_partitions.partitions.runs import Run, StepStats
@@ -30,47 +31,6 @@ from pymc_partitions.partitions.settings import Seeding, Settings, StepSettings
 from pymc_partitions.storage.linear_record import LinearRecord
 
 _STEP_BLOCK = 500
-
-
-@dataclass(frozen=True, eq=False)
-class Naming:
-    """Which of a model's variables the engine's coefficients are.
-
-    `cells` holds the step prior's standard numbers, or else the pools' values.
-    """
-
-    partition: str
-    cells: str
-
-    def values(
-        self, regression: Regression, draws: Draws, rng: np.random.Generator
-    ) -> dict[str, NDArray]:
-        """Return the draws of every free variable, by name."""
-        basis, found = regression.basis, draws.coefficients
-        cells = found[:, : basis.n_columns]
-        if isinstance(basis, StepBasis):
-            numbers = cells - basis.inherited(draws.groupings, cells)
-            numbers /= regression.scales.sds(draws.scales)[0][:, basis.kind]
-            # The number of a column that is not in use follows its prior.
-            cells = np.where(basis.leads(draws.groupings), numbers, rng.normal(size=cells.shape))
-        own, terms = regression.by_term(found), regression.observed.terms
-        return {
-            self.partition: basis.groupings.to_cuts(draws.groupings),
-            **dict(zip(regression.scales.names, np.exp(draws.scales.T), strict=True)),
-            **{t.name: own[t.name] if t.labels else own[t.name][:, 0] for t in terms},
-            self.cells: cells if basis.has_steps else regression.center + cells,
-        }
-
-    def cell_links(self, regression: Regression, values: Mapping[str, NDArray]) -> NDArray:
-        """Return the (draw, cell) means on the link scale that go with such `values`."""
-        basis, cells = regression.basis, values[self.cells]
-        if not isinstance(basis, StepBasis):
-            return cells
-        groupings = basis.groupings.from_cuts(values[self.partition])
-        scales = np.log([values[name] for name in regression.scales.names]).T
-        steps = cells * regression.scales.sds(scales)[0][:, basis.kind]
-        steps = basis.select(groupings, steps) + basis.inherited(groupings, steps)
-        return regression.center + basis.means(steps)
 
 
 class FormulaModel(pm.Model):
@@ -88,10 +48,8 @@ class BuiltBlock:
 
     has_outcome = True
 
-    def __init__(
-        self, model: pm.Model, regression: Regression, naming: Naming, record: LinearRecord
-    ) -> None:
-        self._model, self._regression, self._naming = model, regression, naming
+    def __init__(self, model: pm.Model, regression: Regression, record: LinearRecord) -> None:
+        self._model, self._regression = model, regression
         self.name, self.record, self._target = record.name, record, regression.target
         self.variables, self._observed = list(model.free_RVs), list(model.observed_RVs)
 
@@ -127,22 +85,23 @@ class BuiltBlock:
             else:
                 found = methods.anneal(method, self._target, settings, rng, workers)
             self._check_fit(found.draws)
-        values = self._naming.values(self._regression, found.draws, rng)
+        values = name_draws(self._regression, found.draws, rng)
         shape = found.run.group.shape
         return found.run, {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}
 
     def log_likelihood(self, posterior: Mapping[str, Any]) -> NDArray:
         """Return the (draw, row) log likelihood of a posterior's draws, with nothing to compile."""
-        values = {rv.name: np.concatenate(np.asarray(posterior[rv.name])) for rv in self.variables}
-        cells = self._naming.cell_links(self._regression, values)
-        return self._regression.log_likelihood(cells, values)
+        regression = self._regression
+        names = [*(rv.name for rv in self.variables), *(t.variable for t in regression.effects)]
+        values = {name: np.concatenate(np.asarray(posterior[name])) for name in names}
+        return regression.observed.log_likelihood(cell_links(regression, values), values)
 
     def draw_means(
         self, draws: Mapping[str, NDArray], rng: np.random.Generator, workers: Workers
     ) -> dict[str, NDArray]:
         regression, record, family = self._regression, self.record, self._regression.family
         if not isinstance(regression.basis, StepBasis):
-            cells = draws[self._naming.cells]
+            cells = draws[pools_name(regression)]
             return {record.means: family.link.mean(cells)}
         return {record.means: record.means_from(draws, regression.basis, workers)}
 
@@ -163,10 +122,11 @@ class BuiltBlock:
         rng, model = np.random.default_rng(0), self._model
         with one_blas_thread(), Workers() as workers:
             plan, _ = methods.prepare(self._target, settings, rng, workers)
-            self._check_fit(run_block(plan, 4 * CHECKED_DRAWS, False, rng)[2])
-        values = partial(self._naming.values, self._regression)
+            self._check_fit(run_block(plan, 4 * CHECKED_DRAWS, False, rng).draws)
+        values = partial(name_draws, self._regression)
         names = {rv.name: model.rvs_to_values[rv] for rv in self.variables}
-        return BuiltUpdater(self.variables, plan, values, names, self._regression.scales.names)
+        logged = [rv.name for rv in self.variables if model.rvs_to_transforms[rv] is not None]
+        return BuiltUpdater(self.variables, plan, values, names, logged)
 
 
 class BuiltUpdater:
@@ -189,9 +149,9 @@ class BuiltUpdater:
 
     def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
         if self._next == _STEP_BLOCK:
-            particles, _, draws = run_block(self._plan, _STEP_BLOCK, False, rng)
-            self._block, self._next = self._values(draws, rng), 0
-            weights = particles.log_weight
+            block = run_block(self._plan, _STEP_BLOCK, False, rng)
+            self._block, self._next = self._values(block.draws, rng), 0
+            weights = block.particles.log_weight
             self._stats = StepStats(log_mean(weights), effective_size(weights), np.nan)
         for name, value in self._value_vars.items():
             drawn = self._block[name][self._next]

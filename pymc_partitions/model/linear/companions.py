@@ -21,7 +21,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_partitions.linear.basis import Basis
-from pymc_partitions.linear.products import Predictor
+from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.model.graphs import evaluate, is_data, parameters_of, random_parents
 from pymc_partitions.model.linear.steps import StepNumbersRV
 from pymc_partitions.model.symbolic import DesignRV
@@ -292,7 +292,7 @@ def _affordable(
 def effort(basis: Basis, n_covariates: int, n_groups: Sequence[int]) -> float:
     """Return the work of one score; infinity past the engine's limits."""
     try:
-        return Predictor(basis, n_covariates, n_groups).effort
+        return Predictor(basis, n_covariates, n_groups).most_effort
     except ValueError:
         return np.inf
 

@@ -14,8 +14,10 @@ from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.mcmc.chain import Chain, Visit
 from pymc_partitions.linear.mcmc.hessian import Frame
 from pymc_partitions.linear.mcmc.problem import Position, Problem, Reading
+from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
-from pymc_partitions.linear.products import Predictor, Rows
+from pymc_partitions.linear.products import CrossProducts
+from pymc_partitions.linear.rows import Indexed, Rows
 from pymc_partitions.linear.scales import Scales, Sd
 from pymc_partitions.linear.target import Target
 from pymc_partitions.model.arguments import check_range
@@ -138,7 +140,8 @@ def _load_kernels() -> None:
     """Use the engine on a toy, so that forked chains inherit its loaded kernels."""
     basis = StepBasis(layout_of(Design({"x": [0, 1]}, "x")))
     predictor, space = Predictor(basis), basis.groupings
-    products = predictor.products(Rows(np.arange(2), np.empty((0, 2))), None, np.ones(2))
+    rows, ones = Rows((Indexed(np.arange(2)),), np.empty((0, 2))), np.ones((1, 2))
+    products = CrossProducts(predictor, rows)(ones, ones)
     scales = Scales({}, [Sd(1.0)] * 2, Sd(1.0))
     target = Target(predictor, PartitionPrior(basis.layout, space), scales, products)
     rng, state = np.random.default_rng(0), (space.position[None], np.empty((1, 0)))

@@ -1,0 +1,119 @@
+"""The rows of a regression as the user gave them, and what follows from them alone."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.design import Layout
+from pymc_partitions.families import Family
+from pymc_partitions.families.base import SIGMA, Calibration
+from pymc_partitions.families.links import IDENTITY
+from pymc_partitions.linear import tuning
+from pymc_partitions.partitions.terms import NOISE_PRECISION, Precision, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Covariates and effects are zero where the cell means are taken."""
+
+    family: Family
+    cell: NDArray
+    y: NDArray
+    trials: NDArray | None = None
+    offset: NDArray | None = None
+    terms: Sequence[Term] = ()
+    precision: Precision = field(default_factory=Precision)
+
+    @cached_property
+    def events(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """The rows that have trials and exposure, and their events, trials and offsets."""
+        n = np.ones(len(self.y)) if self.trials is None else self.trials
+        offset = np.zeros(len(n)) if self.offset is None else self.offset
+        kept = np.flatnonzero((n > 0) & (offset > -np.inf))
+        if len(kept) == len(n):
+            return kept, self.y, n, offset
+        return kept, self.y[kept], n[kept], offset[kept]
+
+    @cached_property
+    def weight(self) -> NDArray:
+        """The precision of each row, in that of a single one with a weight of 1."""
+        weights, counts = self.precision.weights, self.precision.counts
+        ones = np.ones(len(self.y))
+        return (ones if weights is None else weights) * (1 if counts is None else counts)
+
+    @cached_property
+    def sizes(self) -> NDArray:
+        """How many rows' noise each row tells of: a mean without its variance, one's."""
+        own = self.precision
+        return np.ones(len(self.y)) if own.variances is None else np.asarray(own.counts, float)
+
+    @cached_property
+    def within(self) -> NDArray:
+        """The weighted squares within each aggregated row."""
+        variances, sizes = self.precision.variances, self.sizes
+        return 0 * sizes if variances is None else self.weight / sizes * (sizes - 1) * variances
+
+    def calibrate(self) -> Calibration:
+        """Return what the priors are scaled by: for aggregated rows, what the raw ones give."""
+        _, y, n, offset = self.events
+        if self.precision.weights is None and self.precision.counts is None:
+            return self.family.calibrate(y, n, offset)
+        center, unit, size = self.family.calibrate(y, self.weight, offset)
+        unit = math.sqrt(unit**2 + self.within.sum() / self.weight.sum())
+        counts = self.precision.counts
+        return Calibration(center, unit, size if counts is None else float(counts.sum()))
+
+    def amounts(self, layout: Layout) -> dict[str, NDArray]:
+        """Return each cell's trials or exposure, where the rows have them."""
+        found = {}
+        if self.trials is not None:
+            found["trials"] = self.trials
+        elif self.offset is not None and self.family.has_exposure:
+            found["exposure"] = np.exp(self.offset)
+        return {name: np.bincount(self.cell, each, layout.n_cells) for name, each in found.items()}
+
+    def raw_means(self, layout: Layout) -> NDArray:
+        """Return each cell's mean, rate or proportion, with no regard to covariates and groups."""
+        is_net = self.family.link is IDENTITY and self.offset is not None
+        y = self.y - self.offset if is_net else self.y
+        total, size = (
+            np.bincount(self.cell, x, layout.n_cells) for x in (y * self.weight, self.weight)
+        )
+        with np.errstate(invalid="ignore"):
+            return total / next(iter(self.amounts(layout).values()), size)
+
+    def given(self, values: Mapping[str, Any], constant: Any = lambda x: x) -> dict[str, Any]:
+        """Return the family's unknowns, with each row's own sigma, from arrays or tensors."""
+        found, strata = {name: values[name] for name in self.family.unknowns}, self.precision.strata
+        if self.precision.weights is not None or self.precision.counts is not None:
+            found[SIGMA] = found[SIGMA] * constant(self.weight**-0.5)
+        if strata is not None:
+            found[SIGMA] = found[SIGMA] * strata.part(
+                values[NOISE_PRECISION] ** -0.5, constant=constant
+            )
+        return found
+
+    def log_likelihood(self, cells: NDArray, values: Mapping[str, NDArray]) -> NDArray:
+        """Return the (draw, row) log likelihood, or that of all the rows that one stands for.
+
+        `cells` are on the link scale, and `values` are the draws of the model's other variables.
+        A row without trials or exposure has 0.
+        """
+        (kept, y, n, offset), family = self.events, self.family
+        out, step = np.zeros((len(cells), len(self.y))), max(1, tuning.CHUNK // len(y))
+        for at in (slice(first, first + step) for first in range(0, len(cells), step)):
+            own = {name: x[at] if x.ndim > 1 else x[at, None] for name, x in values.items()}
+            eta, given = cells[at].take(self.cell[kept], axis=1) + offset, self.given(own)
+            for term in self.terms:
+                eta += term.part(own[term.variable], kept)
+            out[at, kept] = family.kernel(y, n, eta, given) + family.remainder(y, n, given)
+            if (variances := self.precision.variances) is not None:
+                single = given[SIGMA] ** 2 * self.sizes
+                spread = variances / single + np.log(2 * np.pi * single)
+                out[at] -= 0.5 * ((self.sizes - 1) * spread + np.log(self.sizes))
+        return out

@@ -1,0 +1,91 @@
+"""The rows of the design matrix, which is never formed: each row lists where it is not zero."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_partitions.linear import tuning
+from pymc_partitions.linear.predictor import Nest, Predictor, factoring_effort
+
+
+class Indexed(NamedTuple):
+    """Each row's cell or group, and what multiplies that one's value; None stands for ones."""
+
+    codes: NDArray
+    values: NDArray | None = None
+
+    def take(self, rows: NDArray | slice) -> "Indexed":
+        return Indexed(self.codes[rows], None if self.values is None else self.values[rows])
+
+    def times(self, x: NDArray) -> NDArray:
+        return x if self.values is None else x * self.values
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each row's cell in each basis, its (covariate, row) values, and its groups."""
+
+    cells: tuple[Indexed, ...]
+    covariates: NDArray
+    groups: tuple[Indexed, ...] = ()
+
+    @property
+    def cell(self) -> NDArray:
+        return self.cells[0].codes
+
+    def take(self, rows: NDArray | slice) -> "Rows":
+        cells, groups = (tuple(x.take(rows) for x in own) for own in (self.cells, self.groups))
+        return Rows(cells, self.covariates[:, rows], groups)
+
+    def columns(self) -> Iterator[NDArray]:
+        """Yield all that tells two rows' predictors apart."""
+        yield from (x for part in (*self.cells, *self.groups) for x in part if x is not None)
+        yield from self.covariates
+
+    def predict(self, predictor: Predictor, coefficients: NDArray) -> NDArray:
+        """Return the (draw, row) linear predictor."""
+        bases = zip(predictor.bases, predictor.spans, strict=True)
+        tables = [basis.means(coefficients[:, span]) for basis, span in bases]
+        tables += [coefficients.take(places, axis=1) for places in predictor.groups]
+        out = tables[0].take(self.cell, axis=1)
+        if len(self.covariates):
+            out += coefficients[:, predictor.covariates] @ self.covariates
+        for part, table in zip((*self.cells[1:], *self.groups), tables[1:], strict=True):
+            out += part.times(table.take(part.codes, axis=1))
+        return out
+
+    def cheapest_nest(self, n_groups: Sequence[int], n_others: int) -> Nest:
+        """Choose the groupings to eliminate first: one, and all that lie within its groups."""
+        nests = [Nest.largest(n_groups)]
+        for outer, count in zip(self.groups, n_groups, strict=True):
+            if count > tuning.FEW_GROUPS and len(n_groups) > 1:
+                blocks = {}
+                for g, inner in enumerate(self.groups):
+                    block = np.zeros(n_groups[g], dtype=np.int64)
+                    block[inner.codes] = outer.codes
+                    if np.array_equal(block[inner.codes], outer.codes):
+                        blocks[g] = block
+                nests.append(Nest(count, blocks))
+
+        def effort(nest: Nest) -> float:
+            n_dense = n_others + sum(n for g, n in enumerate(n_groups) if g not in nest.blocks)
+            return nest.effort(n_dense) + factoring_effort(n_dense)
+
+        return min(nests, key=effort)
+
+
+def distinct_rows(columns: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+    """Number the distinct rows in sorted order, and return one place of each."""
+    number = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes, values = pd.factorize(column, sort=True)
+        number, distinct = pd.factorize(number * len(values) + codes, sort=True)
+        if len(distinct) == len(number):
+            break
+    first = np.empty(number.max() + 1, dtype=np.int64)
+    first[number] = np.arange(len(number))
+    return number, first

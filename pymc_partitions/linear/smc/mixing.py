@@ -1,0 +1,52 @@
+"""Whether a run's chains need more steps, and how many."""
+
+import math
+
+import arviz as az
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.linear import tuning
+from pymc_partitions.linear.smc.blocks import Draws, Plan
+from pymc_partitions.linear.target import Target
+
+
+def least_ess(target: Target, draws: Draws, chains: int) -> float:
+    """Return the worst bulk ESS among the scales, the numbers of pools and the cell means."""
+    predictor = target.predictor
+    pools = target.groupings.count_pools(draws.groupings)
+    n_main = len(predictor.basis.groupings.by_profile)
+    series = [draws.scales, pools[:, :n_main].sum(axis=1), pools[:, n_main:], np.log(draws.strata)]
+    for basis, span in zip(predictor.bases, predictor.spans, strict=True):
+        own = draws.coefficients[:, span]
+        series.append(basis.means(own) if basis.layout.n_cells <= tuning.SCREENED_CELLS else own)
+    found = np.column_stack(series)
+    return min(
+        (float(az.ess(found[:, k].reshape(chains, -1))) for k in _suspects(found)), default=np.inf
+    )
+
+
+def _suspects(series: NDArray) -> NDArray:
+    """Return the few columns whose batches of draws differ most, since ArviZ is slow."""
+    size = max(len(series) // tuning.BATCHES, 1)
+    series = series - series.mean(axis=0)
+    batches = np.add.reduceat(series, np.arange(0, len(series), size))
+    squares = np.einsum("ij,ij->j", series, series)
+    ratio = np.square(batches).sum(axis=0) / np.maximum(squares, 1e-300)
+    # Cells that are always pooled have the same draws, and some series never change.
+    worst = np.unique(ratio, return_index=True)[1][-tuning.SUSPECTS :]
+    return worst[np.ptp(series[:, worst], axis=0) > 0]
+
+
+def next_thinning(plan: Plan, draws: Draws, chains: int, thinning: int) -> int | None:
+    """Return how many steps a draw should get, unless the ESS suffices or the work is too much."""
+    n = len(draws.scales)
+    if n // chains < tuning.FEWEST_JUDGED:
+        return None
+    ess, enough = least_ess(plan.mover.target, draws, chains), min(tuning.ENOUGH, n / 6)
+    if not ess < enough:
+        return None
+    affordable = tuning.MOST_EXTENSION * plan.draws_per_step / (n * plan.effort)
+    wanted = math.ceil(thinning * min(tuning.MARGIN * enough / ess, tuning.MOST_GROWTH))
+    longer = int(min(wanted, affordable, tuning.MOST_THINNING))
+    return longer if longer > thinning else None
