@@ -21,6 +21,7 @@ from scipy.special import comb
 
 import pymc_partitions as pmp
 from pymc_partitions.fitting.assumptions import check_assumptions
+from pymc_partitions.formula.precision import NoiseColumns
 from pymc_partitions.formula.specification import specify
 
 SHAPES = [(6,), (30,), (4, 4), (3, 3, 3), (5, 4, 3), (6, 4, 4), (12, 10), (2,) * 6]
@@ -173,6 +174,18 @@ def layouts():
     yield "subjects by items", "pool(a) + (1|id) + (1|b)", grid(id=20, b=12, a=2), {}
     yield "survey", "pool(a, by=b) + x + (1|id)", survey, {}
     yield "20,000 rows", "pool(a, b) + x + (1|id)", grid(id=100, a=4, b=2, r=25), {}
+    visits = grid(a=2, id=10, b=3, r=3).assign(w=lambda d: np.exp(d["x"]))
+    cured = {
+        "t": {"family": "t"},
+        "gamma": {"family": "gamma"},
+        "weights": {"weights": "w"},
+        "noise": {"noise": "b"},
+    }
+    for name, options in cured.items():
+        yield f"cured: {name}", "pool(a, b) + (1|a:id)", visits, options
+    yield "cured: t, no groups", "pool(a, b)", grid(a=4, b=3, r=4), cured["t"]
+    yield "cured: noise, no groups", "pool(a, b)", grid(a=4, b=3, r=4), cured["noise"]
+    yield "cured: slopes", "pool(b) + x + (x|a:id)", visits, {}
     for family, repeats in product(
         ("bernoulli", "binomial", "poisson", "negativebinomial"), (3, 20)
     ):
@@ -195,7 +208,8 @@ def own_tables(right, data, options, repeats):
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         model = pmp.build_model(formula, data, **options)
         drawn = pm.draw(model.observed_RVs[0], repeats, random_seed=0)
-    found = specify(formula, data, **options)
+    columns = NoiseColumns.read(options.get("weights"), None, None, options.get("noise"))
+    found = specify(formula, data, family=family, columns=columns)
     return (warned(replace(found, y=y.astype(float))) for y in drawn)
 
 

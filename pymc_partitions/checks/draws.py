@@ -8,6 +8,7 @@ from pymc_partitions.checks.leftover import check_residuals
 from pymc_partitions.checks.regression import PooledRows
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws
+from pymc_partitions.partitions.terms import NOISE_PRECISION
 
 CHECKED_DRAWS, _FEWEST_DRAWS, _ROWS_IN_ALL = 40, 3, 2_000_000
 
@@ -15,7 +16,7 @@ CHECKED_DRAWS, _FEWEST_DRAWS, _ROWS_IN_ALL = 40, 3, 2_000_000
 def check_draws(regression: Regression, draws: Draws) -> Findings:
     """Check the rows' and the cells' variance and, under the paper's prior, the main effects."""
     some = slice(None, None, max(1, len(draws.scales) // CHECKED_DRAWS))
-    found = _variances(regression, draws.coefficients[some], draws.scales[some])
+    found = _variances(regression, Draws(*(part[some] for part in vars(draws).values())))
     if regression.basis.has_steps:
         return found
     p, factor, *_ = _main_effects(regression, draws)
@@ -36,7 +37,7 @@ def _main_effects(regression: Regression, draws: Draws) -> Findings:
         return check_residuals(basis.layout, observed, pools, not family.is_normal)
 
 
-def _variances(regression: Regression, coefficients: NDArray, scales: NDArray) -> Findings:
+def _variances(regression: Regression, draws: Draws) -> Findings:
     """Compare squared residuals with the model's. A draw, unlike a best fit, uses up no freedom."""
     observed, family = regression.observed, regression.family
     is_fixed = (family.has_exposure and not family.parameters) or (
@@ -48,9 +49,10 @@ def _variances(regression: Regression, coefficients: NDArray, scales: NDArray) -
     kept, y, n, _ = regression.observed.events
     rows, found = regression.rows.take(kept), []
     count = max(_ROWS_IN_ALL // (len(y) + layout.n_cells), _FEWEST_DRAWS)
-    for draw, scale in zip(coefficients[:count, None], scales[:count, None], strict=True):
-        eta = regression.predict(draw)[0, kept]
-        given = {name: x[0] for name, x in regression.scales.named(scale).items()}
+    for k in range(min(count, len(draws.scales))):
+        eta = regression.predict(draws.coefficients[k, None])[0, kept]
+        scales = {name: x[0] for name, x in regression.scales.named(draws.scales[k, None]).items()}
+        given = observed.given(scales | {NOISE_PRECISION: draws.strata[k]})
         residual, variance = family.slopes(y, n, eta, given)
         variance = np.maximum(variance, 1e-12)
         kurtosis = family.kurtosis(n, variance)

@@ -46,7 +46,7 @@ class Varying(NamedTuple):
         effect, grouping = _written(self.effect), self.grouping
         cure = f"Add `(1|{grouping}:{effect})`."
         if self.is_slope:
-            cure = f"Write `({effect}|{grouping})` for `(1|{grouping})`."
+            cure = f"Give each a slope: write `({effect}|{grouping})` for `(1|{grouping})`."
         elif ":" not in grouping:
             cure += (
                 f" If {grouping} is numbered anew at each level of {effect}, write that in place "
@@ -98,10 +98,10 @@ class Effects:
         self.evidence = -np.log(max(min((test.p for test in fired), default=1.0), 1e-300))
 
     def checked(self) -> list[str]:
-        effects: dict[str, list[str]] = {}
+        effects: dict[str, dict[str, None]] = {}
         for test in self._tests:
-            effects.setdefault(test.grouping, []).append(test.effect)
-        return [f"effects of {listing(own)} that vary with {g!r}" for g, own in effects.items()]
+            effects.setdefault(test.grouping, {})[test.effect] = None
+        return [f"effects of {listing([*own])} that vary with {g!r}" for g, own in effects.items()]
 
     def describe(self) -> list[str]:
         """Name the clearest grouping for each effect that varies."""
@@ -122,9 +122,10 @@ def _terms(found: Residuals, groups: Groups, freedom: float) -> Iterator[_Term]:
         units = Groups.of(pd.factorize(pairs)[0] if groups.size * n_levels > len(root) else pairs)
         if freedom - (rank := _rank(found, units)) >= _LEAST_FREEDOM:
             yield _Term(column, False, units, units.unit(root), rank)
-        elif column in layout.factors and column not in layout.unordered and n_levels > 2:
-            # With one row at each level, only a group's trend can be told from the noise.
-            slopes[column] = codes
+        numbers = pd.Index(layout.columns[column])
+        if n_levels > 2 and numbers.dtype.kind in "iuf" and column not in layout.unordered:
+            # A trend is clearer, and with one row at each level it alone can be told from noise.
+            slopes[column] = numbers.to_numpy(float)[codes]
     for name, values in slopes.items():
         direction = groups.unit(root * values, [groups.unit(root)])
         yield _Term(name, True, groups, direction, round(direction @ direction) - 1)

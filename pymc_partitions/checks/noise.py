@@ -19,6 +19,7 @@ from pymc_partitions.design.labels import listing, quote
 _NOISIER, _QUIETER = 1.25, 1.5
 _GROWTH_SHARE = 0.3  # of the error budget
 _END = 0.4  # the share of the rows that count as low, and as high
+_HINT = 0.05  # the p at which a column is worth naming in a cure
 _GLANCE = 5000
 
 
@@ -28,8 +29,10 @@ class Uneven(NamedTuple):
     p: float
     ratios: NDArray
 
-    def fires(self, level: float) -> bool:
-        is_large = np.nanmax(self.ratios) > _NOISIER or np.nanmin(self.ratios) < 1 / _QUIETER
+    def fires(self, level: float, share: float) -> bool:
+        """Tell whether it is clear, and large where the noise has this `share` of the variance."""
+        errors = np.sqrt(1 + share * (np.square(self.ratios) - 1))
+        is_large = np.nanmax(errors) > _NOISIER or np.nanmin(errors) < 1 / _QUIETER
         return bool(self.p < level and is_large)
 
 
@@ -47,16 +50,35 @@ class Noise:
             squares = freedom.copy()
             squares[freedom > 0] *= ndtri(0.5 + ranks / (2 * len(ranks) + 2)) ** 2
         by_cell = study.cells.sums(squares), study.cells.sums(freedom)
-        tests = {
-            column: self._bartlett(*(np.bincount(study.layout.codes[column], x) for x in by_cell))
-            for column in study.columns
-            if column not in study.noise
-        }
-        self.levels = {column: test for column, test in tests.items() if test is not None}
+        tests, self._names = {}, {}
+        for column in study.columns:
+            sums = (np.bincount(study.layout.codes[column], x) for x in by_cell)
+            tests[column] = self._bartlett(*sums)
+            self._names[column] = [quote(level) for level in study.layout.columns[column]]
+        for column, values in study.variables.items():
+            # A covariate of two values, such as a treatment whose effect is pooled.
+            is_high = values == values.max()
+            if column.isidentifier() and (is_high | (values == values.min())).all():
+                tests[column] = self._bartlett(
+                    *(np.bincount(is_high, x) for x in (squares, freedom))
+                )
+                self._names[column] = ["its first level", "its second"]
+        for column, groups in study.groupings.items() if study.spare else ():
+            # Rows that come with their variances are often studies, each with a noise of its own.
+            if column.isidentifier():
+                tests[column] = self._bartlett(groups.sums(squares), groups.sums(freedom))
+                self._names[column] = ["some level"] * groups.size
+        self.levels = {c: test for c, test in tests.items() if test and c not in study.noise}
         self.growth, self._means = self._growth(squares, freedom)
+        if study.noise and not self.levels and not len(study.covariates):
+            self.growth = None
         each = (1 - _GROWTH_SHARE) * level / max(len(self.levels), 1)
-        self._fired = {column: test for column, test in self.levels.items() if test.fires(each)}
-        self._grows = self.growth is not None and self.growth.fires(_GROWTH_SHARE * level)
+        self._fired = {
+            column: test for column, test in self.levels.items() if test.fires(each, found.share)
+        }
+        self._grows = self.growth is not None and self.growth.fires(
+            _GROWTH_SHARE * level, found.share
+        )
         p = [test.p for test in self._fired.values()]
         p += [self.growth.p] if self.growth and self._grows else []
         self.evidence = -np.log(max(min(p, default=1.0), 1e-300))
@@ -103,7 +125,8 @@ class Noise:
         return made + ["noise that grows with the mean"] * (self.growth is not None)
 
     def describe(self) -> list[str]:
-        study, clearest = self._found.study, sorted(self.levels, key=lambda c: self.levels[c].p)
+        study, suspects = self._found.study, {c: t.p for c, t in self.levels.items() if t.p < _HINT}
+        clearest = sorted(suspects, key=suspects.__getitem__)
         named = [*study.noise, *(self._fired or clearest[:1])]
         option = f"`noise={named[0] if len(named) == 1 else named!r}`"
         harm = "Intervals are too narrow for the noisy rows and too wide for the others."
@@ -111,13 +134,14 @@ class Noise:
             (low, high), (quiet, noisy) = self._means, self._sd * self.growth.ratios
             # A gamma's sd is in proportion to its mean. Far faster growth has another cause.
             is_gamma = study.y.min() > 0 < low and noisy / quiet < (high / low) ** 2
-            if is_gamma or not self._fired:
+            # The means of groups allow neither that family nor a transform.
+            if (is_gamma and not study.spare) or not self._fired:
                 cure = (
                     "Use `family='gamma'` or a logged outcome"
                     if is_gamma
                     else "Transform the outcome"
                 )
-                cure += f", or keep its scale with {option}." if self.levels else "."
+                cure += f", or keep its scale with {option}." if clearest else "."
                 return [
                     f"The noise grows with the mean: its sd is {_short(quiet)} where the mean is "
                     f"about {_short(low)}, and {_short(noisy)} at {_short(high)}. {harm} {cure}"
@@ -125,8 +149,7 @@ class Noise:
         places = []
         for column, (_, ratios) in self._fired.items():
             ends = (int(np.nanargmin(ratios)), int(np.nanargmax(ratios)))
-            levels = study.layout.columns[column]
-            sides = [f"{_short(self._sd * ratios[k])} at {quote(levels[k])}" for k in ends]
+            sides = [f"{_short(self._sd * ratios[k])} at {self._names[column][k]}" for k in ends]
             places.append(f"{column!r} (its sd is {', but '.join(sides)})")
         text = f"The noise differs between the levels of {' and of '.join(places)}."
         return [f"{text} {harm} Use {option}."] * bool(places)

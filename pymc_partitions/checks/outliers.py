@@ -100,9 +100,10 @@ def matter(found: Residuals, outliers: Outliers) -> bool:
     """Tell whether the outliers change an answer."""
     rows, rest, study = outliers.rows, outliers.rest, found.study
     variance, weight = rest.squares / max(rest.fit.freedom, 1), np.square(found.fit.root)
-    share = weight[rows] / study.cells.sums(weight)[study.cell[rows]]
-    is_moved = (np.square(found.scaled[rows]) * share > _SHIFT**2 * variance).any()
-    return bool(is_moved or found.squares / found.fit.freedom > (1 + _ADDED_VARIANCE) * variance)
+    pull = weight[rows] / study.cells.sums(weight)[study.cell[rows]]
+    shift = (np.square(found.scaled[rows]) * pull).max() / _SHIFT**2
+    added = (found.squares / found.fit.freedom - variance) / _ADDED_VARIANCE
+    return bool(rest.share * max(shift, added) >= variance)
 
 
 def describe_outliers(found: Residuals, outliers: Outliers) -> str:
@@ -118,5 +119,6 @@ def describe_outliers(found: Residuals, outliers: Outliers) -> str:
     return (
         f"{text} Outliers widen the intervals and can hide real differences. Correct any mistake "
         "in the data; otherwise use `family='t'`"
+        + " on the rows behind the means" * bool(study.spare)
         + (", or for a skewed outcome `family='gamma'` or its logarithm." if is_skewed else ".")
     )

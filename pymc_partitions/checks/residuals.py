@@ -16,6 +16,7 @@ from scipy.special import expit, logit
 
 from pymc_partitions.checks.least_squares import Columns, Groups, LeastSquares
 from pymc_partitions.design import Layout
+from pymc_partitions.design.profiles import determines
 
 LEAST_FREEDOM = 4
 _MAX_STEPS, _FARTHEST, _LEAST_VARIANCE = 10, 30.0, 1e-3
@@ -53,9 +54,14 @@ class Study:
         return Groups(self.cell, self.layout.n_cells)
 
     @cached_property
+    def n(self) -> NDArray:
+        """The rows in each cell. The layout counts those that they stand for."""
+        return np.bincount(self.cell, minlength=self.layout.n_cells)
+
+    @cached_property
     def columns(self) -> list[str]:
         """The pooled columns that vary."""
-        seen = self.layout.n > 0
+        seen = self.n > 0
         return [name for name, codes in self.layout.codes.items() if np.ptp(codes[seen])]
 
     @cached_property
@@ -68,7 +74,9 @@ class Study:
         """The variance that rounding adds to a typical row. Tied rows do not show a smaller one."""
         some = slice(None, None, 1 + len(self.y) // _GLANCE)
         gaps = np.diff(np.unique(self.y[some]))
-        return float(gaps.min() ** 2 / 12 * np.median(self.size[some])) if len(gaps) else 0.0
+        if self.spare or not len(gaps):
+            return 0.0
+        return float(gaps.min() ** 2 / 12 * np.median(self.size[some]))
 
     def combined(self, columns: Sequence[str]) -> NDArray:
         """Number each cell by its levels of some columns."""
@@ -114,7 +122,29 @@ class Residuals:
         if self.study.spare is None:
             return squares, freedom
         spare, within = self.study.spare
-        return squares + within * self.fit.root**2 / self.study.size, freedom + spare
+        weight = np.square(self.fit.root) / self.study.size
+        return squares + weight * within, freedom + (weight > 0) * spare
+
+    @cached_property
+    def share(self) -> float:
+        """The noise's share in the variance of the answers.
+
+        It is below 1 where each group lies in one cell, since the groups' own spread then counts.
+        """
+        study, weight, shares = self.study, np.square(self.fit.root), [1.0]
+        # A covariate's slope depends on the noise alone, unless it varies between groups.
+        for groups in (
+            study.groupings.values() if len(study.covariates) <= len(study.slopes) else ()
+        ):
+            if not determines(groups.codes, study.cell):
+                continue
+            size, cell_size = groups.sums(weight), study.cells.sums(weight)
+            means = study.cells.sums(weight * self.y) / np.maximum(cell_size, 1e-300)
+            apart = groups.sums(weight * (self.y - means[study.cell]))[size > 0] / size[size > 0]
+            if (freedom := len(apart) - np.count_nonzero(cell_size)) >= LEAST_FREEDOM:
+                noise = self.by_row[0].sum() / self.by_row[1].sum() * np.mean(1 / size[size > 0])
+                shares.append(noise * freedom / max(apart @ apart, 1e-300))
+        return min(shares)
 
     def reweighted(self, root: NDArray) -> "Residuals":
         return replace(self, fit=LeastSquares(self.columns, root))

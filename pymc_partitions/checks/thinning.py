@@ -15,12 +15,14 @@ _FAR = 6.0  # sds
 def thin(study: Study) -> Study:
     """Keep whole groups, and all rows of a rare level. A table with a gross outlier stays whole."""
     layout, n = study.layout, len(study.y)
+    if n <= 2 * _ROWS:
+        return study
     units = max(study.groupings.values(), key=lambda groups: groups.size, default=None)
-    share = max(_ROWS, _PER_CELL * int(np.count_nonzero(layout.n))) / n
+    share = max(_ROWS, _PER_CELL * int(np.count_nonzero(study.n))) / n
     share = max(share, _GROUPS / units.size if units else 0)
     if share > 0.5 or (study.link == "identity" and _has_gross_outlier(study)):
         return study
-    rarest = np.min([np.bincount(own, layout.n)[own] for own in layout.codes.values()], axis=0)
+    rarest = np.min([np.bincount(own, study.n)[own] for own in layout.codes.values()], axis=0)
     chance = np.maximum(share, _PER_LEVEL / np.maximum(rarest, 1))
     drawn = np.random.default_rng(0).random(units.size if units else n, dtype=np.float32)
     rows = np.flatnonzero((drawn[units.codes] if units else drawn) < chance[study.cell])
@@ -43,7 +45,7 @@ def thin(study: Study) -> Study:
 
 def _has_gross_outlier(study: Study) -> bool:
     """Tell whether some row alone moves its cell's raw mean by a standard error."""
-    y, n = study.y - study.offset, study.layout.n
+    y, n = study.y - study.offset, study.n
     y -= (study.cells.sums(y) / np.maximum(n, 1))[study.cell]
     variance = y @ y / len(y)
     far = np.flatnonzero(np.abs(y) > _FAR * np.sqrt(variance))

@@ -7,6 +7,7 @@ from pymc_partitions.checks.assumptions import Assessment, assess
 from pymc_partitions.checks.least_squares import Groups
 from pymc_partitions.checks.residuals import Study
 from pymc_partitions.design import layout_of, rows_of
+from pymc_partitions.families.links import IDENTITY
 from pymc_partitions.formula.specification import Specification
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 
@@ -14,27 +15,43 @@ from pymc_partitions.linear.algebra.threads import one_blas_thread
 def check_assumptions(found: Specification) -> Assessment:
     """Check the rows for outliers, uneven noise, and effects that vary between groups."""
     family, rows, n = found.family, rows_of(found.design), len(found.y)
+    weights, counts, variances, strata = found.precision
+    weights = np.ones(n) if weights is None else weights
+    size = found.trials if found.trials is not None else weights * (1 if counts is None else counts)
+    spare = None
+    if variances is not None and counts is not None:
+        spare = counts - 1.0, weights * (counts - 1) * variances
+    numbers = {
+        c.name: c.values[:, 0]
+        for c in found.covariates
+        if c.values.shape[1] == 1 and ":" not in c.name
+    }
     study = Study(
         layout_of(found.design),
         family.link.name if family.is_discrete else "identity",
         rows.cell,
         # A continuous outcome's noise is the same for all rows on the scale of its link.
         found.y if family.is_discrete else family.link.predictor(found.y),
-        np.ones(n) if found.trials is None else found.trials,
+        size,
         np.zeros(n) if found.offset is None else found.offset,
         np.concatenate([np.empty((0, n)), *(c.centred.T for c in found.covariates)]),
         pd.RangeIndex(n) if rows.index is None else rows.index,
-        # An intercept for each row is noise, which the tests allow for.
-        {
-            g.name.removeprefix("1|"): Groups(g.codes, g.size)
-            for g in found.groupings
-            if g.codes is not None and g.size < n
+        # An intercept for each row is noise, unless the rows bring their own variances.
+        groupings={
+            term.name.removeprefix("1|"): Groups(term.groups, term.size)
+            for term in found.groupings
+            if term.values is None and (term.size < n or spare)
         },
-        variables={
-            c.name: c.values[:, 0]
-            for c in found.covariates
-            if c.values.shape[1] == 1 and ":" not in c.name
-        },
+        slopes=[
+            Groups(term.groups, term.size, term.values[0])
+            for term in (*found.groupings, *found.effects)
+            if term.values is not None
+        ],
+        variables=numbers,
+        noise=found.recipe["noise"].get("noise", ()),
+        strata=None if strata is None else Groups(strata.groups, strata.size),
+        spare=spare,
     )
+    has_noise = family.has_noise and family.link is IDENTITY
     with one_blas_thread():
-        return assess(study, is_normal=family.is_normal, has_noise=family.has_noise)
+        return assess(study, is_normal=family.is_normal, has_noise=has_noise)

@@ -57,7 +57,9 @@ def describe_confounding(subject: Subject) -> tuple[list[str], list[str]]:
     """Return lines on interactions that are confounded with blocks, and on whole-plot factors."""
     lines: tuple[list[str], list[str]] = [], []
     for grouping, found in find_confounded(subject.result).items():
-        name = grouping.removeprefix("1|")
+        term, _, name = grouping.partition("|")
+        if term != "1":
+            continue
         named = series(["part of " * (not whole) + terms([t]) for t, whole in found.items()], 6)
         if any(len(term) == 1 for term in found):
             lines[1].append(

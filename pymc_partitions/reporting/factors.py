@@ -75,7 +75,12 @@ def _finding(subject: Subject, found: Compared, pairs: pd.DataFrame) -> str:
         # Beside the probable differences, one that went unnamed would seem to be weaker.
         both = zip(_names(subject, found, rest), rest["reading"], strict=True)
         also = [f"{way} at {to} than at {base}" for (to, base), way in both]
-        line += f" It is also {series(also, 2, '; ')}."
+        is_long = len(also) > 2
+        line += (
+            f" {len(also):,} more pairs differ."
+            if is_long
+            else f" It is also {' and '.join(also)}."
+        )
     return line + f" It is probably also {series(others, 2, '; ')}." * bool(others)
 
 

@@ -43,6 +43,7 @@ def describe_model(subject: Subject, strata: list[str]) -> Section:
     family = result.likelihood.title
     source = "A hand-written model" if formula is None else f"A {family} model"
     lines = [f"{source} of {data} in {cells}."]
+    lines += _row_noise(subject)
     if formula is None and outcome.title == result.record.means:
         lines.append(f"Figures are on the scale of {outcome.title!r}.")
     if formula is not None and (formula.covariates or formula.groupings):
@@ -67,6 +68,22 @@ def describe_model(subject: Subject, strata: list[str]) -> Section:
     )
     points = [_reading(layout, column) for column in layout.columns] + strata
     return Section("Model", [" ".join(lines), Points(points), *describe_priors(subject)])
+
+
+def _row_noise(subject: Subject) -> list[str]:
+    given, lines = subject.noise, []
+    if "counts" in given:
+        lines.append(f"They came as the means of groups, whose sizes are in {given['counts']}.")
+        if "variance" not in given:
+            lines.append("Without `variance`, only the scatter of those means tells of the noise.")
+    if "weights" in given:
+        lines.append(
+            f"A row's variance is in inverse proportion to {given['weights']}. These are not "
+            "survey weights: the means do not stand for a population."
+        )
+    if "noise" in given:
+        lines.append(f"The noise may differ with {' and '.join(given['noise'])}.")
+    return lines
 
 
 def _reading(layout: Layout, column: str) -> str:

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_partitions.families.base import SIGMA
+from pymc_partitions.families.links import IDENTITY
+from pymc_partitions.partitions.terms import NOISE_SD
 from pymc_partitions.reporting.document import Block, Section, TextTable
 from pymc_partitions.reporting.subject import Subject, estimates, name
 from pymc_partitions.results.scales import figures
@@ -30,14 +33,41 @@ def describe_parameters(subject: Subject) -> list[Section]:
         scalars = [v for v in posterior.data_vars if set(posterior[v].dims) <= {"chain", "draw"}]
         return _plain(subject, "Other parameters", {str(v): read(str(v))[str(v)] for v in scalars})
     slopes = {key: draws for term in formula.covariates for key, draws in read(term).items()}
-    of = subject.link_scale * subject.outcome.response.is_transformed
-    words = {"sigma": "residual sd"} | {k: p.words for k, p in result.likelihood.parameters.items()}
-    meanings = {
-        sd: f"sd between levels of {grouping.removeprefix('1|')}{subject.link_scale}"
-        for grouping, sd in formula.groupings.items()
-    } | {variable: text + of for variable, text in words.items() if variable not in slopes}
-    scales = {text: draws for v, text in meanings.items() for draws in read(v).values()}
-    return [*_covariates(subject, slopes), *_plain(subject, "Variation", scales)]
+    scales = {text: own for v, text in _meanings(subject).items() for own in read(v).values()}
+    columns = ":".join(subject.noise.get("noise", ()))
+    strata = {
+        f"{_residual_words(subject)} at {columns}={key.removeprefix(NOISE_SD)[1:-1]}": draws
+        for key, draws in (read(NOISE_SD) if columns else {}).items()
+    }
+    if len(strata) + len(scales) > _MAX_ROWS:
+        # The noisiest and the quietest come first, since the table is cut short.
+        ranked = sorted(strata, key=lambda key: strata[key].mean())
+        strata = {
+            key: strata[key] for pair in zip(ranked[::-1], ranked, strict=True) for key in pair
+        }
+    return [*_covariates(subject, slopes), *_plain(subject, "Variation", scales | strata)]
+
+
+def _residual_words(subject: Subject) -> str:
+    family = subject.result.likelihood
+    if family.link is not IDENTITY:
+        return "residual sd as a share of the mean"
+    words = "residual scale" if family.tails else "residual sd"
+    words += " for a weight of 1" * ("weights" in subject.noise)
+    return words + subject.link_scale
+
+
+def _meanings(subject: Subject) -> dict[str, str]:
+    """Name each scale of a formula's model."""
+    formula, family, words = subject.result.formula, subject.result.likelihood, {}
+    for grouping, sd in formula.groupings.items() if formula else ():
+        term, _, groups = grouping.partition("|")
+        of = "" if term == "1" else f" of the slope of {term}"
+        words[sd] = f"sd{of} between levels of {groups}{subject.link_scale}"
+    # With strata, sigma is only the centre of their sds.
+    if family.has_noise and "noise" not in subject.noise:
+        words[SIGMA] = _residual_words(subject)
+    return words | {name: parameter.words for name, parameter in family.parameters.items()}
 
 
 def _covariates(subject: Subject, slopes: dict[str, NDArray]) -> list[Section]:

@@ -66,6 +66,11 @@ class Subject:
         return link.get(self.outcome.scale, "")
 
     @property
+    def noise(self) -> dict[str, Any]:
+        """The columns that were given as `weights`, `counts`, `variance` or `noise`."""
+        return self.result.formula.recipe.get("noise", {}) if self.result.formula else {}
+
+    @property
     def order(self) -> int | None:
         """The most factors in a fitted interaction, if any with more were left out."""
         if not self.result.has_steps:
@@ -89,11 +94,14 @@ class Subject:
             mean = np.median(result.posterior.drawn_means[:200], axis=0)
             variance = mean * (1 - mean) if self.outcome.scale == "odds_ratio" else mean
             return Yardstick(limit, words, size * variance)
-        if "sigma" not in result.groups["posterior"]:
+        # Under weights, sigma is no typical row's sd.
+        if "sigma" not in result.groups["posterior"] or "weights" in self.noise:
             return None
         sd = float(np.median(result.draws("sigma"))) * self.scale.factor
-        if not self.type or sd / 3 < limit:
-            limit, words = sd / 3, f"{self.bound(sd / 3)} (a third of the residual sd)"
+        if self.outcome.scale == "difference" or sd / 3 < limit:
+            of = f"residual {'scale' if result.likelihood.tails else 'sd'}"
+            of = "typical " * ("noise" in self.noise) + of
+            limit, words = sd / 3, f"{self.bound(sd / 3)} (a third of the {of})"
         return Yardstick(limit, words, size / sd**2)
 
     def is_small(self, reach: NDArray, variance: NDArray) -> NDArray:

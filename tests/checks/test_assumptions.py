@@ -16,7 +16,9 @@ import pymc_partitions as pmp
 from pymc_partitions.checks import least_squares
 from pymc_partitions.checks.least_squares import Columns, Groups, LeastSquares
 from pymc_partitions.fitting.assumptions import check_assumptions
+from pymc_partitions.formula.precision import NoiseColumns
 from pymc_partitions.formula.specification import specify
+from pymc_partitions.storage.reading import Result
 
 QUIET = {"progressbar": False, "random_seed": 1, "draws": 200, "cores": 1}
 
@@ -34,7 +36,9 @@ def between(data, *columns, seed=1):
 
 
 def assess(formula, data, **options):
-    return check_assumptions(specify(formula, data, **options))
+    given = (options.pop(name, None) for name in ("weights", "counts", "variance", "noise"))
+    columns = NoiseColumns.read(*given)
+    return check_assumptions(specify(formula, data, columns=columns, **options))
 
 
 def said(formula, data, **options):
@@ -216,3 +220,53 @@ def test_a_check_that_could_not_be_made_is_not_claimed():
     assert "differs by" not in str(assess("y ~ pool(a) + (1|id)", grid(id=9, a=2)).checked)
     lone = grid(a=4, r=5).query("a > 0 or r == 0")
     assert assess("y ~ pool(a)", lone).checked[0] == "outliers in 15 of the rows"
+
+
+def test_noise_that_the_groups_own_spread_dwarfs_changes_no_answer():
+    data = grid(a=2, id=12, r=6)
+    data["y"] *= 1 + 2 * data["a"]
+    assert "`noise='a'`" in said("y ~ pool(a) + (1|a:id)", data)
+    data["y"] += 6 * between(data, "a", "id")
+    assert not said("y ~ pool(a) + (1|a:id)", data)
+    assert "`noise='a'`" in said("y ~ pool(a, r) + (1|a:id)", data)
+
+
+def test_each_cure_ends_its_own_warning_and_no_other():
+    data, formula = grid(id=12, a=2, b=2, r=6), "y ~ pool(a, b) + x + (1|id)"
+    noisy = data.assign(y=data["y"] * (1 + 4 * data["a"]), w=(1 + 4 * data["a"]) ** -2.0)
+    assert "`noise='a'`" in said(formula, noisy)
+    assert not said(formula, noisy, noise="a")
+    assert not said(formula, noisy, weights="w")
+    assert "`noise='a'`" in said(formula, noisy, family="t")
+    both = noisy.assign(y=noisy["y"] * (1 + 2 * data["b"]))
+    assert "`noise=['a', 'b']`" in said(formula, both, noise="a")
+    # This row would be no outlier at the noisy level.
+    slipped = noisy.assign(y=noisy["y"].mask(data.index == 3, 12))
+    assert said(formula, slipped, noise="a").startswith("Row 3 is")
+    assert not said(formula, data.assign(y=data["y"].mask(data.index == 3, 99)), family="t")
+    sloped = data.assign(y=data["y"] + between(data, "id") * data["x"])
+    assert "`(x|id)`" in said(formula, sloped, family="t")
+    assert not said("y ~ pool(a, b) + x + (x|id)", sloped)
+    assert not said(formula, data.assign(y=np.exp(data["a"] + data["y"] / 4)), family="gamma")
+
+
+def test_aggregated_rows_warn_as_their_raw_rows_do():
+    data, columns = grid(id=8, a=3, r=10), {"counts": "size", "variance": "var"}
+    varied = data["y"] + between(data, "id", "a")
+    for y in (data["y"], varied, data["y"] * (1 + data["a"])):
+        raw = data.assign(y=y)
+        means = raw.groupby(["id", "a"])["y"].agg(["mean", "var", "size"]).reset_index()
+        text = said("mean ~ pool(a) + (1|id)", means, **columns)
+        assert text == said("y ~ pool(a) + (1|id)", raw)
+        assert bool(text) != y.equals(data["y"])
+        assert "varies" not in said("mean ~ pool(a) + (1|id/a)", means, **columns)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"noise": "a"}])
+def test_noisy_cells_are_no_sign_of_interactions(options):
+    data = grid(a=4, b=12, r=4)
+    sd = np.where(data["a"] == 0, 6.0, 1.0)
+    data = data.assign(y=data["y"] * sd, w=sd**-2)
+    idata = pmp.fit("y ~ pool(a, b)", data, order=1, **options, **QUIET)
+    assert Result(idata).record.findings.leftover == pytest.approx(1, abs=0.4)

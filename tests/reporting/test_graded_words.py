@@ -232,3 +232,19 @@ def test_the_priors_in_force_are_given():
     assert "is 60, as given; the chance of pooling is 0.6; a typical interaction is 0.3" in text
     assert "`priors={'step': 20}`, then 200, and with `priors={'pooling': 0.1}`" in text
     assert "Priors:" not in said(prior="paper")
+
+
+def test_the_report_names_the_noise_and_the_slopes():
+    data = grid(8, a=2, g=6).assign(x=lambda d: np.random.default_rng(1).normal(size=len(d)))
+    data = data.assign(y=noise(data, "ag") * (1 + 4 * data["a"]), w=(1 + 4 * data["a"]) ** -2.0)
+
+    def said(formula="y ~ pool(a)", **options):
+        return " ".join(str(pmp.report(pmp.fit(formula, data, **options, **QUIET))).split())
+
+    sds = re.findall(r"residual sd at a=\d (\S+)", said(noise="a"))
+    assert np.array(sds, float) == pytest.approx([1, 5], rel=0.2)
+    text = said(weights="w")
+    assert "not survey weights" in text
+    assert float(re.search(r"for a weight of 1 (\S+)", text)[1]) == pytest.approx(1, rel=0.2)
+    text = said("y ~ pool(a) + x + (x|g)", family="t", noise="a")
+    assert re.search("slope of x between levels of g .* degrees of freedom .* residual scale", text)
