@@ -13,7 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs, graph_inputs
 from pytensor.scalar import Cast
 from pytensor.tensor.elemwise import DimShuffle
 
@@ -97,19 +97,19 @@ def before_rounding(expression: Variable, values: NDArray) -> NDArray:
 
 
 class Compiled:
-    """Expressions of value variables, as a function of a point."""
+    """Expressions of value variables, as a function of a point and of any `more` inputs."""
 
     def __init__(
-        self, outputs: Sequence[Variable], model: pm.Model, compile_kwargs: Mapping[str, Any] | None
+        self, outputs: Sequence[Variable], options: Mapping[str, Any] | None, *more: Variable
     ) -> None:
-        used = set(ancestors(outputs))
-        inputs = [value for value in model.value_vars if value in used]
-        self.inputs = {value.name: value.dtype for value in inputs}
-        self._function = compile_graph(inputs, list(outputs), **(compile_kwargs or {}))
+        named = [x for x in explicit_graph_inputs(outputs) if x not in more]
+        self.inputs = {value.name: value.dtype for value in named}
+        options = {"on_unused_input": "ignore", **(options or {})}
+        self._function = compile_graph([*more, *named], list(outputs), **options)
         self._function.trust_input = True
 
-    def __call__(self, point: Point) -> list[NDArray]:
-        return self._function(*(np.asarray(point[k], dtype) for k, dtype in self.inputs.items()))
+    def __call__(self, point: Point, *more: NDArray) -> list[NDArray]:
+        return self._function(*more, *(np.asarray(point[k], t) for k, t in self.inputs.items()))
 
 
 class Values:
@@ -130,7 +130,7 @@ class Values:
         ]
         refuse_hidden_randomness(self._expressions, "the pool means")
         self._varying = [i for i, found in enumerate(parents) if found & free]
-        self._model, self._compile_kwargs = model, compile_kwargs
+        self._compile_kwargs = compile_kwargs
         self._compiled: Compiled | None = None
         self.read_data()
 
@@ -144,7 +144,7 @@ class Values:
     def compile(self) -> None:
         if self._varying and self._compiled is None:
             varying = [self._expressions[i] for i in self._varying]
-            self._compiled = Compiled(varying, self._model, self._compile_kwargs)
+            self._compiled = Compiled(varying, self._compile_kwargs)
 
     def at(self, point: Point) -> list[NDArray]:
         values = list(self.fixed)

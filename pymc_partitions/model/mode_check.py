@@ -47,7 +47,7 @@ class ModeCheck:
             if isinstance(rv.owner.op, PartitionRV) or not isinstance(rv.owner.op, DesignRV)
         ]
         logp = pt.as_tensor(model.logp([*terms, *model.potentials]))
-        self._logp = Compiled([logp], model, {"mode": "FAST_COMPILE"})
+        self._logp = Compiled([logp], {"mode": "FAST_COMPILE"})
         self.begin_chain()
 
     @classmethod

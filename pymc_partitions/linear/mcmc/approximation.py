@@ -17,8 +17,8 @@ from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.tables import Work
-from pymc_partitions.linear.mcmc.hessian import Curvature, FiniteDifferences, Frame, finite
-from pymc_partitions.linear.mcmc.problem import Density, Position
+from pymc_partitions.linear.mcmc.hessian import Curvature, FiniteDifferences, finite
+from pymc_partitions.linear.mcmc.problem import Density, Position, Problem
 from pymc_partitions.linear.mcmc.shape import Shape
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
@@ -30,9 +30,9 @@ _KNOTS, _GRID = (0.05 * np.sinh(np.linspace(-6.5, 6.5, n)) for n in (65, 2049))
 _FLOOR = -1e6
 
 
-def make_predictor(frame: Frame, shape: Shape) -> Predictor:
+def make_predictor(problem: Problem, shape: Shape) -> Predictor:
     """Return the engine's columns. Unlike rows, a likelihood may tie one profile to another."""
-    basis, curvature, n = frame.problem.basis, shape.curvature, frame.n_columns
+    basis, curvature, n = problem.basis, shape.curvature, problem.n_columns
     large = [len(curvature.diagonal)] if len(curvature.diagonal) else []
     predictor = Predictor(basis, len(curvature.dense) - n, large)
     columns, root = predictor.columns, np.sqrt(np.abs(curvature.dense.diagonal()[:n]))
@@ -106,19 +106,17 @@ class ModelApproximation:
 
     def __init__(
         self,
-        frame: Frame,
+        problem: Problem,
         shape: Shape,
         predictor: Predictor,
         density: Density,
         prior: PartitionPrior,
         earlier: "ModelApproximation | None" = None,
     ) -> None:
-        self._frame, self._shape, self._problem = frame, shape, frame.problem
-        anchor, powers, n = shape.anchor, shape.powers, frame.n_columns
-        diffs, self._k = (
-            FiniteDifferences(frame, density, anchor.logs),
-            len(frame.problem.cell_scales.names),
-        )
+        self._problem, self._shape = problem, shape
+        anchor, powers, n = shape.anchor, shape.powers, problem.n_columns
+        diffs = FiniteDifferences(problem, density, anchor.logs)
+        self._k = len(problem.cell_scales.names)
         self._unit = diffs.unit
         self._mean, precision = diffs.slope_priors(anchor)
         large = slice(predictor.n_dense - n, None)
@@ -133,7 +131,7 @@ class ModelApproximation:
         self._curvature, reading = curvature, diffs.read(anchor.center)
         self._center = anchor.center - np.append(np.zeros(n), self._mean)
         self._gradient = finite(diffs.gradient(reading)) + shape.lean
-        if powers.noise.any() and not frame.problem.is_gaussian:
+        if powers.noise.any() and not problem.is_gaussian:
             self._curvature = curvature = _stiffened(curvature, self._gradient, anchor.width)
         self._n_rows, self._squares = self._noise_terms(diffs, reading.likelihood)
         self._tables: NDArray = self._tabulate(diffs) if earlier is None else earlier._tables
@@ -177,7 +175,7 @@ class ModelApproximation:
 
     def _read_at(self, diffs: FiniteDifferences, k: int, distance: float) -> tuple[float, float]:
         """Return the likelihood and the prior where one scale differs but no effect does."""
-        point, n = self._shape.anchor.center.copy(), self._frame.n_columns
+        point, n = self._shape.anchor.center.copy(), self._problem.n_columns
         shrink = np.exp(-distance * self._shape.powers.loading[:, k])
         point[n:] = self._mean + self._center[n:] * shrink
         return diffs.moved(k, distance).read(point)[:2]
@@ -205,7 +203,7 @@ class ModelApproximation:
         powers, offset = self._shape.powers, coefficients - self._center
         log_noise, log_sds = powers.noise @ distances, powers.prior @ distances
         fit = offset @ (2 * self._gradient - self._curvature.times(offset)) - self._squares
-        slopes = coefficients[self._frame.n_columns :]
+        slopes = coefficients[self._problem.n_columns :]
         slopes = slopes * np.exp(-log_sds - powers.loading @ distances)
         likelihood = 0.5 * fit * np.exp(-2 * log_noise) - self._n_rows * log_noise
         return likelihood - 0.5 * self._precision @ slopes**2 - log_sds.sum()
@@ -230,8 +228,8 @@ class ModelApproximation:
         return np.concatenate([columns, loading * (position.slopes - self._mean)])
 
     def point(self, position: Position) -> NDArray:
-        """Return a position in the frame's coordinates."""
-        return np.append(self._coefficients(position)[: self._frame.n_columns], position.slopes)
+        """Return a position in the problem's coordinates."""
+        return np.append(self._coefficients(position)[: self._problem.n_columns], position.slopes)
 
     def coefficients(self, state: State, noise: NDArray) -> NDArray | None:
         """Return the coefficients for each row of `noise`; None where the algebra fails."""
@@ -239,7 +237,7 @@ class ModelApproximation:
         return fit.coefficients[0] if fit.score[0] > -np.inf else None
 
     def position(self, state: State, coefficients: NDArray) -> Position:
-        problem, n, own = self._problem, self._frame.n_columns, state.scales[: self._k]
+        problem, n, own = self._problem, self._problem.n_columns, state.scales[: self._k]
         unit, loading = self._factors(state.scales)
         columns = (coefficients[:n] - problem.inherited(state.grouping, coefficients[:n])) / unit
         # The number of a column that is not in use follows its prior, as the noise does.
@@ -260,7 +258,7 @@ class ModelApproximation:
         nothing, sums = np.empty((1, 0, len(coefficients))), np.empty((2, 1))
         inputs = position.grouping[None].copy(), ridges, nothing, work
         integrate(target.predictor.columns, grams, *inputs, *sums, nothing)
-        n = self._problem.basis.leads(position.grouping).sum() + dense - self._frame.n_columns
+        n = self._problem.basis.leads(position.grouping).sum() + dense - self._problem.n_columns
         factor, lead = work.factor[: (n + 1) ** 2].reshape(n + 1, n + 1), work.lead[:n]
         slot = np.arange(n)
         is_set = (slot <= slot[:, None]) & (slot >= work.row_start[:n, None])

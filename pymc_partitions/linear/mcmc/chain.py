@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.weights import effective_size, log_mean
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.mcmc.approximation import ModelApproximation, State, make_predictor
-from pymc_partitions.linear.mcmc.hessian import Frame
-from pymc_partitions.linear.mcmc.problem import Density, Position, Reading
+from pymc_partitions.linear.mcmc.problem import Density, Position, Problem, Reading
 from pymc_partitions.linear.mcmc.proposals import Proposals
 from pymc_partitions.linear.mcmc.shape import Shape
 from pymc_partitions.linear.priors import PartitionPrior
@@ -43,9 +42,9 @@ class Chain:
     _proposals: Proposals
     is_held = False  # whether the partition must stay as it is for now
 
-    def __init__(self, frame: Frame, settings: StepSettings) -> None:
-        self._frame, self._problem, self._settings = frame, frame.problem, settings
-        self._iteration, self._is_bold, self._n_pieces = 0, frame.problem.is_gaussian, 1
+    def __init__(self, problem: Problem, settings: StepSettings) -> None:
+        self._problem, self._settings = problem, settings
+        self._iteration, self._is_bold, self._n_pieces = 0, problem.is_gaussian, 1
         self._window: list[tuple[NDArray, NDArray]] = []
         self._passes: list[bool] = []
 
@@ -60,7 +59,7 @@ class Chain:
         self._density, self._rng = density, rng
         is_new = self._adapt(prior, position, tune)
         if self._problem.has_others and not is_new:
-            parts = self._frame, self._shape, self._predictor, density, prior
+            parts = self._problem, self._shape, self._predictor, density, prior
             self._gaussian = ModelApproximation(*parts, self._gaussian)
         self._now = self._visit(self._gaussian.state(position), position)
         # Far in the tails the model is flatter than its approximation, and would trap a chain.
@@ -77,9 +76,9 @@ class Chain:
         return self._now, StepStats(log_mean(weights), effective_size(weights), np.nan)
 
     def _adapt(self, prior: PartitionPrior, position: Position, tune: bool) -> bool:
-        frame, problem, density = self._frame, self._problem, self._density
+        problem, density = self._problem, self._density
         if not self._iteration:
-            self._shape = Shape.first(frame, density, position)
+            self._shape = Shape.first(problem, density, position)
         elif tune and self._iteration in tuning.REFITS:
             points, logs = map(np.array, zip(*self._window[-tuning.REFIT_DRAWS :], strict=True))
             rate = np.mean(self._passes) if self._passes else 1.0
@@ -89,11 +88,11 @@ class Chain:
             if self._iteration > tuning.REFITS[0]:
                 self._n_pieces = tuning.PIECES if rate < tuning.TIMID and not self._is_bold else 1
                 self._is_bold = bool(rate > (tuning.STILL_BOLD if self._is_bold else tuning.BOLD))
-            self._shape = self._shape.moved_to(frame, density, points, logs)
+            self._shape = self._shape.moved_to(problem, density, points, logs)
         else:
             return False
-        self._predictor = make_predictor(frame, self._shape)
-        self._gaussian = ModelApproximation(frame, self._shape, self._predictor, density, prior)
+        self._predictor = make_predictor(problem, self._shape)
+        self._gaussian = ModelApproximation(problem, self._shape, self._predictor, density, prior)
         self._proposals = Proposals(self._gaussian.target, self._settings, self._rng)
         return True
 
@@ -105,11 +104,9 @@ class Chain:
         self._try(fresh, min(self._now.error, self._error_at_anchor()) - tuning.MISLED)
 
     def _error_at_anchor(self) -> float:
-        anchor, n, problem = self._shape.anchor, self._frame.n_columns, self._problem
+        anchor, n, problem = self._shape.anchor, self._problem.n_columns, self._problem
         state = State(
-            problem.basis.groupings.position,
-            self._gaussian.target.scales.typical,
-            0 * anchor.width,
+            problem.basis.groupings.position, self._gaussian.target.scales.typical, 0 * anchor.width
         )
         position = self._gaussian.position(state, anchor.center)._replace(slopes=anchor.center[n:])
         return self._visit(state, position).error
@@ -136,7 +133,7 @@ class Chain:
             self._slice()
 
     def _fresh_noise(self) -> NDArray:
-        return self._rng.standard_normal(self._frame.size)
+        return self._rng.standard_normal(self._problem.size)
 
     def _visit(self, state: State, position: Position) -> Visit:
         reading = self._density(position)

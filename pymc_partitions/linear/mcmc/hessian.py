@@ -23,57 +23,43 @@ class Anchor:
     logs: NDArray
 
 
-class Frame:
-    """The coordinates of a problem, and the parts of them that never change."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem, basis = problem, problem.basis
-        self.n_columns, self.size = basis.n_columns, basis.n_columns + sum(problem.sizes)
-        every = np.ones(basis.layout.n_cells, dtype=bool)
-        self._blocks = list(basis.blocks(every)) if basis.has_steps else None
-
-    def onto_columns(self, by_cell: NDArray) -> NDArray:
-        if self._blocks is None:
-            return by_cell
-        out = np.zeros(self.n_columns)
-        for cells, columns, values in self._blocks:
-            out[columns] += by_cell[cells] @ values
-        return out
-
-
 @dataclass(frozen=True, eq=False)
 class FiniteDifferences:
     """The density under the finest partition, whatever the chain's own state is."""
 
-    frame: Frame
+    problem: Problem
     density: Density
     logs: NDArray
 
     @cached_property
     def _blank(self) -> Position:
-        problem, n = self.frame.problem, self.frame.n_columns
+        problem, n = self.problem, self.problem.n_columns
         finest, own = problem.basis.groupings.position, problem.cell_scales.typical
         blank, cells = np.zeros(n), problem.cells(finest, np.zeros(n))
-        return Position(finest, own, blank, blank, cells, np.ones(self.frame.size - n), self.logs)
+        return Position(finest, own, blank, blank, cells, np.ones(self.problem.size - n), self.logs)
 
     @cached_property
     def unit(self) -> NDArray:
         """Each column's unit."""
-        return self.density(self._blank).units[self.frame.problem.unit_of_column]
+        return self.density(self._blank).units[self.problem.unit_of_column]
 
     def moved(self, k: int, distance: float) -> "FiniteDifferences":
         """Return the same at another value of one scale."""
         return replace(self, logs=self.logs + distance * (np.arange(len(self.logs)) == k))
 
     def read(self, point: NDArray) -> Reading:
-        problem, n, finest = self.frame.problem, self.frame.n_columns, self._blank.grouping
+        problem, n, finest = self.problem, self.problem.n_columns, self._blank.grouping
         cells = problem.cells(
             finest, (point[:n] - problem.inherited(finest, point[:n])) / self.unit
         )
         return self.density(self._blank._replace(cells=cells, slopes=point[n:]))
 
     def gradient(self, reading: Reading) -> NDArray:
-        columns = self.frame.onto_columns(reading.cell_gradient)
+        columns = reading.cell_gradient
+        if self.problem.basis.has_steps:
+            columns = np.zeros(self.problem.n_columns)
+            for cells, own, values in self.problem.blocks:
+                columns[own] += reading.cell_gradient[cells] @ values
         return np.concatenate([columns, reading.slope_gradient])
 
     def secant(self, point: NDArray, step: NDArray) -> tuple[NDArray, NDArray]:
@@ -84,11 +70,11 @@ class FiniteDifferences:
                 falls = self.gradient(below) - self.gradient(above)
                 prior = below.prior_gradient - above.prior_gradient
                 return finite(falls / (2 * shrink)), finite(prior / (2 * shrink))
-        return np.zeros(len(point)), np.zeros(len(point) - self.frame.n_columns)
+        return np.zeros(len(point)), np.zeros(len(point) - self.problem.n_columns)
 
     def slope_priors(self, anchor: Anchor) -> tuple[NDArray, NDArray]:
         """Return the means and precisions of Normal priors that approximate the slopes' own."""
-        n = self.frame.n_columns
+        n = self.problem.n_columns
         center, width = anchor.center[n:], anchor.width[n:]
         if not len(center):
             return center, center
@@ -117,7 +103,7 @@ class Curvature:
     @classmethod
     def read(cls, diffs: FiniteDifferences, points: NDArray, width: NDArray) -> "Curvature":
         """Average secants at some `points`, and bend upward curves down."""
-        size, sizes = diffs.frame.size, diffs.frame.problem.sizes
+        size, sizes = diffs.problem.size, diffs.problem.sizes
 
         def fall(step: NDArray) -> NDArray:
             return np.mean([diffs.secant(point, step)[0] for point in points], axis=0)

@@ -60,6 +60,18 @@ class Problem:
     has_others: bool  # whether the density depends on variables that other steps move
     moves_partition: bool
 
+    @property
+    def n_columns(self) -> int:
+        return self.basis.n_columns
+
+    @property
+    def size(self) -> int:
+        return self.n_columns + sum(self.sizes)
+
+    @cached_property
+    def blocks(self) -> list[tuple[NDArray, NDArray, NDArray]]:
+        return list(self.basis.blocks(np.ones(self.basis.layout.n_cells, dtype=bool)))
+
     def sds(self, own: NDArray) -> NDArray:
         """Return each column's prior sd in units, under the finest partition."""
         return self.cell_scales.sds(own[None])[0][0, self.basis.kind] * self._stretch

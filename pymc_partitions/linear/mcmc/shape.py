@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.mcmc.hessian import Anchor, Curvature, FiniteDifferences, Frame, finite
-from pymc_partitions.linear.mcmc.problem import Density, Position
+from pymc_partitions.linear.mcmc.hessian import Anchor, Curvature, FiniteDifferences, finite
+from pymc_partitions.linear.mcmc.problem import Density, Position, Problem
 
 
 class Powers(NamedTuple):
@@ -21,14 +21,14 @@ class Powers(NamedTuple):
 
     @classmethod
     def read(cls, diffs: FiniteDifferences, anchor: Anchor) -> "Powers":
-        frame, variable = diffs.frame, diffs.frame.problem.variable
-        owner = np.append(np.full(frame.n_columns, -1), variable)
-        steps = [anchor.width * (owner == v) for v in range(-1, len(frame.problem.sizes))]
+        problem, variable = diffs.problem, diffs.problem.variable
+        owner = np.append(np.full(problem.n_columns, -1), variable)
+        steps = [anchor.width * (owner == v) for v in range(-1, len(problem.sizes))]
 
         def logs_at(diffs: FiniteDifferences) -> NDArray:
             falls = [diffs.secant(anchor.center, step) for step in steps]
             bends = [
-                [s @ a, s[frame.n_columns :] @ b] for s, (a, b) in zip(steps, falls, strict=True)
+                [s @ a, s[problem.n_columns :] @ b] for s, (a, b) in zip(steps, falls, strict=True)
             ]
             return np.log(np.abs(np.append(diffs.unit, np.transpose(bends))))
 
@@ -37,7 +37,7 @@ class Powers(NamedTuple):
             (logs_at(diffs.moved(k, tuning.NUDGE)) - base) / tuning.NUDGE
             for k in range(len(anchor.logs))
         ]
-        unit, found = np.split(finite(np.reshape(rates, (-1, len(base)))).T, [frame.n_columns])
+        unit, found = np.split(finite(np.reshape(rates, (-1, len(base)))).T, [problem.n_columns])
         noise, loading, prior = -found[0] / 2, (found[1:n] - found[0]) / 2, -found[n + 1 :] / 2
         rounded = (np.round(2 * each) / 2 for each in (noise, unit, loading, prior))
         noise, unit, loading, prior = rounded
@@ -54,14 +54,13 @@ class Shape:
     lean: NDArray
 
     @classmethod
-    def first(cls, frame: Frame, density: Density, position: Position) -> "Shape":
+    def first(cls, problem: Problem, density: Density, position: Position) -> "Shape":
         """Climb to the finest partition's fit."""
-        problem, n = frame.problem, frame.n_columns
-        diffs = FiniteDifferences(frame, density, position.logs)
+        n = problem.n_columns
+        diffs = FiniteDifferences(problem, density, position.logs)
         center = np.append(np.zeros(n), position.slopes)
-        anchor = Anchor(
-            center, 1e-2 * np.append(_cell_sds(diffs), 1 + np.abs(center[n:])), diffs.logs
-        )
+        width = 1e-2 * np.append(_cell_sds(diffs), 1 + np.abs(center[n:]))
+        anchor = Anchor(center, width, diffs.logs)
         for count in range(tuning.CLIMBS):
             curvature = Curvature.read(diffs, anchor.center[None], anchor.width)
             mean, precision = _priors(diffs, anchor)
@@ -76,19 +75,21 @@ class Shape:
                 break
             diffs, anchor = replace(diffs, logs=logs), replace(anchor, logs=logs)
         curvature = Curvature.read(diffs, anchor.center[None], anchor.width)
-        return cls(anchor, curvature, powers, np.zeros(frame.size))
+        return cls(anchor, curvature, powers, np.zeros(problem.size))
 
-    def moved_to(self, frame: Frame, density: Density, points: NDArray, logs: NDArray) -> "Shape":
+    def moved_to(
+        self, problem: Problem, density: Density, points: NDArray, logs: NDArray
+    ) -> "Shape":
         """Refit where a window of draws lies. `points` are taken to the scales `logs`' mean."""
-        diffs = FiniteDifferences(frame, density, logs.mean(axis=0))
+        diffs = FiniteDifferences(problem, density, logs.mean(axis=0))
         points = points.copy()
-        points[:, frame.n_columns :] *= np.exp((logs - diffs.logs) @ self.powers.loading.T)
+        points[:, problem.n_columns :] *= np.exp((logs - diffs.logs) @ self.powers.loading.T)
         anchor = Anchor(points.mean(axis=0), self.anchor.width, diffs.logs)
         count = np.clip(
             tuning.HESSIAN_GRADIENTS // len(self.curvature.dense), 1, tuning.HESSIAN_DRAWS
         )
         some = points[:: -(-len(points) // count)]
-        if frame.problem.is_gaussian or count < 3:
+        if problem.is_gaussian or count < 3:
             some = anchor.center[None]
         curvature = Curvature.read(diffs, some, anchor.width)
         anchor = replace(anchor, width=(curvature.own() + _priors(diffs, anchor)[1]) ** -0.5)
@@ -98,7 +99,7 @@ class Shape:
 
 
 def _cell_sds(diffs: FiniteDifferences) -> NDArray:
-    problem = diffs.frame.problem
+    problem = diffs.problem
     return diffs.unit * problem.sds(problem.cell_scales.typical)
 
 
@@ -109,7 +110,7 @@ def _priors(diffs: FiniteDifferences, anchor: Anchor) -> tuple[NDArray, NDArray]
 
 
 def _height(diffs: FiniteDifferences, point: NDArray) -> float:
-    reading, n = diffs.read(point), diffs.frame.n_columns
+    reading, n = diffs.read(point), diffs.problem.n_columns
     height = reading.likelihood + reading.prior - 0.5 * np.sum((point[:n] / _cell_sds(diffs)) ** 2)
     return height if np.isfinite(height) else -np.inf
 
@@ -123,10 +124,8 @@ def _newton(
 ) -> tuple[Anchor, float]:
     center = anchor.center
     gradient = finite(diffs.gradient(diffs.read(center))) + precision * (mean - center)
-    step, height = (
-        curvature.solve(precision + 1e-12 * curvature.own(), gradient),
-        _height(diffs, center),
-    )
+    step = curvature.solve(precision + 1e-12 * curvature.own(), gradient)
+    height = _height(diffs, center)
     for length in 0.5 ** np.arange(tuning.HALVINGS):
         if (gain := _height(diffs, center + length * step) - height) > -1e-6:
             return replace(anchor, center=center + length * step), gain
@@ -135,7 +134,7 @@ def _newton(
 
 def _suit_scales(diffs: FiniteDifferences, anchor: Anchor, powers: Powers) -> NDArray:
     """Move the rows' scales to where they suit the anchor. The others would shrink to nothing."""
-    n = diffs.frame.n_columns
+    n = diffs.problem.n_columns
     is_spread = np.vstack([powers.unit, powers.loading, powers.prior]).any(axis=0)
     for k in np.flatnonzero((powers.noise != 0) | ~is_spread).tolist():
         tried = [diffs.moved(k, step) for step in tuning.SCALE_TRIALS]

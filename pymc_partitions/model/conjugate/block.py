@@ -111,8 +111,7 @@ class ConjugateSampler:
 def _load_kernels() -> None:
     """Take one step on a toy, so that forked chains inherit the kernels instead of loading them."""
     layout, rng = layout_of(Design({"x": [0, 1]}, "x")), np.random.default_rng(0)
-    targets = make_targets(
-        layout, poisson.GammaPoisson(np.ones((2, 2)), np.zeros(2), 1.0, 1.0), 1.0
-    )
+    family = poisson.GammaPoisson(np.ones((2, 2)), np.zeros(2), 1.0, 1.0)
+    targets = make_targets(layout, family, 1.0)
     settings = StepSettings(Seeding(), Moves(), read_ladder(None, None), 1)
     Transitions(layout, targets, settings, rng).update(targets, np.zeros(1, dtype=np.int8), rng)

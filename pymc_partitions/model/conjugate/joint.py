@@ -24,9 +24,8 @@ _SCALES_EVERY = 4
 def _cells(graph: PooledGraph) -> Cells | None:
     """Return the means as the linear engine sees them, if it can."""
     means = graph.means
-    if means is None or not isinstance(means.owner.op, TiedNormalRV):
-        return None
-    if graph.layout.n_cells > MAX_COLUMNS:
+    is_normal = means is not None and isinstance(means.owner.op, TiedNormalRV)
+    if not is_normal or graph.layout.n_cells > MAX_COLUMNS:
         return None
     partition, mu, unit, *g = means.owner.inputs[2:]
     if isinstance(means.owner.op, GPriorRV):
@@ -53,19 +52,15 @@ def with_companions(graph: PooledGraph, settings: StepSettings) -> Updater:
     if graph.is_adaptive and graph.means is None:
         return PriorUpdater(graph)
     own = (GeneralUpdater if graph.others else ConjugateUpdater)(graph, settings)
-    if not graph.others and not graph.values.unknowns:
+    if not (graph.others or graph.values.unknowns) or (cells := _cells(graph)) is None:
         return own
-    model, cells = graph.model, _cells(graph)
-    companions = _companions(graph, cells)
-    if cells is None or not (companions or graph.others):
-        return own
-    start = model.initial_point(random_seed=0)
-    is_blind = isinstance(own, GeneralUpdater) and own.ties_cells(start)
-    is_blind = is_blind and effort(cells.basis, 0, []) < np.inf
+    model, companions = graph.model, _companions(graph, cells)
+    is_affordable = effort(cells.basis, 0, []) < np.inf
+    is_blind = is_affordable and isinstance(own, GeneralUpdater) and own.ties_cells()
     if companions is None and not is_blind:
         return own
     companions = companions or Companions.find(model, cells)
-    joint = JointUpdater(model, cells, companions, settings, start, graph.compile_kwargs)
+    joint = JointUpdater(model, cells, companions, settings, graph.compile_kwargs)
     if is_blind:
         return joint
     own.alternate_with(joint, 1 if companions.slopes else _SCALES_EVERY)

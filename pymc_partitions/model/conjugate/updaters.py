@@ -109,17 +109,18 @@ class GeneralUpdater(ConjugateUpdater):
         rest = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in graph.variables]
         terms = [t.sum() for t in model.logp(rest, sum=False) if ours & set(ancestors([t]))]
         logp = pt.add(0.0, *terms)
-        self._log_density = Compiled([logp], model, compile_kwargs)
+        self._log_density = Compiled([logp], compile_kwargs)
         logp = rewrite_pregrad(logp)
         gradient = differentiate(logp, model.rvs_to_values[graph.means], graph.means.name)
-        self._gradient = Compiled([logp, gradient], model, compile_kwargs)
+        self._gradient = Compiled([logp, gradient], compile_kwargs)
 
     def begin_chain(self) -> None:
         super().begin_chain()
         self._window: list[NDArray] = []
 
-    def ties_cells(self, point: dict[str, Any]) -> bool:
+    def ties_cells(self) -> bool:
         """Tell whether one cell's slope depends on another's mean, as a difference makes it."""
+        point = self._graph.model.initial_point(random_seed=0)
         prior, rng = self._graph.normal_prior(self._graph.inputs(point)), np.random.default_rng(0)
         gradient, n = self._likelihood(point).gradient, self._graph.layout.n_cells
         spread = (prior.precision.max() or prior.empty_precision) ** -0.5
@@ -179,10 +180,8 @@ class PriorUpdater:
     """Draws an adaptive partition that nothing uses from its prior."""
 
     def __init__(self, graph: PooledGraph) -> None:
-        self.variables, self._name = (
-            graph.variables,
-            graph.model.rvs_to_values[graph.partition].name,
-        )
+        self.variables = graph.variables
+        self._name = graph.model.rvs_to_values[graph.partition].name
         design, pooling = graph.partition.owner.op.facts, float(graph.inputs().penalty)
         self._batch = PartitionVariable.dist(design, "adaptive", pooling=pooling, size=_BATCH)
         self.begin_chain()

@@ -32,10 +32,8 @@ class StepBlock:
         self.name = self._facts.partition
         own = inputs.partition, inputs.scale, inputs.ratio, inputs.numbers
         self.variables = [rv for rv in own if rv in model.free_RVs]
-        facts, parts = self._facts, (inputs.mu, inputs.units, inputs.partition)
-        self._cells = Cells(
-            facts.means, facts.basis, means, *parts, self.variables, facts.unit_of_kind
-        )
+        facts, parts = self._facts, (means, inputs.mu, inputs.units, inputs.partition)
+        self._cells = Cells(facts.means, facts.basis, *parts, self.variables, facts.unit_of_kind)
 
     @classmethod
     def find(cls, model: pm.Model, compile_kwargs: Mapping[str, Any] | None) -> list["StepBlock"]:
@@ -75,10 +73,7 @@ class StepBlock:
             if is_data(value):
                 check_range(evaluate(value), name, "finite" if name == "mu" else "positive")
         publish_rows(model, self.name, self._cells.means, self._facts.basis.layout)
-        start = model.initial_point(random_seed=0)
-        return StepUpdater(
-            model, self._cells, self._companions, settings, start, self._compile_kwargs
-        )
+        return StepUpdater(model, self._cells, self._companions, settings, self._compile_kwargs)
 
 
 class StepUpdater(JointUpdater):

@@ -4,7 +4,7 @@ Once a variable, a likelihood or a potential is added, or the model is cloned, t
 from its graph like any other.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
 
 from pymc_partitions.annealing.weights import effective_size, log_mean
 from pymc_partitions.annealing.workers import Workers
@@ -77,13 +76,12 @@ class BuiltBlock:
     def run(
         self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
     ) -> tuple[Run, dict[str, NDArray]]:
+        target, center = self._target, self._regression.center
         with one_blas_thread():
             if method == "exact":
-                found = methods.sum_up(
-                    self._target, self._regression.center, settings, rng, workers
-                )
+                found = methods.sum_up(target, center, settings, rng, workers)
             else:
-                found = methods.anneal(method, self._target, settings, rng, workers)
+                found = methods.anneal(method, target, settings, rng, workers)
             self._check_fit(found.draws)
         values = name_draws(self._regression, found.draws, rng)
         shape = found.run.group.shape
@@ -122,26 +120,17 @@ class BuiltBlock:
         rng, model = np.random.default_rng(0), self._model
         with one_blas_thread(), Workers() as workers:
             plan, _ = methods.prepare(self._target, settings, rng, workers)
-            self._check_fit(run_block(plan, 4 * CHECKED_DRAWS, False, rng).draws)
-        values = partial(name_draws, self._regression)
-        names = {rv.name: model.rvs_to_values[rv] for rv in self.variables}
-        logged = [rv.name for rv in self.variables if model.rvs_to_transforms[rv] is not None]
-        return BuiltUpdater(self.variables, plan, values, names, logged)
+            self._check_fit(run_block(plan, 4 * CHECKED_DRAWS, False, rng)[2])
+        return BuiltUpdater(model, self._regression, plan)
 
 
 class BuiltUpdater:
     """Hands out the draws of one annealed block after another. No other step moves the point."""
 
-    def __init__(
-        self,
-        variables: Sequence[Variable],
-        plan: Plan,
-        values: Any,
-        value_vars: Mapping[str, Variable],
-        logged: Sequence[str],
-    ) -> None:
-        self.variables, self._plan, self._values = variables, plan, values
-        self._value_vars, self._logged = value_vars, logged
+    def __init__(self, model: pm.Model, regression: Regression, plan: Plan) -> None:
+        self.variables, self._plan = list(model.free_RVs), plan
+        self._values, self._logged = partial(name_draws, regression), regression.scales.names
+        self._value_vars = {rv.name: model.rvs_to_values[rv] for rv in self.variables}
         self.begin_chain()
 
     def begin_chain(self) -> None:
@@ -155,9 +144,8 @@ class BuiltUpdater:
             self._stats = StepStats(log_mean(weights), effective_size(weights), np.nan)
         for name, value in self._value_vars.items():
             drawn = self._block[name][self._next]
-            point[value.name] = np.array(
-                np.log(drawn) if name in self._logged else drawn, value.dtype
-            )
+            drawn = np.log(drawn) if name in self._logged else drawn
+            point[value.name] = np.array(drawn, value.dtype)
         # Nothing adapts, so tuning needs no draws of its own.
         self._next += not tune
         return self._stats

@@ -279,10 +279,8 @@ def _affordable(
     kept: list[Variable] = []
     allowed = CHEAP_EFFORT + 2 * effort(basis, 0, [])
     for rv in sorted(slopes, key=sizes.__getitem__):
-        dense, is_grouping = (
-            sum(sizes[x] for x in kept),
-            rv in indexed and rv.owner.op.ndim_supp == 0,
-        )
+        dense = sum(sizes[x] for x in kept)
+        is_grouping = rv in indexed and rv.owner.op.ndim_supp == 0
         parts = (dense, [sizes[rv]]) if is_grouping else (dense + sizes[rv], [])
         if effort(basis, *parts) < allowed:
             kept.append(rv)

@@ -7,13 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 
 from pymc_partitions.linear.mcmc.problem import Reading
-from pymc_partitions.model.graphs import Point, differentiate, refuse_hidden_randomness
+from pymc_partitions.model.graphs import Compiled, Point, differentiate, refuse_hidden_randomness
 from pymc_partitions.model.linear.companions import Bounds, Cells, Companions, intercepts
 from pymc_partitions.model.linear.steps import find_step_means
 
@@ -26,10 +24,9 @@ class ModelDensity:
         model: pm.Model,
         cells: Cells,
         companions: Companions,
-        start: Point,
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
-        values = model.rvs_to_values
+        values, start = model.rvs_to_values, model.initial_point(random_seed=0)
         entries = {
             rv: np.arange(start[values[rv].name].size) if (few := intercepts(rv)) is None else few
             for rv in companions.slopes
@@ -46,13 +43,13 @@ class ModelDensity:
         by_unit = max(cells.unit_of_kind) + 1, cells.basis.layout.n_cells
         shapes = by_unit, (sum(self.sizes),), (len(self._scales),)
         inputs = standard, slopes, logs = [pt.tensor(dtype="float64", shape=s) for s in shapes]
-        natural, wholes = {}, []
+        natural = {}
         for rv, (name, _, at, span) in zip(by_size, self._slopes, strict=True):
             if intercepts(rv) is None:
                 natural[rv] = slopes[span].reshape(start[name].shape)
             else:
-                wholes.append(values[rv].type(name=name))
-                natural[rv] = wholes[-1][at].set(slopes[span].astype(rv.dtype))
+                # A copy of the value variable, which is about to be replaced.
+                natural[rv] = values[rv].type(name=name)[at].set(slopes[span].astype(rv.dtype))
         jacobian, replaced = pt.zeros((), dtype="float64"), {}
         for k, rv in enumerate(companions.scales):
             is_log = companions.bounds[rv] == Bounds()
@@ -83,16 +80,10 @@ class ModelDensity:
         gradients = differentiate(likelihood, [standard, slopes], cells.name)
         gradients.append(differentiate(prior, slopes, cells.name))
         outputs = [likelihood, prior, unit, means, gradients[0][0] / unit[0], *gradients[1:]]
-        used = set(ancestors(outputs))
-        rest = [value for value in (*model.value_vars, *wholes) if value in used]
-        self.inputs = {value.name: value.dtype for value in rest}
-        options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
-        self._function = compile_graph([*inputs, *rest], outputs, **options)
-        self._function.trust_input = True
+        self.function = Compiled(outputs, compile_kwargs, *inputs)
 
     def __call__(self, point: Point, cells: NDArray, slopes: NDArray, logs: NDArray) -> Reading:
-        rest = (np.asarray(point[name], dtype) for name, dtype in self.inputs.items())
-        likelihood, prior, *arrays = self._function(cells, slopes, logs, *rest)
+        likelihood, prior, *arrays = self.function(point, cells, slopes, logs)
         return Reading(float(likelihood), float(prior), *arrays)
 
     def read(self, point: Point) -> tuple[NDArray, NDArray]:

@@ -12,7 +12,6 @@ from pymc_partitions.design import Design, layout_of
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.mcmc.chain import Chain, Visit
-from pymc_partitions.linear.mcmc.hessian import Frame
 from pymc_partitions.linear.mcmc.problem import Position, Problem, Reading
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
@@ -38,24 +37,21 @@ class JointUpdater:
         cells: Cells,
         companions: Companions,
         settings: StepSettings,
-        start: Point,
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
         self.variables = [*cells.variables, *companions.claimed]
         self._cells, self._settings, self.is_held = cells, settings, False
         self.may_hide = companions.may_hide
         self._names = [model.rvs_to_values[rv].name for rv in cells.variables]
-        self._density = ModelDensity(model, cells, companions, start, compile_kwargs)
+        self._density = ModelDensity(model, cells, companions, compile_kwargs)
         self._is_free = cells.partition in cells.variables
-        self._is_adaptive = self._is_free and isinstance(
-            cells.partition.owner.op, AdaptivePartitionRV
-        )
-        given = cells.partition.owner.inputs[2] if self._is_free else cells.partition
+        node = cells.partition.owner
+        self._is_adaptive = self._is_free and isinstance(node.op, AdaptivePartitionRV)
+        given = node.inputs[2] if self._is_free else cells.partition
         # The penalty or pooling of a free partition, or the value of a fixed one.
         self._given = Values([given], model, compile_kwargs)
         self._given.compile()
         self._companions = companions.is_gaussian, bool(companions.others)
-        self._sides = cells.basis.groupings.sides()
         _load_kernels()
         self.begin_chain()
 
@@ -90,14 +86,14 @@ class JointUpdater:
             np.asarray(point[self._names[0]] if self._is_free else given)
         )
         # Most likelihoods see the means alone.
-        is_direct = any(name in self._density.inputs for name in self._names)
+        is_direct = any(name in self._density.function.inputs for name in self._names)
 
         def density(position: Position) -> Reading:
             at = point | self._values(position) if is_direct else point
             return self._density(at, position.cells, position.slopes, position.logs)
 
         if self._chain is None:
-            self._chain = Chain(Frame(self._problem), self._settings)
+            self._chain = Chain(self._problem, self._settings)
         self._chain.is_held = self.is_held
         with np.errstate(all="ignore"), one_blas_thread():
             position = self._read(point, grouping, rng)
@@ -118,10 +114,7 @@ class JointUpdater:
         """Return the values of the block's own variables, as far as the position shows them."""
         if not self._is_free:
             return {}
-        low, high = self._sides
-        return {
-            self._names[0]: (position.grouping[low] != position.grouping[high]).astype(np.int64)
-        }
+        return {self._names[0]: self._cells.basis.groupings.to_cuts(position.grouping)}
 
     def _write(self, point: dict[str, Any], visit: Visit) -> None:
         position = visit.position
