@@ -103,6 +103,7 @@ def test_quickstart(example, capsys):
     assert distance.abs().max() < 1
 
 
+@pytest.mark.long
 def test_quickstart_prints_no_warning(tmp_path):
     # ArviZ notes in the user's cache that it has warned today, so an empty one makes it warn.
     caches = {"XDG_CACHE_HOME": str(tmp_path), "MPLCONFIGDIR": matplotlib.get_cachedir()}
@@ -116,6 +117,7 @@ def test_quickstart_prints_no_warning(tmp_path):
     assert "Warning" not in run.stderr
 
 
+@pytest.mark.long
 def test_nhanes(example, survey, capsys):
     script = example("nhanes.py", survey / "xpt")
     tables = [script.read_nhanes(survey / kind).reset_index() for kind in ("csv", "xpt")]
@@ -133,6 +135,7 @@ def test_nhanes(example, survey, capsys):
         script.read_nhanes(survey)
 
 
+@pytest.mark.long
 def test_charitable_giving(example, letters, capsys):
     script = example("charitable_giving.py", letters)
     tables = [script.read_letters(path) for path in (letters, letters.with_suffix(".csv"))]
@@ -147,6 +150,7 @@ def test_charitable_giving(example, letters, capsys):
     assert odds[:, 1].max() < 0.4
 
 
+@pytest.mark.long
 def test_ranks_are_uniform(example):
     script = example("calibration.py")
     ranks = script.calibrate(60, tune=50)
@@ -160,6 +164,7 @@ def test_variable_selection(example):
     assert abs(fit.log_evidence - log_evidence) < 4 * fit.log_evidence_se
 
 
+@pytest.mark.long
 def test_the_papers_scenarios(example):
     script = example("paper/scenarios.py")
     table = script.run(1, replications=2)
@@ -168,6 +173,7 @@ def test_the_papers_scenarios(example):
     assert Path("figure.png").stat().st_size
 
 
+@pytest.mark.long
 def test_the_papers_table(example, survey, letters, capsys):
     example("paper/table1.py", survey / "xpt", letters).main()
     lines = capsys.readouterr().out.splitlines()
@@ -176,6 +182,7 @@ def test_the_papers_table(example, survey, letters, capsys):
     assert min(overlaps) > 0.98
 
 
+@pytest.mark.long
 def test_the_benchmarks_baseline_has_our_posterior(example):
     problem = example("benchmarks/problems.py").simulate((3, 2), profiles=2, rows=4, penalty=0.1)
     problem.data["y"] = np.random.default_rng(0).normal(size=48)
@@ -188,6 +195,7 @@ def test_the_benchmarks_baseline_has_our_posterior(example):
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.long
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(EXAMPLES.parent))
     monkeypatch.delenv("MPLBACKEND", raising=False)

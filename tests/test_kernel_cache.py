@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pymc_partitions as pmp
 
 PACKAGE = Path(pmp.__file__).parent
@@ -56,6 +58,7 @@ def run(*arguments, folder, **variables):
     return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
 
 
+@pytest.mark.long
 def test_a_change_in_another_file_reaches_the_kernels_that_use_it(tmp_path):
     toy = tmp_path / "pymc_partitions"
     (toy / "partitions").mkdir(parents=True)
@@ -85,6 +88,7 @@ def test_a_change_in_another_file_reaches_the_kernels_that_use_it(tmp_path):
     assert len(list(toy.glob("__pycache__/callers.callee-*"))) == n_files > 0
 
 
+@pytest.mark.long
 def test_every_kernel_has_the_same_fingerprint_in_each_process():
     # An address or a set's order in a fingerprint would make every run compile.
     modules = [

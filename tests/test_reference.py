@@ -73,6 +73,7 @@ def test_annealing(name, method):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_pm_sample(name):
     model, truth = load(name)
     idata = fit(model, "pm.sample", tune=50)
@@ -81,6 +82,7 @@ def test_pm_sample(name):
 
 
 @pytest.mark.parametrize(("name", "method"), [("scenario2", "smc"), ("two_modes", "ais")])
+@pytest.mark.long
 def test_errors_are_honest(name, method):
     model, truth = load(name)
     ratios, covered, errors, claimed = [], [], [], []

@@ -100,6 +100,7 @@ def test_the_baseline_given_its_scales_is_the_normal_closed_form(script):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", "negativebinomial"])
+@pytest.mark.long
 def test_the_baseline_matches_prior_draws_weighted_by_their_likelihood(script, family):
     rng, n = np.random.default_rng(0), 200_000
     cell, y = np.repeat([0, 1], 5), np.array([0, 0, 0, 0, 0, 0, 1, 1, 4, 0])

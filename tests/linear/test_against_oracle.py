@@ -240,6 +240,7 @@ def test_exact(name):
         *("effect", "effect on counts"),
     ],
 )
+@pytest.mark.long
 def test_the_ways_of_large_designs(name, monkeypatch):
     """Moves see only a window of the columns, and the largest grouping is eliminated."""
     for limit in ("FEW_GROUPS", "SMALL_WINDOW", "CORE"):

@@ -137,6 +137,7 @@ def test_the_order_follows_the_design(shape, columns):
     assert pmp.build_model(*wide(*shape))["step_z"].type.shape == (columns,)
 
 
+@pytest.mark.long
 def test_ranks_are_uniform(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "benchmarks")
     from step_calibration import p_values

@@ -49,6 +49,7 @@ def test_totals_give_the_posterior_of_their_rows(small, outcome):
         assert found[1] == pytest.approx(rows[1], abs=1e-9)
 
 
+@pytest.mark.long
 def test_the_variances_inform_an_unknown_sigma(small):
     groups, design = group(small.data)
     with pm.Model() as model:

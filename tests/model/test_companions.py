@@ -36,6 +36,7 @@ def test_the_adaptive_prior_with_normal_rows(small):
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "logit"])
+@pytest.mark.long
 def test_the_adaptive_prior_with_counts(small, family):
     y, points = (small.y > 0.5).astype(int), np.linspace(-10, 10, 801)
     space = adaptive(small.space, 0.8)
@@ -69,6 +70,7 @@ def dense(space, rows, y, noise, pool_variance, mu, penalty):
 
 
 @pytest.mark.filterwarnings("ignore:.*pools levels that differ")
+@pytest.mark.long
 def test_a_slope_moves_with_the_cut_that_it_hides():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, 4000)
@@ -88,6 +90,7 @@ def test_a_slope_moves_with_the_cut_that_it_hides():
     assert_agrees(fit(model, "pm.sample", tune=200, chains=2, target_accept=0.9), exact)
 
 
+@pytest.mark.long
 def test_sigma_moves_with_the_cuts_that_it_hides():
     table = pd.DataFrame(list(np.ndindex((2,) * 6))).add_prefix("f")
     y = np.random.default_rng(0).normal(4 - 8 * (table.iloc[:, :4].sum(axis=1) % 2))
@@ -106,6 +109,7 @@ def test_sigma_moves_with_the_cuts_that_it_hides():
 
 
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.long
 def test_blocks_and_an_uncentred_covariate(centred):
     case, rng = Case.of((3,), 20, seed=0, step=0.8), np.random.default_rng(0)
     block, x = np.arange(60) % 20, rng.normal(30, 1, 60)
@@ -136,6 +140,7 @@ def test_blocks_and_an_uncentred_covariate(centred):
 
 
 @pytest.mark.parametrize("groups", [0, 2], ids=["within", "across profiles"])
+@pytest.mark.long
 def test_a_precise_likelihood_on_a_difference(groups):
     case = Case.of((3,) if groups else (4,), 8, seed=1, groups=groups)
     space = case.space
@@ -198,6 +203,7 @@ def hidden_by_an_exposure(step, penalty):
 
 
 @pytest.mark.filterwarnings("ignore:.*pools levels that differ")
+@pytest.mark.long
 def test_a_better_mode_is_found_from_the_finest_partition():
     model, chance = hidden_by_an_exposure(0.6, 70.0)
     assert chance > 0.9999
@@ -207,6 +213,7 @@ def test_a_better_mode_is_found_from_the_finest_partition():
 
 
 @pytest.mark.filterwarnings("ignore:.*pools levels that differ")
+@pytest.mark.long
 def test_a_rival_mode_that_cannot_be_reached_is_reported():
     model, chance = hidden_by_an_exposure(0.3, 20.0)
     assert 0.01 < chance < 0.99

@@ -61,6 +61,7 @@ class TestFamilies:
                 found["pdf"], exact.probability @ exact.law.pdf(x), atol=1e-10
             )
 
+    @pytest.mark.long
     def test_an_unknown_prior(self, small, family):
         _, exact_for, y, size = build(small, family)
         with pm.Model() as model:

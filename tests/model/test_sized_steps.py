@@ -69,6 +69,7 @@ def assert_matches(model, exact, means, *scales):
     ],
     ids=["noise", "noise in unordered profiles", "step"],
 )
+@pytest.mark.long
 def test_step_means(shape, options):
     data = trial(shape, options.get("profiles", 1))
     y, by = data["y"].to_numpy(), "site" if "profiles" in options else None
@@ -91,6 +92,7 @@ def test_step_means(shape, options):
     ],
     ids=["profiles", "whole plots"],
 )
+@pytest.mark.long
 def test_a_formulas_model_that_was_cloned(terms, shape, options):
     data = trial(shape, options.get("profiles", 1))
     model = pmp.build_model(f"y ~ {terms}", data).copy()

@@ -35,6 +35,7 @@ def test_plain_sample_picks_the_step_and_shows_it(small, caplog, monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_one_step_leaves_the_posterior_invariant(options):
     case = Case.of((3, 3), 4, seed=5, step=1.0)
     exact, rng = case.exact(), np.random.default_rng(0)
@@ -52,6 +53,7 @@ def test_one_step_leaves_the_posterior_invariant(options):
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
+@pytest.mark.long
 def test_cores_and_start_methods_give_the_same_draws(small):
     with pm.Model() as model:
         partition = pmp.PartitionVariable("partition", small.design)

@@ -41,6 +41,7 @@ def assert_frequencies(draws, listed):
         (((3, 4), (False, False), 1), 0.7),
     ],
 )
+@pytest.mark.long
 def test_the_adaptive_prior(shape, pooling, interpreted):
     design, listed = grid(*shape)[1], partitions(*shape, pooling or 0.5)
     prior = pmp.PartitionVariable.dist(design, "adaptive", pooling=pooling)
@@ -69,7 +70,8 @@ def test_the_means_follow_the_engines_and_tie_exactly(interpreted):
         draws[name].values[0] for name in ("partition", "m_z", "m_scale", "m_ratio", "m")
     )
     basis = StepBasis(layout_of(design), 2)
-    steps = 2 * z * basis.relative_sds(a[:, None], r[:, None])
+    order = basis.kind_orders[basis.kind]
+    steps = 2 * z * np.where(order > 0, a[:, None] * r[:, None] ** (order - 1.0), 2)
     expected = basis.means(basis.select(basis.groupings.from_cuts(cuts), steps))
     np.testing.assert_allclose(means, 3 + expected, atol=1e-6)
     pools = basis.groupings.count_pools(basis.groupings.from_cuts(cuts)).sum(axis=1)
@@ -87,6 +89,7 @@ def read(idata, *names):
     }
 
 
+@pytest.mark.long
 def test_heavy_tails_an_unordered_factor_and_prediction():
     data, design, listed = grid((3, 2), (False, True), rows=2)
     rng, cell = np.random.default_rng(0), design.cell_index(data)
@@ -122,6 +125,7 @@ def test_heavy_tails_an_unordered_factor_and_prediction():
     np.testing.assert_allclose(found, pmp.summary(idata)["mean"][[0, 2]], atol=0.15)
 
 
+@pytest.mark.long
 def test_profiles_with_a_random_mu_unit_and_penalty_in_a_nested_model():
     data, design, listed = grid((3,), (True,), profiles=2, rows=2)
     rng, cell = np.random.default_rng(1), design.cell_index(data)
@@ -174,6 +178,7 @@ def two():
     return model, listed, reference
 
 
+@pytest.mark.long
 def test_two_in_one_model(two):
     model, listed, make = two
     idata, (reference, log_weight) = fit(model, "pm.sample", tune=100, chains=2), make(listed)
@@ -181,16 +186,18 @@ def test_two_in_one_model(two):
     assert pmp.summary(idata, var_name="p")["n"].tolist() == [2, 2, 2]
 
 
+@pytest.mark.long
 def test_a_fixed_partition_and_scale(two):
     model, listed, make = two
     fixed = pm.do(model, {"p": np.array([0, 1]), "m_scale": 0.8})
-    idata = fit(fixed, "pm.sample", tune=100, chains=1)
+    idata = fit(fixed, "pm.sample", draws=1500, tune=100, chains=1)
     reference, log_weight = make([p for p in listed if p.cuts.tolist() == [0, 1]], 0.8)
     assert_matches(read(idata, "m", "s", "tau"), reference, log_weight)
     means = idata["posterior"]["m"].values
     assert (means[..., 0] == means[..., 1]).all()
 
 
+@pytest.mark.long
 def test_two_in_one_sum_trade_their_levels():
     data, rng = grid((2, 2), (True, True), rows=50)[0], np.random.default_rng(4)
     y = rng.normal(2 + data["a"].to_numpy())
@@ -215,6 +222,7 @@ def plain(design, y=(0.1, 0.3, 1.2), **options):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.long
 def test_the_same_draws_on_any_number_of_cores(context):
     model = plain(grid((3,), (False,))[1])
     one = fit(model, "pm.sample", **SHORT)["posterior"]
@@ -247,6 +255,7 @@ def test_what_cannot_be_sampled_is_refused(interpreted):
 
 
 @pytest.mark.parametrize("prior", ["steps", "paper"])
+@pytest.mark.long
 def test_a_formulas_model_that_was_changed(prior):
     rng = np.random.default_rng(3)
     data = pd.DataFrame({"a": np.arange(90) % 3, "x": rng.normal(size=90), "g": np.arange(90) // 5})

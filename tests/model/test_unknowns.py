@@ -10,6 +10,8 @@ from scipy import special, stats
 
 import pymc_partitions as pmp
 
+pytestmark = pytest.mark.long
+
 
 def assert_agrees_with_unknown(idata, name, posterior_at, grid, log_prior, **names):
     exact, mean, sd = brute_force.integrate(posterior_at, grid, log_prior)

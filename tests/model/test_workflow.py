@@ -156,6 +156,7 @@ def test_two_partitions(small, route, tmp_path):
         assert "partition" not in fit(model, var_name="second")["posterior"]
 
 
+@pytest.mark.long
 def test_two_partitions_can_add_up_in_one_outcome():
     case = Case.of((3, 3), 6, seed=1, step=1.0)
     parts = [Case(case.data, [factor], None) for factor in "ab"]

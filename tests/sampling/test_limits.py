@@ -39,6 +39,7 @@ for call in (
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The cap is set in Linux's way.")
+@pytest.mark.long
 def test_refusals_under_a_memory_cap():
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT],

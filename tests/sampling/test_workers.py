@@ -18,6 +18,7 @@ def assert_same_draws(model, executor, method):
     np.testing.assert_array_equal(there["particles"]["log_weight"], here["particles"]["log_weight"])
 
 
+@pytest.mark.long
 def test_a_process_pool(small):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         for method in ("ais", "exact", "mcmc", "rashomon"):
@@ -25,6 +26,7 @@ def test_a_process_pool(small):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.long
 def test_a_dask_cluster(small):
     distributed = pytest.importorskip("dask.distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
