@@ -70,16 +70,6 @@ def _longest_step(log_ratio: NDArray, limit: float, ess_ratio: float) -> float:
     return short
 
 
-def adaptive_ladder(bridge: Bridge, rng: np.random.Generator, n_rungs: int | None) -> NDArray:
-    """Space the rungs by a pilot run, and add rungs until the final weights should be even."""
-    pilot = run_pilot(bridge, _PILOT_SIZE, rng, ess_ratio=0.8, max_step=0.25)
-    found = len(pilot.ladder) - 1
-    if n_rungs is None:
-        # Splitting every rung in m divides the summed variance by m.
-        n_rungs = min(round(found * max(1, pilot.variance / _WEIGHT_VARIANCE)), MAX_RUNGS)
-    return pilot.spaced(n_rungs)
-
-
 @dataclass(frozen=True)
 class LadderRule:
     """The checked `ladder` and `n_rungs` arguments."""
@@ -88,7 +78,13 @@ class LadderRule:
     n_rungs: int | None = None
 
     def build(self, bridge: Bridge, rng: np.random.Generator) -> NDArray:
-        return adaptive_ladder(bridge, rng, self.n_rungs) if self.fixed is None else self.fixed
+        """Space the rungs by a pilot run, and add rungs until the final weights should be even."""
+        if self.fixed is not None:
+            return self.fixed
+        pilot = run_pilot(bridge, _PILOT_SIZE, rng, ess_ratio=0.8, max_step=0.25)
+        # Splitting every rung in m divides the summed variance by m.
+        needed = round((len(pilot.ladder) - 1) * max(1, pilot.variance / _WEIGHT_VARIANCE))
+        return pilot.spaced(self.n_rungs or min(needed, MAX_RUNGS))
 
 
 def read_ladder(ladder: object, n_rungs: int | None) -> LadderRule:

@@ -61,15 +61,11 @@ class ModeCheck:
         self._iteration = 0
         self._saved: dict[str, Any] | None = None
         self._seen: tuple[list[tuple[float, NDArray]], ...] = [], []
-        self._hold(False)
-
-    def _hold(self, is_held: bool) -> None:
-        for updater in self._updaters:
-            updater.is_held = is_held
 
     def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> None:
         iteration, self._iteration = self._iteration, self._iteration + 1
-        self._hold(tune and iteration in _HELD)
+        for updater in self._updaters:
+            updater.is_held = tune and iteration in _HELD
         if self._saved is not None and (not tune or iteration == _AFTER.stop):
             if not (tune and self._stays(rng)):
                 point.update(self._saved)

@@ -42,9 +42,7 @@ def second_opinion(
     mean, sd = cell_moments(target, chosen, np.full(len(chosen), 1 / len(chosen)))
     log_evidence = np.inf if log_weight is None else weights.log_mean(log_weight)
 
-    own, own_sd = cell_moments(
-        target, pilot.states, np.full(len(pilot.states), 1 / len(pilot.states))
-    )
+    own, own_sd = cell_moments(target, pilot.states, np.full(PILOT_SIZE, 1 / PILOT_SIZE))
     gap = np.max(np.abs(own - mean) / np.maximum(sd, own_sd))
     if gap < 0.3 and pilot.log_evidence < log_evidence + 1.5:
         return Opinion(target.log_constant + pilot.log_evidence, 0.0)

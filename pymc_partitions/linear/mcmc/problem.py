@@ -69,7 +69,7 @@ class Problem:
         return self.n_columns + sum(self.sizes)
 
     @cached_property
-    def blocks(self) -> list[tuple[NDArray, NDArray, NDArray]]:
+    def blocks(self) -> list[tuple[NDArray, slice, NDArray]]:
         return list(self.basis.blocks(np.ones(self.basis.layout.n_cells, dtype=bool)))
 
     def sds(self, own: NDArray) -> NDArray:

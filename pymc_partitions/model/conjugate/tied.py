@@ -23,9 +23,7 @@ from pytensor.tensor import TensorVariable
 from pymc_partitions.checks.regression import Link
 from pymc_partitions.conjugate.families import binomial, normal, poisson
 from pymc_partitions.conjugate.families.base import PoolFamily
-from pymc_partitions.conjugate.families.binomial import BetaBinomial
 from pymc_partitions.conjugate.families.normal import Normal, NormalPrior
-from pymc_partitions.conjugate.families.poisson import GammaPoisson
 from pymc_partitions.design import Layout
 from pymc_partitions.model.arguments import check_exposure, check_range, check_trials, check_whole
 from pymc_partitions.model.conjugate import terms
@@ -79,16 +77,19 @@ class TiedRV(DesignRV[Ties]):
     parameters: ClassVar[tuple[str, ...]]
     distribution: ClassVar[Any]
     link: ClassVar[Link]  # on which main effects add up
-    # Reads an observed variable and the means, if its distribution is conjugate to this prior.
-    match: ClassVar[Callable[[Variable, Variable], Match | None]]
+
+    @staticmethod
+    @abstractmethod
+    def match(rv: Variable, means: Variable) -> Match | None:
+        """Read an observed variable, if its distribution is conjugate to this prior."""
 
     @abstractmethod
     def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         """Reduce rows to cells."""
 
+    @abstractmethod
     def raw_parts(self, rows: RowTerm) -> tuple[NDArray, NDArray]:
         """Return each row's share of the numerator and the denominator of its cell's raw mean."""
-        return rows.y, rows.scale
 
     @abstractmethod
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
@@ -169,15 +170,25 @@ class GPriorRV(TiedNormalRV):
         return params["sigma"]
 
 
-class TiedBetaRV(TiedRV):
-    name = "pooled_beta"
-    _print_name = ("PooledBeta", "\\operatorname{PooledBeta}")
-    family, parameters, distribution = BetaBinomial, ("alpha", "beta"), pm.Beta
-    link, match = "logit", staticmethod(terms.match_binomial)
+class TiedCountsRV(TiedRV):
+    """The pools of counts, whose rows have trials or an exposure as their scale."""
+
+    parameters = "alpha", "beta"
+    from_rows: ClassVar[Callable[..., PoolFamily]]
 
     def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
         n_cells = self.facts.layout.n_cells
-        return binomial.from_rows(rows.cell, rows.y, rows.scale, n_cells, **params)
+        return type(self).from_rows(rows.cell, rows.y, rows.scale, n_cells, **params)
+
+    def raw_parts(self, rows: RowTerm) -> tuple[NDArray, NDArray]:
+        return rows.y, rows.scale
+
+
+class TiedBetaRV(TiedCountsRV):
+    name = "pooled_beta"
+    _print_name = ("PooledBeta", "\\operatorname{PooledBeta}")
+    family, from_rows, distribution = binomial.BetaBinomial, binomial.from_rows, pm.Beta
+    link, match = "logit", staticmethod(terms.match_binomial)
 
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
         return params["alpha"] / (params["alpha"] + params["beta"])
@@ -192,15 +203,11 @@ class TiedBetaRV(TiedRV):
         return {"successes": total, "failures": weight - total}
 
 
-class TiedGammaRV(TiedRV):
+class TiedGammaRV(TiedCountsRV):
     name = "pooled_gamma"
     _print_name = ("PooledGamma", "\\operatorname{PooledGamma}")
-    family, parameters, distribution = GammaPoisson, ("alpha", "beta"), pm.Gamma
+    family, from_rows, distribution = poisson.GammaPoisson, poisson.from_rows, pm.Gamma
     link, match = "log", staticmethod(terms.match_poisson)
-
-    def reduce(self, rows: RowTerm, params: Mapping[str, float]) -> PoolFamily:
-        n_cells = self.facts.layout.n_cells
-        return poisson.from_rows(rows.cell, rows.y, rows.scale, n_cells, **params)
 
     def prior_mean(self, params: Mapping[str, Any]) -> Any:
         return params["alpha"] / params["beta"]
