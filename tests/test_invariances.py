@@ -45,6 +45,7 @@ def assert_close(found, expected, method, exact=1e-8):
 @settings(max_examples=12)
 @given(TABLES, st.sampled_from([(1e9, 1), (-1e9, 1), (0, 1e9), (0, 1e-9)]))
 @pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
+@pytest.mark.long
 def test_shift_and_scale(method, data, change):
     shift, scale = change
     moved = data.assign(y=data["y"] * scale + shift)
@@ -62,6 +63,7 @@ def test_shift_and_scale(method, data, change):
 @settings(max_examples=12)
 @given(TABLES, st.permutations(FACTORS), st.sets(st.sampled_from(FACTORS)))
 @pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
+@pytest.mark.long
 def test_order_of_rows_levels_and_factors(method, data, factors, turned):
     expected, log_evidence = answer(data)
     levels = {factor: sorted(set(data[factor]), reverse=True) for factor in turned}
@@ -74,6 +76,7 @@ def test_order_of_rows_levels_and_factors(method, data, factors, turned):
 @settings(max_examples=5)
 @given(st.integers(0, 999), st.sampled_from([1, 3]), st.sampled_from([1.0, 3000.0]))
 @pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
+@pytest.mark.long
 def test_overwhelming_effects_and_single_rows(method, seed, rows, step):
     case = Case.of((4, 3), rows, seed, step=step)
     case.y = case.y + step * (case.data["a"].to_numpy() > 1)

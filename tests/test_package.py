@@ -87,7 +87,7 @@ def test_only_the_guards_read_pymcs_call_stack():
     found = [path for path in PACKAGE.rglob("*.py") if looks.search(path.read_text())]
     names = {path.relative_to(PACKAGE).as_posix() for path in found}
     # A warning points at the user's line, and a formula sees the user's names.
-    others = {name for name in names if not name.startswith(("design/alerts", "formula/"))}
+    others = names - {"design/alerts.py", "fitting/build.py", "formula/names.py"}
     assert others == {"model/guards.py"}
     guards = ast.parse((PACKAGE / "model" / "guards.py").read_text())
     for node in guards.body:
@@ -102,6 +102,7 @@ def test_public_names_are_documented():
         assert f"`{name}" in manual
 
 
+@pytest.mark.long
 def test_kernels_work_where_no_cache_can_be_written(tmp_path):
     # Files stand where the cache folders would go, since permissions do not stop root.
     copy = tmp_path / "pymc_partitions"

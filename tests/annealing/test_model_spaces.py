@@ -46,6 +46,7 @@ def is_acyclic(arrows):
 
 
 @pytest.mark.parametrize("method", ["ais", "smc"])
+@pytest.mark.long
 def test_dags_get_the_hastings_correction(method):
     subsets = (
         frozenset(a for a, bit in zip(ARROWS, bits, strict=True) if bit)

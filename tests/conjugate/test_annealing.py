@@ -32,6 +32,7 @@ def test_many_short_factors_with_equal_effects():
 
 
 @pytest.mark.parametrize("method", ["ais", "smc"])
+@pytest.mark.long
 def test_one_poor_seed_and_one_flip_a_rung_still_converge(method):
     case = Case.of((4, 3, 3), 3, seed=1)
     exact = case.exact()
@@ -78,6 +79,7 @@ def test_any_start_move_and_ladder_is_valid(small, options):
 
 
 @pytest.mark.parametrize("method", ["ais", "smc"])
+@pytest.mark.long
 def test_evidence_is_unbiased_and_errors_are_honest(method):
     case = Case.of((4, 3), 4, seed=2)
     model, exact = case.model(), case.exact()

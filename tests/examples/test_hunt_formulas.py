@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.long
 def test_answers_agree_with_predict_and_statsmodels(monkeypatch):
     pytest.importorskip("statsmodels")
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "benchmarks")

@@ -45,6 +45,7 @@ def build(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_the_draws_follow_the_models_own_logp(name, interpreted):
     """Under the posterior, the logp's slope along any variable has mean 0."""
     model = build(name)
@@ -149,6 +150,7 @@ def test_what_cannot_sample_the_step_prior_is_refused(interpreted):
         pmp.RashomonAIS(n_rungs=3, model=model.copy())
 
 
+@pytest.mark.long
 def test_an_added_term_counts(interpreted):
     """An earlier study of one cell, in a model whose steps are measured in its noise."""
     model = pmp.build_model("y ~ pool(a)", DATA)

@@ -210,6 +210,7 @@ def assert_matches(name, idata):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.long
 def test_annealing(name):
     assert_matches(name, PROBLEMS[name].fit("ais"))
 

@@ -53,6 +53,7 @@ def test_oats():
     assert 5.5 < widest["sd"] < 8
 
 
+@pytest.mark.long
 def test_quine_permuted():
     quine = r_data("MASS", "quine")
     for seed in range(10):
@@ -145,6 +146,7 @@ def test_overdispersed_counts_warn():
 
 
 @pytest.mark.parametrize("rate", [0.05, 6.0])
+@pytest.mark.long
 def test_poisson_counts_seldom_warn(rate):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -25,6 +25,7 @@ def means(idata):
     return idata["posterior"]["cell_mean"].values
 
 
+@pytest.mark.long
 def test_one_seed_gives_the_same_draws_wherever_they_are_made():
     options = {"formula": "I(y > 0) ~ pool(a, b)", "family": "bernoulli", "draws": 300}
     here = means(fit(**options, cores=1))

@@ -64,6 +64,7 @@ def test_the_models_logp_is_the_joint_density(small):
         assert joint - conditional == pytest.approx(exact.log_joint[chosen], abs=1e-9)
 
 
+@pytest.mark.long
 def test_prior_predictive_draws_are_tied_and_have_the_g_priors_spread(small):
     prior = pm.sample_prior_predictive(4000, model=small.model(), random_seed=0)["prior"]
     at = places(prior["partition"].values[0])

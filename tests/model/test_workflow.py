@@ -23,6 +23,7 @@ def with_data(case):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.long
 def test_predictions_for_new_rows_from_a_reloaded_result(small, route, tmp_path):
     idata, exact = reload(fit(with_data(small), route), tmp_path), small.exact()
     before = pmp.summary(idata)
@@ -139,6 +140,7 @@ def test_the_graph_can_be_drawn(small):
 
 @pytest.mark.parametrize("route", [*ROUTES, "exact", "pac_bayes"])
 @pytest.mark.usefixtures("interpreted")
+@pytest.mark.long
 def test_two_partitions(small, route, tmp_path):
     other = Case.of((4,), 8, seed=0)
     with small.model() as model:

@@ -39,6 +39,7 @@ def crowded(request):
 
 
 @pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.long
 def test_labels_stay_text_and_do_not_overlap(crowded, plot):
     for ax in drawn(plot(crowded)):
         for axis in (ax.xaxis, ax.yaxis):
@@ -51,6 +52,7 @@ def test_labels_stay_text_and_do_not_overlap(crowded, plot):
 
 @pytest.mark.parametrize("method", ["ais", "exact", "rashomon", "pm.sample"])
 @pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.long
 def test_any_reloaded_result_can_be_plotted(fits, method, plot, tmp_path):
     idata = reload(fits(method), tmp_path)
     if plot is pmp.plot_annealing and method in ("exact", "rashomon"):

@@ -107,6 +107,7 @@ def test_every_pair_of_by_groups_is_compared():
     assert len(re.findall(r"^  \d vs \d", text, re.MULTILINE)) == 6
 
 
+@pytest.mark.long
 def test_noise_is_rarely_called_an_effect():
     claims = 0
     for seed in range(10):

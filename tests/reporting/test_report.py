@@ -103,6 +103,7 @@ def test_the_file_is_self_contained_and_levels_stay_text(tmp_path):
         trial_report().save(tmp_path / "r.pdf")
 
 
+@pytest.mark.long
 def test_a_saved_result_is_reported_without_pymc(tmp_path):
     trial_fit().to_netcdf(tmp_path / "fit.nc")
     script = (

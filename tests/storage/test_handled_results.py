@@ -144,6 +144,7 @@ def handle(kind, rng):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_random_handling(kind):
     pytest.importorskip("dask")
     counts = Counter()

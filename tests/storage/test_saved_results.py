@@ -106,6 +106,7 @@ def test_a_saved_result_that_lost_a_last_label_is_refused(name, dim):
         pmp.summary(idata)
 
 
+@pytest.mark.long
 def test_reading_a_result_needs_no_pymc(fits, tmp_path):
     fits("ais").to_netcdf(tmp_path / "result.nc")
     script = (

@@ -6,7 +6,6 @@ from its graph like any other.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -120,7 +119,7 @@ class BuiltBlock:
         rng, model = np.random.default_rng(0), self._model
         with one_blas_thread(), Workers() as workers:
             plan, _ = methods.prepare(self._target, settings, rng, workers)
-            self._check_fit(run_block(plan, 4 * CHECKED_DRAWS, False, rng)[2])
+            self._check_fit(run_block(plan, 4 * CHECKED_DRAWS, False, rng).draws)
         return BuiltUpdater(model, self._regression, plan)
 
 
@@ -129,7 +128,8 @@ class BuiltUpdater:
 
     def __init__(self, model: pm.Model, regression: Regression, plan: Plan) -> None:
         self.variables, self._plan = list(model.free_RVs), plan
-        self._values, self._logged = partial(name_draws, regression), regression.scales.names
+        self._regression = regression
+        self._logged = [rv.name for rv in self.variables if model.rvs_to_transforms[rv] is not None]
         self._value_vars = {rv.name: model.rvs_to_values[rv] for rv in self.variables}
         self.begin_chain()
 
@@ -139,7 +139,7 @@ class BuiltUpdater:
     def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
         if self._next == _STEP_BLOCK:
             block = run_block(self._plan, _STEP_BLOCK, False, rng)
-            self._block, self._next = self._values(block.draws, rng), 0
+            self._block, self._next = name_draws(self._regression, block.draws, rng), 0
             weights = block.particles.log_weight
             self._stats = StepStats(log_mean(weights), effective_size(weights), np.nan)
         for name, value in self._value_vars.items():
