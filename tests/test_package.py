@@ -87,7 +87,7 @@ def test_only_the_guards_read_pymcs_call_stack():
     found = [path for path in PACKAGE.rglob("*.py") if looks.search(path.read_text())]
     names = {path.relative_to(PACKAGE).as_posix() for path in found}
     # A warning points at the user's line, and a formula sees the user's names.
-    others = names - {"design/alerts.py", "fitting/build.py", "formula/names.py"}
+    others = names - {"design/alerts.py", "formula/names.py"}
     assert others == {"model/guards.py"}
     guards = ast.parse((PACKAGE / "model" / "guards.py").read_text())
     for node in guards.body:
