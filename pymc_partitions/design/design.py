@@ -43,14 +43,14 @@ class Design:
         The column of group sizes, for aggregated data.
     unordered : str or list of str, optional
         The factors whose levels may be pooled in any way. Such a factor has a cut for each pair
-        of levels, set if they differ. Its levels keep the order of `levels` or of a categorical,
-        and are otherwise sorted.
+        of levels, set if they differ; see `cuts` for more than 100. Its levels keep the order of
+        `levels` or of a categorical, and are otherwise sorted.
 
     Raises
     ------
     ValueError
         If rows would have to be dropped or an order guessed, or if the design is over a limit:
-        2,000 levels per factor (100 if unordered), 10,000 profiles, 20,000 cuts or 1,000,000
+        2,000 levels per factor (500 if unordered), 10,000 profiles, 20,000 cuts or 1,000,000
         cells.
 
     Warns
@@ -132,7 +132,10 @@ class Design:
     def cuts(self) -> pd.DataFrame:
         """One row per cut: the `by` columns, `profile`, `factor`, `below` and `above`.
 
-        For an unordered factor, `below` and `above` are the two levels of a pair.
+        For an unordered factor, `below` and `above` are the two levels of a pair. If one has more
+        than 100 levels, or the pairs would make over 20,000 cuts, each unordered level but the
+        first has one row instead, without a `below`. A partition's entry there is the position of
+        the first level that it is pooled with.
         """
         return self._layout.cuts
 

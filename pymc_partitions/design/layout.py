@@ -1,9 +1,9 @@
 """Everything about a design but its rows."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from itertools import combinations, pairwise, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,10 @@ class Layout:
     n : ndarray of int64
         Number of observations in each cell.
     n_cells, n_cuts : int
+    has_pairs : bool
+        Whether a partition has a cut for each pair of unordered levels; see `Profile`.
+    state_type : dtype
+        The smallest integers that hold a partition's entries.
 
     Examples
     --------
@@ -67,6 +71,8 @@ class Layout:
         )
         self.n_cells: int = self.profiles[-1].cells.stop
         self.n_cuts: int = self.profiles[-1].cuts.stop
+        self.has_pairs = self.profiles[0].has_pairs
+        self.state_type = np.dtype(np.int8 if self.has_pairs else np.int16)
         self.n = np.array(np.zeros(self.n_cells) if n is None else n, dtype=np.int64)
         if self.n.shape != (self.n_cells,):
             raise ValueError(
@@ -140,13 +146,45 @@ class Layout:
 
     @property
     def cuts(self) -> pd.DataFrame:
-        """One row per cut: the `by` columns, `profile`, `factor`, `below` and `above`."""
-        columns = self._by_columns([p.cuts.stop - p.cuts.start for p in self.profiles])
-        cuts = list(self._walk_cuts())
-        for i, name in enumerate(CUT_COLUMNS):
-            # Levels stay objects, or one factor's floats would turn another's integers to floats.
-            columns[name] = pd.Series([cut[i] for cut in cuts], dtype=str if i < 2 else object)
+        """One row per entry of a partition. One that names a level's pool has no `below`."""
+        return self._tabulate(self.has_pairs)
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """The `cuts`, with one for each pair of unordered levels however many they are."""
+        return self._tabulate(has_pairs=True)
+
+    def _tabulate(self, has_pairs: bool) -> pd.DataFrame:
+        profile, factor, below, above = self.cut_codes(has_pairs)
+        columns = {
+            name: as_column(levels, np.array([k[i] for k in self.keys])[profile], ordered=False)
+            for i, (name, levels) in enumerate(self.by_levels.items())
+        }
+        # Levels stay objects, or one factor's floats would turn another's integers to floats.
+        levels = np.fromiter((v for own in self.levels.values() for v in (None, *own)), object)
+        first = np.cumsum([1, *(1 + len(own) for own in self.levels.values())])[factor]
+        found = (
+            np.array([p.label for p in self.profiles], dtype=object)[profile],
+            np.array(self.factors, dtype=object)[factor],
+            levels[first + below],
+            levels[first + above],
+        )
+        for i, (name, values) in enumerate(zip(CUT_COLUMNS, found, strict=True)):
+            columns[name] = pd.Series(values, dtype=str if i < 2 else object)
         return pd.DataFrame(columns)
+
+    def cut_codes(self, has_pairs: bool) -> np.ndarray:
+        """Return the positions of each cut's profile, factor, `below` (or -1) and `above`."""
+        found = []
+        for i, profile in enumerate(self.profiles):
+            for f, own in enumerate(map(np.array, profile.levels)):
+                below, above = own[:-1], own[1:]
+                if profile.unordered[f] and has_pairs:
+                    below, above = own[np.array(np.triu_indices(len(own), 1))]
+                elif profile.unordered[f] and len(own) > 2:
+                    below = np.full(len(above), -1)
+                found.append([np.full(len(above), i), np.full(len(above), f), below, above])
+        return np.concatenate(found, axis=1)
 
     @cached_property
     def cell_labels(self) -> list[str]:
@@ -165,15 +203,18 @@ class Layout:
     @cached_property
     def cut_labels(self) -> list[str]:
         """A unique string for each cut, such as ``"race=Black, age: 20-30 | 31-50"``."""
-        prefixes = {}
+        prefixes = []
         for key, profile in zip(self.keys, self.profiles, strict=True):
             parts = [f"{n}={level_label(v)}" for n, v in zip(self.by, profile.by, strict=True)]
             switches = zip(self.control, key[len(self.by) :], strict=True)
             parts += [f"{name}=off" for name, is_on in switches if not is_on]
-            prefixes[profile.label] = "".join(f"{part}, " for part in parts)
+            prefixes.append("".join(f"{part}, " for part in parts))
+        words = [list(map(level_label, levels)) for levels in self.levels.values()]
         return make_unique(
-            f"{prefixes[profile]}{factor}: {level_label(below)} | {level_label(above)}"
-            for profile, factor, below, above in self._walk_cuts()
+            f"{prefixes[i]}{self.factors[f]}: "
+            + (f"{words[f][below]} | " if below >= 0 else "pool of ")
+            + words[f][above]
+            for i, f, below, above in self.cut_codes(self.has_pairs).T.tolist()
         )
 
     def cell_index(self, rows: Any) -> np.ndarray:
@@ -210,20 +251,6 @@ class Layout:
             cell += rank[codes[name]]
         cell += np.array([p.cells.start for p in self.profiles])[profile]
         return cell
-
-    def _by_columns(self, repeats: Sequence[int]) -> dict[str, Any]:
-        return {
-            name: as_column(levels, np.repeat([k[i] for k in self.keys], repeats), ordered=False)
-            for i, (name, levels) in enumerate(self.by_levels.items())
-        }
-
-    def _walk_cuts(self) -> Iterator[tuple[str, str, Any, Any]]:
-        for profile in self.profiles:
-            for name, positions in zip(self.factors, profile.levels, strict=True):
-                levels = [self.levels[name][i] for i in positions]
-                pairs = combinations(levels, 2) if name in self.unordered else pairwise(levels)
-                for below, above in pairs:
-                    yield profile.label, name, below, above
 
 
 def _cell_levels(profile: Profile, axis: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """How large a design may be. Every limit is checked before a lattice is allocated."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ MAX_CELLS = 1_000_000
 """Cells in all profiles together."""
 MAX_LEVELS = 2_000
 """Levels of one factor."""
-MAX_UNORDERED_LEVELS = 100
+MAX_UNORDERED_LEVELS = 500
 """Levels of one unordered factor."""
 MAX_CUTS = 20_000
 """Cuts in all profiles together."""
@@ -55,22 +55,10 @@ def check_profiles(count: int, columns: Mapping[str, Sequence[Any]]) -> None:
         raise _too_large(count, "profiles", MAX_PROFILES, columns)
 
 
-def check_lattices(
-    n_cells: int, n_cuts: int, columns: Mapping[str, Sequence[Any]], unordered: Collection[str]
-) -> None:
+def check_lattices(n_cells: int, n_cuts: int, columns: Mapping[str, Sequence[Any]]) -> None:
     """Refuse too many cells or cuts; `columns` has the levels of each column."""
-    sizes = {name: len(levels) for name, levels in columns.items()}
     if n_cells > MAX_CELLS:
         raise _too_large(n_cells, "cells", MAX_CELLS, columns)
-    if n_cuts > MAX_CUTS and unordered:
-        name = max(unordered, key=sizes.__getitem__)
-        if math.comb(sizes[name], 2) >= max(sizes[n] for n in sizes):
-            raise ValueError(
-                f"The design has {n_cuts:,} cuts, over the limit of {MAX_CUTS:,}: the unordered "
-                f"factor {name!r} has one for each pair of its {sizes[name]} levels, in every "
-                f"profile. Merge levels, use fewer profiles, or use (1|{name}) in the formula of "
-                "pmp.fit instead."
-            )
     if n_cuts > MAX_CUTS:
         raise _too_large(n_cuts, "cuts", MAX_CUTS, columns)
 

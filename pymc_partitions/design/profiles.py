@@ -14,6 +14,8 @@ from .labels import level_label, make_unique
 from .limits import check_lattices
 
 _GLANCE = 10_000  # rows that are tried before a long column is read whole
+# Past either, a partition names each unordered level's pool. Saved results rely on both numbers.
+MAX_PAIRED_LEVELS, MAX_PAIRED_CUTS = 100, 20_000
 
 Key = tuple[int, ...]
 """Names a profile: its position in each `by` column's levels, then 0 (off) or 1 (on) for each
@@ -43,6 +45,10 @@ class Profile:
         For each factor, whether its levels may be pooled in any way.
     factor_cuts : tuple of slice
         Each factor's cuts, counted from the profile's first.
+    has_pairs : bool
+        False throughout a design whose pairs would be too many. An unordered factor then has an
+        entry for each level after its first: the position of the first level that it is pooled
+        with, which may be its own. Either way, zeros mean one pool.
 
     Examples
     --------
@@ -60,6 +66,7 @@ class Profile:
     cuts: slice
     unordered: tuple[bool, ...]
     factor_cuts: tuple[slice, ...]
+    has_pairs: bool
 
     @property
     def n_partitions(self) -> int:
@@ -128,12 +135,13 @@ def build_profiles(
     shapes = [tuple(map(len, lattice)) for lattice in lattices]
     flags = tuple(name in unordered for name in levels)
     cut_counts = [tuple(map(_count_cuts, shape, flags)) for shape in shapes]
-    check_lattices(
-        sum(map(math.prod, shapes)),
-        sum(map(sum, cut_counts)),
-        {**levels, **by_levels},
-        unordered,
+    has_pairs = sum(map(sum, cut_counts)) <= MAX_PAIRED_CUTS and all(
+        len(levels[name]) <= MAX_PAIRED_LEVELS for name in unordered
     )
+    if not has_pairs:
+        cut_counts = [tuple(size - 1 for size in shape) for shape in shapes]
+    n_cells, n_cuts = sum(map(math.prod, shapes)), sum(map(sum, cut_counts))
+    check_lattices(n_cells, n_cuts, {**levels, **by_levels})
 
     labels = make_unique(describe_key(key, by_levels, list(control)) for key in keys)
     profiles = []
@@ -146,7 +154,7 @@ def build_profiles(
         spans = tuple(slice(*ends) for ends in pairwise(accumulate(counts, initial=0)))
         by = tuple(values[code] for values, code in zip(by_levels.values(), key, strict=False))
         label = label if len(keys) > 1 else "all"
-        profiles.append(Profile(label, shape, lattice, by, cells, cuts, flags, spans))
+        profiles.append(Profile(label, shape, lattice, by, cells, cuts, flags, spans, has_pairs))
     return tuple(profiles)
 
 

@@ -15,7 +15,8 @@ from pymc_partitions.partitions.sample import Sample
 
 def _with_states(sample: Sample, states: NDArray, log_weight: NDArray) -> Sample:
     group = batches(*states.shape[:2]).ravel()
-    return replace(sample, states=states.astype(np.int8), log_weight=log_weight, group=group)
+    states = states.astype(sample.layout.state_type)
+    return replace(sample, states=states, log_weight=log_weight, group=group)
 
 
 class FollowedPosterior(Posterior):

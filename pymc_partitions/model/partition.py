@@ -92,7 +92,7 @@ def _partition_logp(
     if value.ndim == 0 or value.type.shape[-1] not in (None, layout.n_cuts):
         raise ValueError(
             f"A partition of this design has {layout.n_cuts} cuts, but the value has shape "
-            f"{value.type.shape}. Give one 0 or 1 for each row of `design.cuts`."
+            f"{value.type.shape}. Give one entry for each row of `design.cuts`."
         )
     if isinstance(op, AdaptivePartitionRV):
         return adaptive.log_density(layout, value, *params)
@@ -116,7 +116,8 @@ class PartitionVariable(pm.distributions.Discrete):
     """A partition of a design's cells into pools, by default with prior exp(-number of pools).
 
     Its value holds a 0 or a 1 for each row of ``design.cuts``; 1 means that the levels on either
-    side are cut apart. Its dimension is called ``f"{name}_cut"``.
+    side are cut apart. Among very many unordered levels, an entry names a level's pool instead;
+    see :attr:`Design.cuts`. Its dimension is called ``f"{name}_cut"``.
 
     Parameters
     ----------

@@ -14,6 +14,7 @@ from scipy.special import xlogy
 
 from pymc_partitions.design import Profile
 from pymc_partitions.partitions.compiling import kernel
+from pymc_partitions.partitions.groupings import mates_from_pairs
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,8 @@ class Grouped:
         factors = zip(found.by_factor(), profile.factor_cuts, profile.unordered, strict=True)
         for own, cuts, is_unordered in factors:
             if is_unordered:
-                n = own.shape[1]
-                differ = np.zeros((len(states), n, n), dtype=bool)
-                differ[(slice(None), *np.triu_indices(n, 1))] = states[:, cuts]
-                first = differ.argmin(axis=1)
+                n, first, entries = own.shape[1], np.zeros_like(own), states[:, cuts]
+                first[:, 1:] = mates_from_pairs(entries, n) if profile.has_pairs else entries
                 own[:] = np.take_along_axis((first == np.arange(n)).cumsum(axis=1) - 1, first, 1)
             else:
                 own[:, 1:] = states[:, cuts].cumsum(axis=1)
@@ -70,6 +69,16 @@ class Grouped:
         heads, starts = np.unique(kind, return_index=True)[1], np.cumsum([0, *self.shape[:-1]])
         low, high = (np.array(end.T[heads] + starts, order="C") for end in (low, high))
         return _together(np.array(self.numbers.T, order="C"), weight, low, high)[kind]
+
+    def apart(self, weight: NDArray, unordered: tuple[bool, ...]) -> NDArray:
+        """Return the weight of the partitions that part each two neighbours or unordered levels."""
+        found = []
+        for own, is_unordered in zip(self.by_factor(), unordered, strict=True):
+            n = own.shape[1]
+            pairs = np.triu_indices(n, 1) if is_unordered else (np.arange(n - 1), np.arange(1, n))
+            low, high = (end.reshape(-1, 1).copy() for end in pairs)
+            found.append(_together(np.array(own.T, order="C"), weight, low, high))
+        return np.maximum(weight.sum() - np.concatenate(found), 0)
 
     def refined(self, other: "Grouped", row: int) -> "Grouped":
         """Split every partition's groups by those of one of `other`. The numbers then have gaps."""

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import product
+from itertools import accumulate, pairwise, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,13 +22,17 @@ SWITCH = -2
 
 @dataclass(frozen=True)
 class Axis:
-    """One factor in one profile. Two levels count as ordered, as both readings agree."""
+    """One factor in one profile. Two levels count as ordered, as both readings agree.
+
+    If it `names_mates`, its entries of a partition are its grouping, less the first level.
+    """
 
     profile: int
     factor: int
     levels: slice
     cuts: slice
     is_ordered: bool
+    names_mates: bool = False
 
     @property
     def size(self) -> int:
@@ -48,14 +52,16 @@ class Groupings:
     def __init__(self, layout: Layout, switched: bool = False) -> None:
         self.axes: list[Axis] = []
         self.by_profile: list[list[Axis]] = []
-        self.n_levels, self.n_cuts = 0, layout.n_cuts
+        self.n_levels, self.n_cuts, self.state_type = 0, layout.n_cuts, layout.state_type
         for i, profile in enumerate(layout.profiles):
             own, first = [], profile.cuts.start
             for f, (size, cuts) in enumerate(zip(profile.shape, profile.factor_cuts, strict=True)):
                 if size > 1:
                     levels = slice(self.n_levels, self.n_levels + size)
                     span = slice(first + cuts.start, first + cuts.stop)
-                    own.append(Axis(i, f, levels, span, size == 2 or not profile.unordered[f]))
+                    is_free = size > 2 and profile.unordered[f]
+                    names_mates = is_free and not layout.has_pairs
+                    own.append(Axis(i, f, levels, span, not is_free, names_mates))
                     self.n_levels += size
             self.axes += own
             self.by_profile.append(own)
@@ -87,6 +93,7 @@ class Groupings:
             own = [[axis for axis in axes if axis.profile == i] for i in profiles]
             whole.axes, whole.by_profile = whole.axes + axes, whole.by_profile + own
             whole.n_levels, whole.n_cuts = levels + space.n_levels, cuts + space.n_cuts
+            whole.state_type = np.promote_types(whole.state_type, space.state_type)
             whole._index()
         return whole
 
@@ -95,6 +102,7 @@ class Groupings:
         self.position = np.arange(self.n_levels, dtype=np.int32)
         self.coarsest = np.repeat([a.levels.start for a in self.axes], sizes).astype(np.int32)
         self.is_ordered = np.repeat([a.is_ordered for a in self.axes], sizes).astype(bool)
+        self.names_mates = np.repeat([a.names_mates for a in self.axes], sizes).astype(bool)
         self.n_splits = self.n_levels - len(self.axes)
 
     def log_size(self) -> float:
@@ -125,35 +133,46 @@ class Groupings:
         """Turn (..., cut) partitions into (..., level) groupings."""
         out = np.empty((*cuts.shape[:-1], self.n_levels), dtype=np.int32)
         for axis in self.axes:
-            own, n = cuts[..., axis.cuts] != 0, axis.size
+            own, first = cuts[..., axis.cuts], out[..., axis.levels]
+            first[..., 0] = 0
             if axis.is_ordered:
-                first = np.zeros((*cuts.shape[:-1], n), dtype=np.int32)
-                first[..., 1:] = np.maximum.accumulate(own * np.arange(1, n), axis=-1)
+                first[..., 1:] = np.maximum.accumulate((own != 0) * np.arange(1, axis.size), -1)
             else:
-                differ = np.zeros((*cuts.shape[:-1], n, n), dtype=bool)
-                differ[(..., *np.triu_indices(n, 1))] = own
-                first = differ.argmin(axis=-2).astype(np.int32)
-            out[..., axis.levels] = axis.levels.start + first
+                first[..., 1:] = own if axis.names_mates else mates_from_pairs(own, axis.size)
+            first += axis.levels.start
         return out
 
     def sides(self) -> tuple[NDArray, NDArray]:
-        """Return the two levels that each cut keeps apart."""
+        """Return the two levels that each cut keeps apart. One that names a mate is the higher."""
         pairs = [np.empty((2, 0), dtype=np.int64)]
         for axis in self.axes:
             steps = np.arange(axis.size - 1), np.arange(1, axis.size)
-            own = steps if axis.is_ordered else np.triu_indices(axis.size, 1)
+            own = steps if axis.is_ordered or axis.names_mates else np.triu_indices(axis.size, 1)
             pairs.append(axis.levels.start + np.array(own))
         low, high = np.concatenate(pairs, axis=1)
         return low, high
 
     def to_cuts(self, groupings: NDArray) -> NDArray:
         """Turn (..., level) groupings into (..., cut) partitions."""
-        low, high = self.sides()
-        return (groupings.take(low, axis=-1) != groupings.take(high, axis=-1)).astype(np.int8)
+        out = np.empty((*groupings.shape[:-1], self.n_cuts), dtype=self.state_type)
+        for axis in self.axes:
+            own, cuts = groupings[..., axis.levels], out[..., axis.cuts]
+            if axis.is_ordered:
+                cuts[:] = own[..., 1:] != own[..., :-1]
+            elif axis.names_mates:
+                cuts[:] = own[..., 1:] - axis.levels.start
+            else:
+                own = (own - axis.levels.start).astype(np.int8)
+                differ = cuts.view(bool) if cuts.itemsize == 1 else cuts  # casting is slow
+                for level, span in enumerate(_pair_spans(axis.size)):
+                    np.not_equal(own[..., level, None], own[..., level + 1 :], differ[..., span])
+        return out
 
     def are_permissible(self, cuts: NDArray) -> NDArray:
-        """Tell which rows are partitions: pairs of unordered levels can contradict each other."""
-        return (self.to_cuts(self.from_cuts(cuts)) == cuts).all(axis=-1)
+        """Tell which rows are partitions: unordered levels' entries can contradict each other."""
+        groupings = np.clip(self.from_cuts(cuts), self.coarsest, self.position)
+        leaders = np.take_along_axis(groupings, groupings, axis=-1)
+        return (self.to_cuts(leaders) == cuts).all(axis=-1)
 
     def listed(self) -> NDArray:
         """Return every grouping."""
@@ -174,9 +193,27 @@ class Groupings:
                 mass = np.exp(log_mass - log_mass.max())
                 count = rng.choice(urns, size=(n, 1), p=mass / mass.sum())
                 urn = rng.integers(count, size=(n, axis.size))
-                same = urn[:, :, None] == urn[:, None, :]
-                out[:, axis.levels] = axis.levels.start + same.argmax(axis=1)
+                first, rows = np.empty((n, len(urns)), dtype=np.int32), np.arange(n)
+                for level in range(axis.levels.stop - 1, axis.levels.start - 1, -1):
+                    first[rows, urn[:, level - axis.levels.start]] = level
+                out[:, axis.levels] = np.take_along_axis(first, urn, axis=1)
         return out
+
+
+def mates_from_pairs(differ: NDArray, size: int) -> NDArray:
+    """Return the first mate of each level but the first, given which (..., pair) levels differ."""
+    # Counted from the end, so that the earliest mate is the largest, and no mate is zero.
+    back = np.empty((*differ.shape[:-1], size - 1), dtype=np.int8)
+    back[:] = np.arange(size - 1, 0, -1)
+    for level, span in enumerate(_pair_spans(size)):
+        mate = (differ[..., span] == 0).view(np.int8) * np.int8(size - level)
+        np.maximum(back[..., level:], mate, out=back[..., level:])
+    return size - back
+
+
+def _pair_spans(size: int) -> list[slice]:
+    """Return where each level's pairs with the later levels lie."""
+    return [slice(*ends) for ends in pairwise(accumulate(range(size - 1, 0, -1), initial=0))]
 
 
 def _axis_groupings(axis: Axis) -> Iterator[tuple[int, ...]]:

@@ -47,9 +47,15 @@ class Posterior:
         return states[heads], mass
 
     def cut_mass(self) -> NDArray:
-        """Return the probability of each cut."""
-        found = map(self._distinct, range(len(self.layout.profiles)))
-        return np.concatenate([mass @ states for states, mass in found]).round(12)
+        """Return the probability of each cut, as listed by the layout's `pairs`."""
+        found = []
+        for i, profile in enumerate(self.layout.profiles):
+            states, mass = self._distinct(i)
+            if profile.has_pairs:
+                found.append(mass @ states)
+            else:
+                found.append(Grouped.of(profile, states).apart(mass, profile.unordered))
+        return np.concatenate(found).round(12)
 
     def same_pool(self, one: NDArray, other: NDArray) -> NDArray:
         """Return the probability that each pair of the design's cells shares a pool."""
@@ -128,7 +134,7 @@ class Posterior:
         sample = self.sample
         states = sample.states if sample.is_markov else self._needed(sample.name)
         n = states.shape[0] * states.shape[1]
-        return states.astype(np.int8, copy=False).reshape(n, self.layout.n_cuts)
+        return states.astype(self.layout.state_type, copy=False).reshape(n, self.layout.n_cuts)
 
     @cached_property
     def drawn_means(self) -> NDArray:

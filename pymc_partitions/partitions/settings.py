@@ -83,7 +83,7 @@ def read_settings(layouts: Sequence[Layout], **options: Any) -> Settings:
             tolerance(options["epsilon"]),
             read_size(options["max_size"], n_cuts),
             read_shares(options["start"]),
-            _read_seeds(options["seeds"], n_cuts),
+            _read_seeds(options["seeds"], layouts[0]),
         ),
         moves=read_moves(options["move"], options["n_moves"]),
         ladder=read_ladder(options["ladder"], options["n_rungs"]),
@@ -118,13 +118,20 @@ def read_size(max_size: int | None, n_cuts: int) -> int | None:
     return max_size
 
 
-def _read_seeds(seeds: Any, n_cuts: int) -> NDArray | None:
+def _read_seeds(seeds: Any, layout: Layout) -> NDArray | None:
     if seeds is None:
         return None
     states = np.atleast_2d(seeds.partitions if isinstance(seeds, RashomonSet) else seeds)
-    if states.shape[1:] != (n_cuts,) or not len(states) or not np.isin(states, (0, 1)).all():
+    entries, allowed = "zeros and ones", range(2)
+    if not layout.has_pairs:
+        entries, allowed = (
+            "cuts or positions of levels",
+            range(max(map(len, layout.levels.values()))),
+        )
+    n_cuts = layout.n_cuts
+    if states.shape[1:] != (n_cuts,) or not len(states) or not np.isin(states, allowed).all():
         raise ValueError(
-            f"`seeds` must be rows of {n_cuts} zeros and ones, in the order of `design.cuts`; got "
+            f"`seeds` must be rows of {n_cuts} {entries}, in the order of `design.cuts`; got "
             f"an array of shape {states.shape}."
         )
-    return states.astype(np.int8)
+    return states.astype(layout.state_type)

@@ -34,14 +34,11 @@ def alike_order(result: Result, factor: str, cells: NDArray, means: NDArray) -> 
     free = np.setdiff1d(codes, control)
     if len(free) < 3:
         return np.array([*control, *free])
-    axis, mass = layout.factors.index(factor), result.posterior.cut_mass()
+    profile, axis, below, above = layout.cut_codes(has_pairs=True)
+    drawn = np.searchsorted([p.cells.stop for p in layout.profiles], cells, "right")
+    own = (axis == layout.factors.index(factor)) & np.isin(profile, drawn)
     apart = np.zeros((len(layout.levels[factor]),) * 2)
-    for profile in layout.profiles:
-        if ((cells >= profile.cells.start) & (cells < profile.cells.stop)).any():
-            pairs = np.array(profile.levels[axis])[
-                np.array(np.triu_indices(profile.shape[axis], 1))
-            ]
-            apart[tuple(pairs)] += mass[profile.cuts][profile.factor_cuts[axis]]
+    np.add.at(apart, (below[own], above[own]), result.posterior.cut_mass()[own])
     height = np.bincount(codes, means) / np.maximum(np.bincount(codes), 1)
     low, high = free[np.array(np.triu_indices(len(free), 1))]
     # The means break ties between levels that surely differ.

@@ -24,7 +24,7 @@ _CANDIDATES, _JUDGES = 100, 400
 def cut_probabilities(idata: Any, *, var_name: str | None = None) -> pd.DataFrame:
     """Give the posterior probability of each cut: that the levels on its two sides differ.
 
-    An unordered factor has a cut for each pair of its levels.
+    An unordered factor has a cut for each pair of its levels, however ``design.cuts`` lists it.
 
     Parameters
     ----------
@@ -39,7 +39,8 @@ def cut_probabilities(idata: Any, *, var_name: str | None = None) -> pd.DataFram
         ``design.cuts`` with `probability`.
     """
     result = Result(idata, var_name)
-    return beside(result.layout.cuts, {"probability": result.posterior.cut_mass()})
+    layout = result.layout
+    return beside(layout.pairs, {"probability": result.posterior.cut_mass()})
 
 
 def pooling_probabilities(
@@ -166,8 +167,8 @@ def representative_partition(
     -------
     DataFrame
         A row per pool: the `by` columns, each factor's levels in words, `n` (and `trials` or
-        `exposure`), `mean`, `sd`, `lower` and `upper`. ``attrs["partition"]`` holds the 0 or 1 of
-        each cut.
+        `exposure`), `mean`, `sd`, `lower` and `upper`. ``attrs["partition"]`` holds its entry
+        for each row of ``design.cuts``.
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name)
     layout, tables, cuts = result.layout, [], []

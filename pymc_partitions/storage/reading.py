@@ -148,7 +148,7 @@ class Result:
         """Return the seeds of weighted part `k`, with their log posteriors."""
         seeds, scores = self._table("seeds"), self._table("seed_log_posterior")
         real = ~np.isnan(scores[k])
-        states = np.array(seeds[real, self.sample.parts[k].cuts], dtype=np.int8, order="C")
+        states = np.array(seeds[real, self.sample.parts[k].cuts], self.layout.state_type, order="C")
         return Ranked(states, scores[k, real])
 
     def _profiles(self) -> dict[str, list[str]]:
@@ -232,7 +232,7 @@ class Result:
             record.means,
             record.layout,
             method,
-            states.astype(np.int8, copy=False),
+            states.astype(record.layout.state_type, copy=False),
             log_weight,
             group,
             joint=[JOINT] in profiles.values(),
@@ -290,7 +290,7 @@ class Result:
     def _markov_states(self, record: Record) -> NDArray:
         posterior, name = self.groups["posterior"], record.name
         if name in posterior:
-            return self._read(record, posterior[name], 3).astype(np.int8)
+            return self._read(record, posterior[name], 3).astype(record.layout.state_type)
         for group in ("constant_data", "observed_data"):
             if name in self.groups.get(group, ()):
                 array = self.groups[group][name]
@@ -302,7 +302,7 @@ class Result:
                 means = self._reader(record)(record.means, 3)
                 shape = [posterior.sizes.get(dim, 1) for dim in SAMPLE_DIMS]
                 shape = shape if means is None else list(means.shape[:2])
-                return np.tile(state.astype(np.int8), (*shape, 1))
+                return np.tile(state.astype(record.layout.state_type), (*shape, 1))
         raise ValueError(
             f"The result has no draws of {name!r}. Keep it in `pm.sample`'s `var_names`."
         )

@@ -56,12 +56,21 @@ def test_flags_survive_pickling_and_saving():
         assert copy.profiles == layout.profiles
 
 
+@pytest.mark.parametrize(
+    ("n_levels", "n_groups", "n_cuts"), [(100, 4, 19_800), (100, 5, 495), (101, 1, 100)]
+)
+def test_too_many_pairs_give_way_to_an_entry_for_each_level(n_levels, n_groups, n_cuts):
+    rows = np.arange(n_levels * n_groups)
+    cuts = Design({"a": rows % n_levels, "g": rows // n_levels}, "a", by="g", unordered="a").cuts
+    assert len(cuts) == n_cuts
+    assert cuts["below"][0] == (0 if n_cuts > 1000 else None)
+    assert cuts["above"][:3].tolist() == [1, 2, 3]
+
+
 def test_limits_and_mistakes():
     rows = np.arange(500)
     assert "about 10^116 partitions" in repr(Design({"a": rows % 100}, "a", unordered="a"))
-    with pytest.raises(ValueError, match=r"101 levels.*\(1\|a\)"):
-        Design({"a": rows % 101}, "a", unordered="a")
-    with pytest.raises(ValueError, match=r"24,750 cuts.*each pair"):
-        Design({"a": rows % 100, "g": rows // 100}, "a", by="g", unordered="a")
+    with pytest.raises(ValueError, match=r"501 levels.*\(1\|a\)"):
+        Design({"a": np.arange(501)}, "a", unordered="a")
     with pytest.raises(ValueError, match="unordered names 'sex', which is not in factors"):
         Design(DATA, "dose", unordered="sex")
