@@ -213,7 +213,7 @@ def own_tables(right, data, options, repeats):
     return (warned(replace(found, y=y.astype(float))) for y in drawn)
 
 
-def formulas(repeats=400, only=""):
+def formulas(repeats=200, only=""):
     chosen = [each for each in layouts() if only in each[0]]
     rates = {name: pd.DataFrame(own_tables(*own, repeats)).mean() for name, *own in chosen}
     table = pd.DataFrame(rates).T
@@ -228,11 +228,12 @@ def faulty_tables(rng):
         group = data.groupby(list(columns)).ngroup()
         return rng.normal(0, sd, group.max() + 1)[group]
 
-    data = grid(id=3, a=24)
-    data["y"] = rng.normal(4.5 + between(data, ["id"], 0.3), 0.3)
-    data.loc[rng.integers(72), "y"] *= 10
     formula = "y ~ pool(unordered(a)) + (1|id)"
-    yield "a slipped point", "outliers", data, (formula, {}), (formula, {"family": "t"})
+    for blocks, lines in ((3, 24), (6, 4)):
+        data, name = grid(id=blocks, a=lines), f"a slipped point, {lines} lines"
+        data["y"] = rng.normal(4.5 + between(data, ["id"], 0.3), 0.3)
+        data.loc[rng.integers(len(data)), "y"] *= 10
+        yield name, "outliers", data, (formula, {}), (formula, {"family": "t"})
     data, formula = pd.DataFrame({"a": np.repeat([0, 1], [100, 10])}), "y ~ pool(a)"
     data["y"] = rng.normal(0, 1 + 4 * data["a"])
     yield "a small noisy arm", "noise", data, (formula, {}), (formula, {"noise": "a"})
@@ -265,11 +266,11 @@ def faults(repeats=200):
     yield f"Share of {repeats} faulty tables that warn", table
 
 
-def cures(repeats=100):
+def cures(repeats=100, only=""):
     rows = []
     for seed in range(repeats):
         for name, _, data, _, cure in faulty_tables(np.random.default_rng(seed)):
-            if cure is not None:
+            if cure is not None and only in name:
                 options = {"draws": 250, "cores": 1, "progressbar": False, "random_seed": seed}
                 idata = pmp.fit(cure[0], data, **cure[1], **options)
                 found = pmp.effects(idata, "a")

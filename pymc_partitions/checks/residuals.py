@@ -21,6 +21,7 @@ from pymc_partitions.design.profiles import determines
 LEAST_FREEDOM = 4
 _MAX_STEPS, _FARTHEST, _LEAST_VARIANCE = 10, 30.0, 1e-3
 _GLANCE = 2000
+_MAX_EFFORT = 10**7  # rows times pairs of terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,11 @@ class Study:
 
     def combined(self, columns: Sequence[str]) -> NDArray:
         """Number each cell by its levels of some columns."""
-        levels = np.column_stack([self.layout.codes[column] for column in columns])
-        return np.unique(levels, axis=0, return_inverse=True)[1].ravel()
+        number = np.zeros(self.layout.n_cells, dtype=np.int64)
+        for column in columns:
+            own = number * len(self.layout.columns[column]) + self.layout.codes[column]
+            number = pd.factorize(own)[0]
+        return number
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +162,9 @@ def find_residuals(study: Study) -> Residuals | None:
     for order in (None, *orders):
         sets = [study.cells]
         if order is not None:
-            terms = combinations(study.columns, order)
+            terms = list(combinations(study.columns, order))
+            if len(terms) ** 2 * len(study.y) > _MAX_EFFORT:
+                break
             sets = [Groups.of(study.combined(term)[study.cell]) for term in terms]
         if (columns := Columns.of([*sets, *groups], study.covariates)) is None:
             continue
