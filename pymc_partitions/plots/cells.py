@@ -1,7 +1,6 @@
 """One row per cell or cut."""
 
 from collections.abc import Iterable
-from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.arguments import probability
-from pymc_partitions.design import Layout
+from pymc_partitions.design import MAX_CUTS, Layout
 from pymc_partitions.plots import canvas
 from pymc_partitions.plots.wording import (
     OutcomeWords,
@@ -164,28 +163,30 @@ def plot_cuts(
     result = Result(idata, var_name)
     layout = result.layout
     names = column_names(layout, layout.factors if factors is None else factors, "factors")
-    chosen = np.isin(np.arange(layout.n_cells), select_cells(layout, where))
-    shown: list[bool] = []
-    group, sides = [], []
-    for i, profile in enumerate(layout.profiles):
-        inside = chosen[profile.cells].reshape(profile.shape)
-        place = f"{elide(label(profile.label), 40)}, " * (len(layout.profiles) > 1)
-        for axis, factor in enumerate(layout.factors):
-            used = np.moveaxis(inside, axis, 0).reshape(profile.shape[axis], -1).max(axis=1)
-            words = [elide(label(layout.levels[factor][at]), 45) for at in profile.levels[axis]]
-            levels = range(len(used))
-            for low, high in (
-                combinations(levels, 2) if profile.unordered[axis] else pairwise(levels)
-            ):
-                shown.append(used[low] and used[high] and factor in names)
-                group.append(i * len(layout.factors) + axis)
-                sides.append(f"{place}{factor}: {words[low]} | {words[high]}")
+    chosen = select_cells(layout, where)
+    profile, axis, below, above = codes = layout.cut_codes(has_pairs=True)
+    owner = np.searchsorted([p.cells.stop for p in layout.profiles], chosen, "right")
+    shown = np.zeros(len(axis), dtype=bool)
+    for factor in names:
+        used = np.zeros((len(layout.profiles), len(layout.levels[factor])), dtype=bool)
+        used[owner, layout.codes[factor][chosen]] = True
+        own = axis == layout.factors.index(factor)
+        shown[own] = used[profile[own], below[own]] & used[profile[own], above[own]]
     cuts = np.flatnonzero(shown)
     if not len(cuts):
         raise ValueError("No cut runs between the selected cells. Check `factors` and `where`.")
-    labels, mass = [sides[cut] for cut in cuts], result.posterior.cut_mass()[cuts]
-    ax, rows = _rows_axes(ax, labels), np.arange(len(cuts))
-    _shade(ax, np.array(group)[cuts])
+    if len(cuts) > MAX_CUTS:
+        raise ValueError(
+            f"{len(cuts):,} pairs of levels are too many to draw; the limit is {MAX_CUTS:,}. "
+            "Select levels with `where`, or use `pmp.plot_pools`."
+        )
+    labels = []
+    for i, f, *sides in codes[:, cuts].T.tolist():
+        place = f"{elide(label(layout.profiles[i].label), 40)}, " * (len(layout.profiles) > 1)
+        low, high = (elide(label(layout.levels[layout.factors[f]][at]), 45) for at in sides)
+        labels.append(f"{place}{layout.factors[f]}: {low} | {high}")
+    mass, ax, rows = result.posterior.cut_mass()[cuts], _rows_axes(ax, labels), np.arange(len(cuts))
+    _shade(ax, (profile * len(layout.factors) + axis)[cuts])
     bars = ax.barh(rows, mass, height=0.7, color=canvas.PALETTE[0])
     title = f"probability that the levels differ (outcome: {OutcomeWords.of(result).name})"
     ax.set(xlim=(0, 1), xlabel=canvas.wrapped(title, 70))

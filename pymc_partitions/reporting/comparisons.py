@@ -12,7 +12,8 @@ from pymc_partitions.plots.wording import is_ordered, level_counts
 from pymc_partitions.reporting.subject import LIKELY, SMALL, Subject, certainty, name
 from pymc_partitions.results.effects import average_pairs
 from pymc_partitions.results.marginal import average_levels
-from pymc_partitions.results.pairs import CellFinder, Pairs
+from pymc_partitions.results.pairs import CellFinder, Pairs, middle_level
+from pymc_partitions.results.ranks import rank_figures
 from pymc_partitions.results.selection import Where, select_cells
 
 # Each `by` group is reported apart only if that makes no more than so many sections.
@@ -28,7 +29,8 @@ class Compared:
     `pairs` is a table of :func:`effects`, with the positions of its two levels as `to` and `base`,
     `is_step` for neighbours, `can_pool`, `reach`, `is_shown`, `is_claimed` (shown or probable) and
     `reading`. `means` is indexed by those positions, and is missing if the levels occur with no
-    common mix of the other columns.
+    common mix of the other columns. Too many unordered levels are compared with their `middle`
+    one, and their `means` have ranks.
     """
 
     column: str
@@ -36,6 +38,7 @@ class Compared:
     pairs: pd.DataFrame
     means: pd.DataFrame | None
     caution: str
+    middle: Any = None
 
     @property
     def title(self) -> str:
@@ -81,8 +84,13 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
             ),
         )
 
+    middle = middle_level(result, column, where)
     try:
-        _, table = average_levels(result, [column], "size", subject.type, where, subject.prob)
+        _, table, draws = average_levels(
+            result, [column], "size", subject.type, where, subject.prob
+        )
+        if middle is not None:
+            table = table.assign(**rank_figures(draws, subject.prob))
         means: pd.DataFrame | None = table.set_axis(present)
     except ValueError as error:
         if "No combination" not in str(error):
@@ -99,10 +107,14 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
             if len(table := against(base)):
                 tables.append(table[table["to"] > base])
     elif len(free) > 1:
-        tables.append(against(None))
+        tables.append(against(None if middle is None else levels.index(middle)))
     # Small steps can add up to a clear difference, so the ends and the extremes are compared too.
     far = [(free[0], free[-1])] if is_ordered(layout, column) and len(free) > 2 else []
-    if means is not None and column not in layout.unordered and len(free) > 2:
+    if (
+        means is not None
+        and (column not in layout.unordered or middle is not None)
+        and len(free) > 2
+    ):
         ends = means["mean"][free].idxmin(), means["mean"][free].idxmax()
         far.append((min(ends), max(ends)))
     largest = -1.0
@@ -125,7 +137,7 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
             is_step=pairs["to"].map(rank) - pairs["base"].map(rank) == 1,
             can_pool=(pairs["base"] != control) & (column not in layout.by),
         )
-    return Compared(column, where, pairs, None if caution else means, caution)
+    return Compared(column, where, pairs, None if caution else means, caution, middle)
 
 
 def _against_control(layout: Layout, column: str, cells: NDArray) -> tuple[Where, str]:

@@ -20,6 +20,7 @@ from pymc_partitions.reporting.subject import (
 from pymc_partitions.results.marginal import letters
 
 _MAX_LEVELS, _MAX_PAIRS = 12, 15
+_RANKED_ENDS = 10
 
 
 def headline(subject: Subject, found: Compared) -> str:
@@ -133,6 +134,8 @@ def _verdicts(subject: Subject, found: Compared) -> list[str]:
     asked = pairs[pairs["is_step"]] if ordered else pairs
     what = "steps between neighbouring levels" if ordered else "pairs compared"
     lines = [f"A difference is shown for {_share(asked)} {what}."]
+    if found.middle is not None:
+        lines.insert(0, f"Each level is compared with {name(found.middle)}, which ranks midway.")
     if ordered and len(treated := pairs[~pairs["can_pool"]]):
         lines.insert(0, f"A difference from the control is shown for {_share(treated)} levels.")
 
@@ -189,14 +192,21 @@ def _means(subject: Subject, found: Compared, means: pd.DataFrame) -> list[Block
         means = means.sort_values("mean", ascending=False)
     if n > _MAX_LEVELS:
         spread = np.linspace(0, n - 1, 6).round().astype(int)
-        means = means.iloc[np.r_[:4, -4:0] if is_ranked else spread]
-        which = "the 4 highest and 4 lowest" if is_ranked else "6"
+        ends = _RANKED_ENDS if "rank" in means else 4
+        means = means.iloc[np.r_[:ends, -ends:0] if is_ranked else spread]
+        which = f"the {ends} highest and {ends} lowest" if is_ranked else "6"
         notes.append(f"These are {which} of {n:,} levels; see `pmp.marginal_means`.")
     amounts = means[unit if unit in means else "n"].map(amount)
     rows = [["level", unit, subject.mean, subject.interval, *["letters"] * has_letters]]
     for code, figures in zip(means.index, estimates(means, ratios=bool(subject.type)), strict=True):
         level = name(levels[code]) + ("" if means["rests_on"][code] == "data" else " *")
-        rows.append([level, amounts[code], *figures, *[means["letters"][code]] * has_letters])
+        rows.append([level, amounts[code], *figures])
+        rows[-1] += [means["letters"][code]] if has_letters else []
+    if "rank" in means:
+        rows[0] += ["rank", f"its {subject.interval}"]
+        ranks = means[["rank", "rank_lower", "rank_upper"]].to_numpy()
+        for row, (rank, lower, upper) in zip(rows[1:], ranks, strict=True):
+            row += [str(rank), f"{lower} to {upper}"]
     if (means["rests_on"] != "data").any() and "extrapolation" not in set(found.pairs["rests_on"]):
         notes.append("* A quarter or more of this mean rests on cells without data.")
     return [TextTable(rows), *[" ".join(notes)] * bool(notes)]

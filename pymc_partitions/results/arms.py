@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.partitions.grouped import Grouped
+from pymc_partitions.results.ranks import rank_of
 from pymc_partitions.results.selection import (
     Where,
     beside,
@@ -26,6 +27,7 @@ def best_arm(
     idata: Any,
     *,
     maximize: bool = True,
+    ranked: bool = False,
     within: str | Iterable[str] | None = None,
     where: Where = None,
     var_name: str | None = None,
@@ -38,6 +40,8 @@ def best_arm(
         A result of ``pm.sample`` or :func:`sample`.
     maximize : bool, default True
         Whether a high mean is good.
+    ranked : bool, default False
+        Whether to list each contest's cells from the least regret to the most, with that `rank`.
     within : str or list of str, optional
         The columns that cannot be chosen, such as age: each combination has its own contest. By
         default the `by` columns; ``[]`` makes one contest of all cells.
@@ -54,8 +58,9 @@ def best_arm(
         lowest cell, which is the lowest dose that is as good as any. It looks only at ordered
         factors: pooled levels of an unordered one tie.
     """
-    if not isinstance(maximize, bool | np.bool_):
-        raise TypeError(f"`maximize` must be True or False, got {maximize!r}.")
+    for name, flag in {"maximize": maximize, "ranked": ranked}.items():
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"`{name}` must be True or False, got {flag!r}.")
     result = Result(idata, var_name)
     layout, means = result.layout, result.posterior.drawn_means
     cells = select_cells(layout, where)
@@ -64,6 +69,7 @@ def best_arm(
     ordered = [name for name in layout.factors if name not in layout.unordered]
     corner, can_win = group_numbers(layout, ordered, cells), _can_win(result)
     p_best, regret, p_lowest = np.zeros((3, len(cells)))
+    rank = np.empty(len(cells), dtype=np.int64)
     for rows in np.split(np.argsort(contest, kind="stable"), np.cumsum(np.bincount(contest))[:-1]):
         held, step = 0, max(1, _CHUNK // len(rows))
         for draws in (slice(at, at + step) for at in range(0, len(means), step)):
@@ -79,12 +85,14 @@ def best_arm(
             regret[rows] += (best - values).sum(axis=0, where=is_held)
             held += is_held.sum()
         regret[rows] /= held or np.nan
+        rank[rows] = rank_of(regret[rows])
     for name in layout.arbitrary_order:
         varies = group_numbers(layout, [*columns, name], cells).max() > contest.max()
         if varies and (p_lowest < p_best).any():
             warn_of_direction(layout, name, "`p_lowest`", "name it in `within`")
     answers = {"p_best": p_best / len(means), "regret": regret, "p_lowest": p_lowest / len(means)}
-    return beside(cell_table(result).iloc[cells], answers)
+    table = beside(cell_table(result).iloc[cells], answers | ({"rank": rank} if ranked else {}))
+    return table.iloc[np.lexsort([rank, contest])] if ranked else table
 
 
 def _can_win(result: Result) -> NDArray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_partitions.results.pairs import Pairs
+from pymc_partitions.results.pairs import Pairs, middle_level
 from pymc_partitions.results.selection import Where, beside, column_names, sum_groups
 from pymc_partitions.storage.reading import Result
 
@@ -36,7 +36,7 @@ def confidence(
         By default, all.
     baseline : dict, optional
         ``{factor: level}`` to compare with. By default the factor's control, or else the level
-        below; for an unordered factor, every earlier level.
+        below; for an unordered factor, every earlier level, or the middle one of over 100.
     edges : float or (float, float), optional
         Where small effects become large. By default, two sds of all the effects on either side.
     where : dict, optional
@@ -58,6 +58,7 @@ def confidence(
     column_names(layout, baseline or {}, "baseline")
     baselines = {**layout.control, **(baseline or {})}
     names = column_names(layout, layout.factors if factors is None else factors, "factors")
+    baselines = {name: middle_level(result, name, where) for name in names} | baselines
     found = [Pairs.of(layout, name, baselines.get(name), where, layout.n) for name in names]
     found = [pairs for pairs in found if len(pairs.cell)]
     if not found:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
-from pymc_partitions.results.pairs import Pairs
+from pymc_partitions.results.pairs import Pairs, middle_level
 from pymc_partitions.results.scales import Scale
 from pymc_partitions.results.selection import (
     Where,
@@ -49,8 +49,9 @@ def effects(
         The factor; with a `baseline`, also a `by` column.
     baseline : optional
         The level to compare with; by default the level below, or for an unordered factor, every
-        pair once. It may be the factor's control. If no cell has that factor alone switched off,
-        the cell with all of them off stands in.
+        pair once. Among more than 100 unordered levels, the default is the one whose mean is in the
+        middle. It may be the factor's control. If no cell has that factor alone switched off, the
+        cell with all of them off stands in.
     average : bool, str or list of str, default False
         The columns to average over. True means all other factors.
     weights : {"rows", "size", "equal"}, default "rows"
@@ -85,6 +86,7 @@ def effects(
     averaged = column_names(layout, average, "average")
     if factor in averaged:
         raise ValueError(f"An effect of {factor!r} cannot be averaged over it. Change `average`.")
+    baseline = middle_level(result, factor, where) if baseline is None else baseline
     pairs = Pairs.of(layout, factor, baseline, where, cell_weights(result, weights))
     if not len(pairs.cell):
         raise ValueError(

@@ -1,7 +1,6 @@
 """Marginal means of one or several factors, with compact letters."""
 
 from collections.abc import Iterable
-from itertools import combinations_with_replacement
 from string import ascii_letters
 from typing import Any
 
@@ -13,6 +12,7 @@ from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import listing, plural
+from pymc_partitions.results.ranks import count_above, rank_figures
 from pymc_partitions.results.scales import as_type, figures
 from pymc_partitions.results.selection import (
     Where,
@@ -33,6 +33,7 @@ def marginal_means(
     idata: Any,
     factor: str | Iterable[str],
     *,
+    ranked: bool = False,
     weights: str = "size",
     type: str | None = None,
     where: Where = None,
@@ -52,6 +53,8 @@ def marginal_means(
         A result of :func:`fit`, :func:`sample` or ``pm.sample``.
     factor : str or list of str
         A factor or a `by` column; or several, for a mean of each combination of their levels.
+    ranked : bool, default False
+        Whether to list the levels from the highest mean to the lowest, with their ranks.
     weights : {"size", "rows", "equal"}, default "size"
         How the combinations of the other columns count: by their trials or exposure (their rows,
         if they have neither), by their rows, or equally.
@@ -71,39 +74,44 @@ def marginal_means(
     DataFrame
         A row per level or combination: its levels, `n` (and `trials` or `exposure`), `mean`, `sd`,
         `lower`, `upper` and `letters`, with "a" at the highest mean. Then `empty_share` and
-        `rests_on`, as in :func:`effects`.
+        `rests_on`, as in :func:`effects`. If `ranked`, also the `rank` of its `mean`, and the
+        central interval of its true rank, from `rank_lower` to `rank_upper`. The highest has 1.
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name)
     columns = column_names(result.layout, factor, "factor")
     if not columns or len(set(columns)) < len(columns):
         raise ValueError(f"`factor` must name one or more columns, each once, got {factor!r}.")
-    cells, answers = average_levels(result, columns, weights, type, where, prob)
-    return beside(cell_levels(result.layout, columns, cells), dict(answers))
+    if not isinstance(ranked, bool | np.bool_):
+        raise TypeError(f"`ranked` must be True or False, got {ranked!r}.")
+    cells, answers, draws = average_levels(result, columns, weights, type, where, prob)
+    above = count_above(draws) / draws.shape[1] > (1 + prob) / 2
+    order = np.argsort(-draws.mean(axis=1), kind="stable")
+    answers.insert(answers.shape[1] - 2, "letters", letters(~(above | above.T), order))
+    ranks = rank_figures(draws, prob) if ranked else {}
+    table = beside(cell_levels(result.layout, columns, cells), dict(answers) | ranks)
+    return table.iloc[order] if ranked else table
 
 
 def average_levels(
     result: Result, columns: list[str], weights: str, type: str | None, where: Where, prob: float
-) -> tuple[NDArray, pd.DataFrame]:
-    """Return a cell of each combination of `columns`, and the figures of its marginal mean."""
+) -> tuple[NDArray, pd.DataFrame, NDArray]:
+    """Return a cell of each combination of `columns`, and its marginal mean's figures and draws."""
     layout, weight = result.layout, cell_weights(result, weights)
     grid, share = _common_cells(layout, columns, select_cells(layout, where), weight)
     means = result.posterior.drawn_means
     # Summed alike, so that pooled levels stay exactly equal.
     draws = np.array([(means.take(cells, axis=1) * share).sum(axis=1) for cells in grid])
-    found = figures(draws.T, prob)
-    above = np.array([(own > draws).mean(axis=1) for own in draws]) > (1 + prob) / 2
     empty_share = (result.size[grid] == 0) @ share
     answers = {
         **{
             name: [size[np.unique(cells)].sum() for cells in grid]
             for name, size in size_columns(result).items()
         },
-        **as_type(result, type, found),
-        "letters": letters(~(above | above.T), np.argsort(-found["mean"], kind="stable")),
+        **as_type(result, type, figures(draws.T, prob)),
         "empty_share": empty_share,
         "rests_on": rests_on(empty_share, prior_shares(result)[grid] @ share),
     }
-    return grid[:, 0], pd.DataFrame(answers)
+    return grid[:, 0], pd.DataFrame(answers), draws
 
 
 def _common_cells(
@@ -154,14 +162,14 @@ def _common_cells(
 def letters(alike: NDArray, order: NDArray) -> list[str]:
     """Letter the levels, going by `order`, so that two share a letter exactly if they are alike."""
     alike = alike[np.ix_(order, order)]
-    covered, sets = np.zeros_like(alike), []
-    for one, other in combinations_with_replacement(range(len(order)), 2):
-        if alike[one, other] and not covered[one, other]:
-            members = alike[one] & alike[other]
-            for level in range(len(order)):
+    uncovered, sets = alike.copy(), []
+    for one, own in enumerate(uncovered):
+        while own.any():
+            members = alike[one] & alike[own.argmax()]
+            for level in np.flatnonzero(members).tolist():
                 if members[level]:
                     members &= alike[level]
-            covered[np.ix_(members, members)] = True
+            uncovered[members] &= ~members
             sets.append(members)
     names, gap = np.array(list(ascii_letters)), ""
     if len(sets) > len(names):

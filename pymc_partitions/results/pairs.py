@@ -16,6 +16,10 @@ from pymc_partitions.results.selection import (
     select_cells,
     warn_of_direction,
 )
+from pymc_partitions.storage.reading import Result
+
+MAX_ALL_PAIRS = 100
+"""Unordered levels that are compared pair by pair."""
 
 
 class CellFinder:
@@ -83,6 +87,22 @@ class Pairs:
         group = group_numbers(layout, kept, self.cell) * len(layout.columns[self.factor])
         group = pd.factorize(group + layout.codes[self.factor][self.versus])[0]
         return group, group_shares(self.weight, group), np.unique(group, True)[1]
+
+
+def middle_level(result: Result, factor: str, where: Where) -> Any:
+    """Return the middle one of too many unordered levels to compare pair by pair; else None."""
+    layout = result.layout
+    cells = select_cells(layout, where)
+    cells = cells[layout.codes[factor][cells] != layout.control_positions.get(factor)]
+    codes, level = np.unique(layout.codes[factor][cells], return_inverse=True)
+    if factor not in layout.unordered or len(codes) <= MAX_ALL_PAIRS:
+        return None
+    means = result.posterior.drawn_means.mean(axis=0)[cells]
+    order = np.argsort(np.bincount(level, means) / np.bincount(level), kind="stable")
+    # A level without data sits in the middle too, but every comparison with it would be vague.
+    if (is_seen := np.bincount(level, result.size[cells])[order] > 0).any():
+        order = order[is_seen]
+    return layout.levels[factor][codes[order[len(order) // 2]]]
 
 
 def _untreated(layout: Layout) -> NDArray:

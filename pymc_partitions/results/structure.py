@@ -39,8 +39,7 @@ def cut_probabilities(idata: Any, *, var_name: str | None = None) -> pd.DataFram
         ``design.cuts`` with `probability`.
     """
     result = Result(idata, var_name)
-    layout = result.layout
-    return beside(layout.pairs, {"probability": result.posterior.cut_mass()})
+    return beside(result.layout.pairs, {"probability": result.posterior.cut_mass()})
 
 
 def pooling_probabilities(
