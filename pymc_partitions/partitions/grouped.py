@@ -34,7 +34,7 @@ class Grouped:
         found = cls(profile.shape, numbers)
         factors = zip(found.by_factor(), profile.factor_cuts, profile.unordered, strict=True)
         for own, cuts, is_unordered in factors:
-            if is_unordered:
+            if is_unordered and own.shape[1] > 2:
                 n, first, entries = own.shape[1], np.zeros_like(own), states[:, cuts]
                 first[:, 1:] = mates_from_pairs(entries, n) if profile.has_pairs else entries
                 own[:] = np.take_along_axis((first == np.arange(n)).cumsum(axis=1) - 1, first, 1)

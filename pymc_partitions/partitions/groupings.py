@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
+from pymc_partitions.partitions.compiling import kernel
 
 SWITCH = -2
 """The factor of the axis that switches an effect on."""
@@ -202,13 +203,23 @@ class Groupings:
 
 def mates_from_pairs(differ: NDArray, size: int) -> NDArray:
     """Return the first mate of each level but the first, given which (..., pair) levels differ."""
-    # Counted from the end, so that the earliest mate is the largest, and no mate is zero.
-    back = np.empty((*differ.shape[:-1], size - 1), dtype=np.int8)
-    back[:] = np.arange(size - 1, 0, -1)
-    for level, span in enumerate(_pair_spans(size)):
-        mate = (differ[..., span] == 0).view(np.int8) * np.int8(size - level)
-        np.maximum(back[..., level:], mate, out=back[..., level:])
-    return size - back
+    rows = np.array(differ, dtype=bool, order="C").reshape(-1, differ.shape[-1])
+    return _first_mates(rows, size).reshape(*differ.shape[:-1], size - 1)
+
+
+@kernel
+def _first_mates(differ: NDArray, size: int) -> NDArray:
+    mates = np.empty((len(differ), size - 1), dtype=np.int8)
+    for row in range(len(differ)):
+        stop = differ.shape[1]
+        # Backwards, so that the earliest mate is written last.
+        for level in range(size - 2, -1, -1):
+            later = mates[row, level:]
+            own, stop = differ[row, stop - len(later) : stop], stop - len(later)
+            later[0] = level + 1
+            for i in range(len(later)):
+                later[i] = later[i] if own[i] else level
+    return mates
 
 
 def _pair_spans(size: int) -> list[slice]:

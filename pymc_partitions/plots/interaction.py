@@ -13,6 +13,7 @@ from pymc_partitions.design import Layout
 from pymc_partitions.plots import canvas
 from pymc_partitions.plots.panels import Panels, Side, check_columns
 from pymc_partitions.plots.wording import OutcomeWords, interval_name, is_ordered, level_counts
+from pymc_partitions.results.pairs import MAX_ALL_PAIRS
 from pymc_partitions.results.selection import Where, select_cells
 from pymc_partitions.results.summary import summarize
 from pymc_partitions.storage.reading import Result
@@ -64,7 +65,12 @@ def plot_interaction(
     layout, outcome, own = result.layout, OutcomeWords.of(result), ax is None
     cells = select_cells(layout, where)
     x, color = _choose(layout, cells, x, color)
-    across, lines = Side.of(layout, x, cells), Side.of(layout, color, cells)
+    figures = summarize(result, prob, cells)[["mean", "lower", "upper"]].to_numpy().T
+    codes, level = np.unique(layout.codes[x][cells], return_inverse=True)
+    if is_ranked := x in layout.unordered and len(codes) > MAX_ALL_PAIRS:
+        # Too many to find by name, so they show their ranking.
+        codes = codes[np.argsort(np.bincount(level, figures[0]) / np.bincount(level))]
+    across, lines = Side.of(layout, x, cells, codes), Side.of(layout, color, cells)
     if len(lines) > _MAX_COLOURS:
         raise ValueError(
             f"{color!r} has {len(lines):,} levels, too many to tell apart by colour; the limit is "
@@ -79,10 +85,9 @@ def plot_interaction(
     margins = 0.8, right, 1.0 + 0.6 * canvas.label_inches(across.labels)
     axes = panels.axes(ax, (width, height), margins, sharey=True)
 
-    figures = summarize(result, prob, cells)[["mean", "lower", "upper"]].to_numpy().T
     raw, size = result.record.raw_mean[cells], outcome.size[cells]
     joined = is_ordered(layout, x)
-    banded = joined and points > _MAX_BARS
+    banded = (joined or is_ranked) and points > _MAX_BARS
     largest = float(np.clip(5000 / points, 24, 170))
     values = np.vstack([figures, raw, size, _areas(size, size.max(), largest)])
     styles = _styles(len(lines), color is not None and is_ordered(layout, color))

@@ -88,6 +88,8 @@ def plot_pools(
     margins = 0.5 + canvas.label_inches(up.labels), 1.1, 1.1 + canvas.label_inches(across.labels)
     axes = panels.axes(ax, (width, height), margins, boxed=True)
 
+    # Among hundreds of levels, lines of the usual weight would hide the cells.
+    thickest = min(_THICKEST, 72 * min(width / len(across), height / len(up)) / 3)
     norm, bordered = Normalize(means.min(), means.max()), False
     for panel, table in zip(axes, panels.tables, strict=True):
         shown = np.where(table >= 0, means[table], np.nan)
@@ -98,7 +100,7 @@ def plot_pools(
         empty = np.argwhere((table >= 0) & (result.size[design_cells] == 0))
         squares = [Rectangle((j - 0.5, i - 0.5), 1, 1) for i, j in empty]
         panel.add_collection(PatchCollection(squares, **_EMPTY))
-        bordered |= _draw_cuts(panel, result, design_cells)
+        bordered |= _draw_cuts(panel, result, design_cells, thickest)
         _write_means(panel, table, texts, shown, result.size[design_cells] == 0, norm)
         canvas.label_ticks(panel, "x", np.arange(len(across)), across.labels)
         canvas.label_ticks(panel, "y", np.arange(len(up)), up.labels)
@@ -108,7 +110,7 @@ def plot_pools(
     add_colour_bar(axes, image, OutcomeWords.of(result).title)
 
     entries: list[Any] = [
-        (canvas.mark(colour=(0, 0, 0, p), lw=_THICKEST * p**2), f"P(differ) = {p:g}")
+        (canvas.mark(colour=(0, 0, 0, p), lw=thickest * p**2), f"P(differ) = {p:g}")
         for p in (1.0, 0.8, 0.5)
     ]
     entries += [(Line2D([], [], **_BORDER), "never pooled")] * bordered
@@ -130,7 +132,7 @@ def add_colour_bar(axes: list[Axes], image: Any, title: str) -> None:
     bar.ax.tick_params(labelsize=canvas.LABEL_SIZE)
 
 
-def _draw_cuts(ax: Axes, result: Result, cells: NDArray) -> bool:
+def _draw_cuts(ax: Axes, result: Result, cells: NDArray, thickest: float) -> bool:
     """Draw the lines between a (y, x) table's cells; tell if some separate two profiles."""
     stops = [profile.cells.stop for profile in result.layout.profiles]
     ends, pairs = [], []
@@ -143,7 +145,7 @@ def _draw_cuts(ax: Axes, result: Result, cells: NDArray) -> bool:
     within = np.searchsorted(stops, one, "right") == np.searchsorted(stops, other, "right")
     p = np.clip(1 - result.posterior.same_pool(one[within], other[within]), 0, 1)
     black = np.column_stack([np.zeros((len(p), 3)), p])
-    cuts = LineCollection(list(segments[within]), colors=black, lw=_THICKEST * p**2, label="cuts")
+    cuts = LineCollection(list(segments[within]), colors=black, lw=thickest * p**2, label="cuts")
     ax.add_collection(cuts, autolim=False)
     ax.add_collection(LineCollection(list(segments[~within]), **_BORDER), autolim=False)
     return not within.all()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.annealing import weights
 from pymc_partitions.annealing.health import MIN_ESS, WeightHealth
 from pymc_partitions.annealing.weights import effective_size, log_sum
 from pymc_partitions.annealing.workers import Workers
@@ -165,20 +166,20 @@ def _with_proof(found: Diagnostics, result: Result) -> Diagnostics:
 
 def _followed(result: Result) -> Diagnostics:
     """Judge the draws as chains. The weights, which all profiles share, give the evidence."""
-    found, health = _markov(result), _weigh(result, 0)
-    log_weight = result.sample.log_weight.ravel()
+    found, log_weight = _markov(result), result.sample.log_weight.ravel()
+    evidence, error = weights.log_evidence(log_weight, result.sample.group)
     own = log_weight[np.unique(result.sample.group, return_index=True)[1]]
-    if health.log_evidence_se > _MAX_EVIDENCE_ERROR:
+    if error > _MAX_EVIDENCE_ERROR:
         found.warnings.append(
             "A few trajectories carry all the weight, so the log evidence and the balance of "
             "separate modes are rough. Raise `n_rungs` or `draws`."
         )
     return replace(
         found,
-        log_evidence=health.log_evidence,
-        log_evidence_se=health.log_evidence_se,
+        log_evidence=evidence,
+        log_evidence_se=error,
         pareto_k=pareto_k(own) if result.method == "ais" else np.nan,
-        seed_mass=min(float(np.exp(health.log_seed_total - health.log_evidence)), 1.0),
+        seed_mass=min(float(np.exp(log_sum(result.seeds(0).scores) - evidence)), 1.0),
     )
 
 
