@@ -40,5 +40,7 @@ from .results.structure import representative_partition as representative_partit
 from .results.structure import top_partitions as top_partitions
 from .results.summary import cell_distribution as cell_distribution
 from .results.summary import summary as summary
+from .results.targeting import heterogeneity as heterogeneity
+from .results.targeting import targeting as targeting
 from .sampling import rashomon_set as rashomon_set
 from .sampling import sample as sample

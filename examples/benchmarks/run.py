@@ -19,6 +19,7 @@ SECTIONS = (
     "scale",
     "accuracy",
     "offsets",
+    "treatment",
 )
 
 

@@ -7,8 +7,8 @@ from pytensor.tensor import TensorVariable
 
 from pymc_partitions.families.base import SIGMA, Measured
 from pymc_partitions.families.distributions import LogLogistic
+from pymc_partitions.fitting.effects import effect_record
 from pymc_partitions.linear.basis import StepBasis
-from pymc_partitions.linear.priors import NO_EFFECT, effect_pooling
 from pymc_partitions.linear.regression import COVARIATE_SD, Regression
 from pymc_partitions.linear.step_prior import StepPrior
 from pymc_partitions.model.arguments import scalar
@@ -24,7 +24,6 @@ from pymc_partitions.model.linear.steps import add_steps
 from pymc_partitions.model.partition import PartitionVariable
 from pymc_partitions.model.records import add_record
 from pymc_partitions.partitions.terms import NOISE_FREEDOM, NOISE_PRECISION, NOISE_SD, Term
-from pymc_partitions.storage.effect_record import EffectRecord
 from pymc_partitions.storage.linear_record import StepNames
 
 # Stands in for the logarithm of zero exposure, since a negative binomial needs a positive mean.
@@ -91,13 +90,9 @@ def _add_effect(regression: Regression, term: Term) -> TensorVariable:
         regression.effect_prior(term),
         regression.effects[term],
     )
-    layout, pooling = switched.layout, effect_pooling(switched.groupings.n_splits - 1)
+    layout, record = switched.layout, effect_record(regression, term)
     assert term.design is not None
-    partition = PartitionVariable(names.partition, term.design, "adaptive", pooling=pooling)
-    blank = np.full(layout.n_cells, np.nan)
-    record = EffectRecord(
-        names.partition, layout, term.variable, layout.n, blank, term.name, switched.order
-    )
+    partition = PartitionVariable(names.partition, term.design, "adaptive", pooling=record.pooling)
     add_record(pm.modelcontext(None), record)
     units = [unit / term.spread for unit in _add_units(regression, prior)]
     basis, own = (
@@ -105,7 +100,7 @@ def _add_effect(regression: Regression, term: Term) -> TensorVariable:
         StepNames._make([*prior.law.priors, names.numbers]),
     )
     effect = add_steps(basis, prior, partition, scalar(0, "mu"), units, term.variable, own)
-    effect *= pm.Bernoulli(names.switch, 1 - NO_EFFECT)
+    effect *= pm.Bernoulli(names.switch, 1 - record.no_effect)
     return pm.Deterministic(term.variable, effect, dims=f"{names.partition}_cell")
 
 

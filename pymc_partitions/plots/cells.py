@@ -91,13 +91,13 @@ def plot_means(
     ]
     if not np.isnan(raw).all():
         ax.plot(raw, rows, "x", color="0.25", markersize=size, mew=0.8, zorder=4, label="raw mean")
-        entries.append((canvas.mark("x", "0.25", ms=4.5), "raw mean"))
+        entries.append((canvas.mark("x", "0.25", ms=4.5), f"raw {outcome.noun}"))
     shades = np.where(seen, colour, "0.65").tolist()
     ax.hlines(rows, table["lower"], table["upper"], colors=shades, linewidth=size / 3)
     ax.plot(mean, rows, "o", color=colour, markersize=size, label="posterior mean")
     if not seen.all():
         ax.scatter(mean[~seen], rows[~seen], (size + 1) ** 2, "white", ec=canvas.GREY, zorder=3)
-        entries.append((canvas.mark("o", ms=5.5, mfc="white"), "cell without data"))
+        entries.append((canvas.mark("o", ms=5.5, mfc="white"), outcome.empty))
     ax.set_xlabel(canvas.wrapped(outcome.title, 70))
     canvas.add_legend([ax], entries, own=own)
     _label_cells(ax, layout, varying, cells)

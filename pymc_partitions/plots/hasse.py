@@ -116,13 +116,14 @@ def plot_hasse(
     )
     used = np.unique(pool[chosen])
     scale = ScalarMappable(Normalize(means[used].min(), means[used].max()), SHADES)
-    add_colour_bar(axes, scale, f"{OutcomeWords.of(result).title} in the pool")
+    outcome = OutcomeWords.of(result)
+    add_colour_bar(axes, scale, f"{outcome.title} in the pool")
     texts = {k: f"{text}\n#{k}" for k, text in zip(used, numbers(means[used]), strict=True)}
     for panel, (i, cells), (x, y) in zip(axes, shown.items(), nests, strict=True):
         panel.set(xlim=(-0.6, x.place.max() + 0.6), ylim=(-0.6, y.place.max() + 0.6))
         _draw_edges(panel, pool[cells], x, y)
         faces = scale.to_rgba(means[pool[cells]])
-        _draw_nodes(panel, pool[cells], result.size[cells] > 0, faces, texts, x, y)
+        _draw_nodes(panel, pool[cells], result.support[cells] > 0, faces, texts, x, y)
         _label(panel, "x", layout, cells, x)
         _label(panel, "y", layout, cells, y)
         panel.spines[:].set_visible(False)
@@ -134,7 +135,7 @@ def plot_hasse(
         (canvas.mark(colour="0.15", lw=_JOINED["linewidth"]), "same pool"),
         (canvas.mark(ls=":", lw=1), "cut"),
     ]
-    entries += [(canvas.mark("s", **node), "cell without data")] * (not result.size[chosen].all())
+    entries += [(canvas.mark("s", **node), outcome.empty)] * (not result.support[chosen].all())
     if any(len(nest.sides) > 1 for two in nests for nest in two):
         entries.append((Patch(color=_BLOCK), "block, joined as one"))
     canvas.add_legend(axes, entries, own=ax is None)

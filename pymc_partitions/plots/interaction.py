@@ -106,7 +106,7 @@ def plot_interaction(
         _limit(axes[0], figures, raw, size > 0)
     panels.name_axes(axes, x, outcome.title, own=own)
 
-    key, title = _key(prob, banded, raw, size, outcome.unit, largest), ""
+    key, title = _key(prob, banded, raw, size, outcome, largest), ""
     if color is not None:
         title = canvas.wrapped(color, 22)
         named = [
@@ -176,20 +176,21 @@ def _draw(
 
 
 def _key(
-    prob: float, banded: bool, raw: NDArray, size: NDArray, unit: str, largest: float
+    prob: float, banded: bool, raw: NDArray, size: NDArray, outcome: OutcomeWords, largest: float
 ) -> canvas.Entries:
+    unit = outcome.unit
     interval = Patch(color="0.85") if banded else canvas.mark("|", "0.2", ms=11, mew=1.2)
     entries = [
         (canvas.mark(_MARKERS[0], "0.2", ms=4), "posterior mean"),
         (interval, interval_name(prob)),
     ]
     if not size.all():
-        entries.append((canvas.mark(_MARKERS[0], "0.2", ms=4, mfc="white"), "cell without data"))
+        entries.append((canvas.mark(_MARKERS[0], "0.2", ms=4, mfc="white"), outcome.empty))
     if len(drawn := size[(size > 0) & ~np.isnan(raw)]):
         for amount in sorted({drawn.min(), drawn.max()}):
             diameter = np.sqrt(_areas(amount, size.max(), largest))
             words = f"{amount:,.0f} {unit[:-1] if amount == 1 else unit}"
             words = f"exposure {amount:.3g}" if unit == "exposure" else words
             disc = canvas.mark("o", "0.2", ms=diameter, alpha=0.28, mew=0)
-            entries.append((disc, f"raw mean, {words}"))
+            entries.append((disc, f"raw {outcome.noun}, {words}"))
     return entries

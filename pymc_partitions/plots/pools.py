@@ -97,24 +97,25 @@ def plot_pools(
             shown, SHADES, norm, origin="lower", aspect="auto", interpolation="nearest"
         )
         design_cells = np.where(table >= 0, cells[table], -1)
-        empty = np.argwhere((table >= 0) & (result.size[design_cells] == 0))
+        empty = np.argwhere((table >= 0) & (result.support[design_cells] == 0))
         squares = [Rectangle((j - 0.5, i - 0.5), 1, 1) for i, j in empty]
         panel.add_collection(PatchCollection(squares, **_EMPTY))
         bordered |= _draw_cuts(panel, result, design_cells, thickest)
-        _write_means(panel, table, texts, shown, result.size[design_cells] == 0, norm)
+        _write_means(panel, table, texts, shown, result.support[design_cells] == 0, norm)
         canvas.label_ticks(panel, "x", np.arange(len(across)), across.labels)
         canvas.label_ticks(panel, "y", np.arange(len(up)), up.labels)
         panel.tick_params(length=0)
         panel.spines[:].set_color("0.8")
     panels.name_axes(axes, x or "", y or "", own=own)
-    add_colour_bar(axes, image, OutcomeWords.of(result).title)
+    outcome = OutcomeWords.of(result)
+    add_colour_bar(axes, image, outcome.title)
 
     entries: list[Any] = [
         (canvas.mark(colour=(0, 0, 0, p), lw=thickest * p**2), f"P(differ) = {p:g}")
         for p in (1.0, 0.8, 0.5)
     ]
     entries += [(Line2D([], [], **_BORDER), "never pooled")] * bordered
-    entries += [(Patch(**_EMPTY), "no data")] * (not result.size[cells].all())
+    entries += [(Patch(**_EMPTY), outcome.gap)] * (not result.support[cells].all())
     entries += [(Patch(fc="white", ec="0.8"), "not in the design")] * bool(panels.tables.min() < 0)
     if own:
         canvas.add_legend(axes, entries, own=own)

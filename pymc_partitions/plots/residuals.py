@@ -44,7 +44,7 @@ def plot_residuals(
     ValueError
         If the result has no residuals, as for binary rows or a hand-written model.
     """
-    result = Result(idata, var_name)
+    result = Result(idata, var_name).main
     layout, assessment = result.layout, result.assessment
     check_columns(layout, x=x)
     if assessment is None or (points := assessment.points) is None:

@@ -59,6 +59,11 @@ def plot_rashomon(
     array of two matplotlib.axes.Axes
     """
     epsilon, result = tolerance(epsilon), Result(idata, var_name)
+    if result.effect is not None:
+        raise ValueError(
+            f"`var_name={var_name!r}` names a treatment, but only the main pool has a Rashomon "
+            "set. Leave it out, or use `pmp.top_partitions` for the effect."
+        )
     curves = _searched(result, epsilon) or _counted(result, epsilon)
     size, mass = axes = canvas.get_axes(ax, (1, 2), (8, 3.2))
     style: dict[str, Any] = {"where": "post", "color": canvas.PALETTE[0]}
@@ -131,7 +136,7 @@ def plot_annealing(idata: Any, *, ax: Any = None, var_name: str | None = None) -
     -------
     array of matplotlib.axes.Axes
     """
-    result = Result(idata, var_name)
+    result = Result(idata, var_name).main
     if result.method == PM_SAMPLE and "ais_ess" in result.groups.get("sample_stats", ()):
         return np.array(_step_panels(result, ax))
     if result.annealing("ladder") is None:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pymc_partitions.design.labels import level_label
 from pymc_partitions.families import family_named
 from pymc_partitions.families.links import IDENTITY, LOGIT
 from pymc_partitions.results.response import Response
+from pymc_partitions.storage.levels import decode_levels
 from pymc_partitions.storage.reading import Result
 
 
@@ -27,9 +28,26 @@ class OutcomeWords:
     size: NDArray
     unit: str
     response: Response
+    # What a cell's figure is, and what legends call the cells that have no data for it.
+    noun: str = "mean"
+    gap: str = "no data"
+    empty: str = "cell without data"
 
     @classmethod
     def of(cls, result: Result) -> "OutcomeWords":
+        outcome = cls._of_means(result.main)
+        if result.effect is None:
+            return outcome
+        treatment, title = result.effect.treatment, outcome.title
+        if (link := result.likelihood.link) is not IDENTITY:
+            title = f"{link.name} of the {title}"
+        name, gap = f"effect of {treatment}", f"{treatment} does not vary"
+        title = f"{name} ({arms_name(result)}) on the {title}"
+        words = {"name": name, "title": title, "noun": "effect", "gap": gap, "empty": gap}
+        return replace(outcome, size=result.support, **words)  # type: ignore[arg-type]
+
+    @classmethod
+    def _of_means(cls, result: Result) -> "OutcomeWords":
         record, formula = result.record, result.formula
         size, family, response = result.size, result.family, Response.of(formula)
         unit = "rows" if np.allclose(size, result.layout.n) else next(iter(result.sizes))
@@ -64,6 +82,21 @@ class OutcomeWords:
         """The usual way to compare two means of this outcome."""
         usual = family_named(self.family).link.scale if self.family else "difference"
         return "ratio" if self.response.logged else usual
+
+
+def arms_name(result: Result) -> str:
+    """Say what a pooled effect compares."""
+    record, formula = result.effect, result.formula
+    assert record is not None
+    assert formula is not None
+    [saved] = (own for own in formula.recipe["covariates"] if own["name"] == record.treatment)
+    if (levels := saved["levels"][0]) is not None:
+        first, second = map(label, decode_levels(levels))
+        return f"{second} against {first}"
+    if not record.has_arms or not math.isclose(record.high - record.low, 1):
+        return "per unit"
+    low = round(record.low + formula.covariates[record.treatment][0], 9)
+    return f"{low + 1:zg} against {low:zg}"
 
 
 def _are_own_means(result: Result, name: str) -> bool:

@@ -12,20 +12,27 @@ from pymc_partitions.plots.pools import plot_pools
 from pymc_partitions.plots.residuals import plot_residuals
 from pymc_partitions.plots.wording import level_counts
 from pymc_partitions.reporting.subject import Subject, name
+from pymc_partitions.storage.reading import Result
 
 _MAX_PANELS, _DPI = 12, 170
 
 
 def draw_figures(subject: Subject, ranked: list[str]) -> list[tuple[str, bytes | None]]:
     """Return captions and images. In a large design, the last of the `ranked` columns are held."""
-    where = _held(subject, ranked)
-    held = ", ".join(f"{column}={name(level)}" for column, level in where.items())
-    note = f" Only the cells with {held} are drawn; `where` selects others." * bool(where)
+    figures = []
+    for treatment, effect in subject.result.effects.items():
+        where, note = _held(effect, list(effect.layout.columns))
+        caption = (
+            f"The effect of {treatment} in each cell. The heavier a line, the likelier it is that "
+            f"its sides differ; a faint one is no evidence that they do.{note}"
+        )
+        figures.append(_figure(plot_pools, caption, subject.idata, where=where, var_name=treatment))
+    where, note = _held(subject.result, ranked)
     if subject.type:
         note = f" The scale is that of {subject.outcome.response.text}.{note}"
     cells = {"where": where, "var_name": subject.result.name}
     caption = f"Each cell's posterior mean and interval, over its raw mean.{note}"
-    figures = [_figure(plot_interaction, caption, subject.idata, prob=subject.prob, **cells)]
+    figures.append(_figure(plot_interaction, caption, subject.idata, prob=subject.prob, **cells))
     caption = "Posterior means. The heavier a line, the likelier it is that its sides differ."
     figures.append(_figure(plot_pools, caption + note, subject.idata, **cells))
     if (assessment := subject.result.assessment) and assessment.points:
@@ -50,9 +57,9 @@ def _figure(plot: Any, caption: str, idata: Any, **options: Any) -> tuple[str, b
     return caption, image.getvalue()
 
 
-def _held(subject: Subject, ranked: list[str]) -> dict[str, Any]:
-    """Fix columns at their fullest levels until the rest make few panels."""
-    layout, size = subject.result.layout, subject.outcome.size
+def _held(result: Result, ranked: list[str]) -> tuple[dict[str, Any], str]:
+    """Fix columns at their fullest levels until the rest make few panels, and say so."""
+    layout, size = result.layout, result.support
     cells, where = np.arange(layout.n_cells), {}
     for column in reversed(ranked):
         counts = sorted(level_counts(layout, cells).values())
@@ -61,4 +68,6 @@ def _held(subject: Subject, ranked: list[str]) -> dict[str, Any]:
         codes = layout.codes[column][cells]
         code = np.bincount(codes, size[cells] + 1e-9).argmax()
         where[column], cells = layout.columns[column][code], cells[codes == code]
-    return {column: where[column] for column in layout.columns if column in where}
+    where = {column: where[column] for column in layout.columns if column in where}
+    held = ", ".join(f"{column}={name(level)}" for column, level in where.items())
+    return where, f" Only the cells with {held} are drawn; `where` selects others." * bool(where)

@@ -28,6 +28,7 @@ from pymc_partitions.reporting.model import (
 )
 from pymc_partitions.reporting.parameters import describe_parameters
 from pymc_partitions.reporting.subject import PROBABLE, SMALL, Subject, series
+from pymc_partitions.reporting.treatments import describe_treatments
 from pymc_partitions.storage.reading import Result
 
 _MAX_FACTOR_SECTIONS = 5
@@ -48,6 +49,7 @@ class Report:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             compared = compare_all(subject)
+            treatments, findings = describe_treatments(subject)
             interactions, arms = describe_interactions(subject), describe_arms(subject, maximize)
         # The report does not use `p_lowest`.
         raised = [str(w.message) for w in caught if "`p_lowest`" not in str(w.message)]
@@ -59,7 +61,7 @@ class Report:
             dict.fromkeys([*(c.column for c in ranked), *subject.result.layout.columns])
         )
         detailed = {c.title for c in ranked[:_MAX_FACTOR_SECTIONS]}
-        lines = [headline(subject, c) for c in compared] + interactions[1]
+        lines = findings + [headline(subject, c) for c in compared] + interactions[1]
         if subject.yardstick and any(SMALL in line for line in lines):
             lines.append(
                 f"Small means that the whole {subject.interval} is within "
@@ -77,6 +79,7 @@ class Report:
             Section("In short", [describe_outcome(subject), Points(lines)], has_figures=True),
             describe_model(subject, strata),
             describe_checks(subject),
+            *treatments,
             *(describe_factor(subject, c) for c in compared if c.title in detailed),
             *interactions[0],
             *describe_parameters(subject),
@@ -129,9 +132,9 @@ def report(
     """Tell what a result found, in plain sentences and small tables.
 
     It covers the warnings, the model and its priors, what was checked, which levels differ and by
-    how much, interactions, aliased effects, covariates, and the best cells. Each finding is graded:
-    shown, probable, probably small or unclear. Counts and logged outcomes are compared by ratios,
-    and proportions by odds ratios.
+    how much, interactions, aliased effects, pooled treatments, covariates, and the best cells. Each
+    finding is graded: shown, probable, probably small or unclear. Counts and logged outcomes are
+    compared by ratios, and proportions by odds ratios.
 
     Parameters
     ----------
@@ -151,5 +154,5 @@ def report(
     """
     if maximize is not None and not isinstance(maximize, bool | np.bool_):
         raise TypeError(f"`maximize` must be True, False or None, got {maximize!r}.")
-    prob, result = probability(prob, "prob"), Result(idata, var_name)
+    prob, result = probability(prob, "prob"), Result(idata, var_name).main
     return Report(Subject(idata, result, OutcomeWords.of(result), prob), maximize)

@@ -123,7 +123,8 @@ def diagnostics(idata: Any, *, var_name: str | None = None) -> Diagnostics:
     Diagnostics
         The evidence, effective sample size, mass of the seeds and warnings. It prints as a table.
     """
-    result = Result(idata, var_name)
+    # One run gave the main pool and its effects, and they are judged together.
+    result = Result(idata, var_name).main
     return _with_proof(diagnose(result), result)
 
 
@@ -144,7 +145,9 @@ def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
 
 def misfits(result: Result) -> list[str]:
     """Return the signs that the model does not fit its data."""
-    return [*(result.assessment.warnings if result.assessment else ()), *result.record.concerns()]
+    records = [own.record for own in (result, *result.effects.values())]
+    concerns = [line for record in records for line in record.concerns()]
+    return [*(result.assessment.warnings if result.assessment else ()), *concerns]
 
 
 def _with_proof(found: Diagnostics, result: Result) -> Diagnostics:
@@ -293,21 +296,22 @@ def _by_part(result: Result, concerns: Sequence[list[str]]) -> list[str]:
 
 def _markov(result: Result) -> Diagnostics:
     """Look at the number of pools, the log posterior and the cell means; a cut may never change."""
-    sample, space = result.posterior.sample, Groupings(result.layout)
+    sample, effects = result.posterior.sample, list(result.effects.values())
     chains, draws, n_cuts = sample.states.shape
-    series = [space.count_pools(space.from_cuts(sample.states)).sum(axis=-1)]
+    series = [_count_pools(result)]
+    series += [_count_pools(own) * own.is_on.reshape(chains, draws) for own in effects]
     scales = (sample.read_draws(name, 2) for name in result.posterior.scale_names)
     series += [values for values in scales if values is not None]
     scores = result.posterior.log_posteriors(sample.states.reshape(chains * draws, n_cuts))
     if scores is not None:
         series.append(scores.round(8).reshape(chains, draws))
-    allowed = np.full(len(series) + _SUSPECT_CELLS, 0.01)
+    allowed = np.full(len(series) + _SUSPECT_CELLS * (1 + len(effects)), 0.01)
     if result.posterior.follows_annealing:
         # Chance alone gives an R-hat of 1 + 4 / ESS, and draws share their partitions and scales.
         allowed[: len(series)], allowed[len(series) :] = 0.05, 0.02
-    if sample.means is not None:
-        suspects = _suspects(result.posterior, sample.means)
-        series += list(np.moveaxis(sample.means[..., suspects], 2, 0))
+    for posterior in (own.posterior for own in (result, *effects)):
+        if (means := posterior.sample.means) is not None:
+            series += list(np.moveaxis(means[..., _suspects(posterior, means)], 2, 0))
     ess, r_hat = np.array([chain_checks(values) for values in series]).T
     found = Diagnostics(
         result.method, ess=float(np.fmin.reduce(ess)), r_hat=float(np.fmax.reduce(r_hat))
@@ -330,6 +334,11 @@ def _markov(result: Result) -> Diagnostics:
     concerns = [_unseeded_concerns(result, opinion, np.nan) for opinion in opinions]
     warnings += _by_part(result, concerns)
     return replace(found, ess_ratio=found.ess / (chains * draws), warnings=warnings)
+
+
+def _count_pools(result: Result) -> NDArray:
+    space = Groupings(result.layout)
+    return space.count_pools(space.from_cuts(result.posterior.sample.states)).sum(axis=-1)
 
 
 def _long_tails(result: Result, means: NDArray) -> list[str]:

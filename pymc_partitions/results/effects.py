@@ -17,6 +17,7 @@ from pymc_partitions.results.selection import (
     beside,
     cell_levels,
     column_names,
+    group_numbers,
     group_shares,
     select_cells,
     sum_groups,
@@ -46,7 +47,9 @@ def effects(
     idata : InferenceData or DataTree
         A result of ``pm.sample`` or :func:`sample`.
     factor : str
-        The factor; with a `baseline`, also a `by` column.
+        The factor; with a `baseline`, also a `by` column. Or the treatment of a term such as
+        ``treated:pool(a, b)``, for its effect in each of that pool's cells. If it is a number, the
+        effect is per unit, at its mean.
     baseline : optional
         The level to compare with; by default the level below, or for an unordered factor, every
         pair once. Among more than 100 unordered levels, the default is the one whose mean is in the
@@ -77,8 +80,20 @@ def effects(
         on each side, `n` and `n_versus`; `empty_share`, the share of its comparisons that have a
         cell without data; and `rests_on`. That is "data" if the share is under a quarter, else
         "extrapolation" from other cells, or "prior" if they cannot speak for most of the gap.
+
+        A treatment's rows have no `versus` or `n_versus`. Their `p_zero` is the probability of no
+        effect at all, and a cell in which the treatment does not vary counts as without data.
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name)
+    if isinstance(factor, str) and factor in result.treatments:
+        if baseline is not None:
+            raise ValueError(
+                f"`baseline` does not apply to {factor!r}, whose effect is that of its second "
+                "level against its first, or of one more unit. Leave it out; the `levels` of `fit` "
+                "set the order."
+            )
+        on = Scale(result.effects[factor], scale)
+        return _treatment_effects(on, average, weights, where, prob)
     layout, on = result.layout, Scale(result, scale)
     [factor] = column_names(layout, [factor], "factor")
     if isinstance(average, bool):
@@ -99,20 +114,40 @@ def effects(
     return beside(cell_levels(layout, kept, cell), levels | dict(answers))
 
 
+def _treatment_effects(
+    on: Scale, average: bool | str | Iterable[str], weights: str, where: Where, prob: float
+) -> pd.DataFrame:
+    result, layout = on.result, on.result.layout
+    if isinstance(average, bool):
+        average = list(layout.columns) * average
+    averaged = column_names(layout, average, "average")
+    kept = [name for name in layout.columns if name not in averaged]
+    cells, weight = select_cells(layout, where), cell_weights(result, weights)
+    group = group_numbers(layout, kept, cells)
+    share = group_shares(np.ones(len(cells)) if weight is None else weight[cells], group)
+    empty_share = np.bincount(group, share * (result.support[cells] == 0))
+    answers = on.describe(sum_groups(on.draws(cells) * share, group), prob) | {
+        "n": _count_rows(layout, cells, group),
+        "empty_share": empty_share,
+        "rests_on": rests_on(empty_share, 0 * empty_share),
+    }
+    return beside(cell_levels(layout, kept, cells[np.unique(group, True)[1]]), answers)
+
+
 def average_pairs(
     on: Scale, pairs: Pairs, kept: list[str], describe: Callable[..., Any]
 ) -> tuple[NDArray, NDArray, pd.DataFrame]:
     """Average over all columns but the `kept`. Return two cells of each effect, and figures."""
     result, layout = on.result, on.result.layout
     group, share, first = pairs.groups(layout, kept)
-    is_single = len(kept) == len(layout.columns)
+    is_single = len(kept) == len(layout.columns) and on.keeps_pools
     p_zero = result.posterior.same_pool(pairs.cell, pairs.versus) if is_single else None
     found = [
         pd.DataFrame(describe(draws, p_zero=None if p_zero is None else p_zero[own]))
         for own, draws in _differences(on, pairs, group, share)
     ]
     sides = np.array([pairs.cell, pairs.versus])
-    empty_share = np.bincount(group, share * (result.size[sides] == 0).any(axis=0))
+    empty_share = np.bincount(group, share * (result.support[sides] == 0).any(axis=0))
     prior_share = np.bincount(group, share * prior_shares(result)[sides].max(axis=0))
     answers = pd.concat(found, ignore_index=True).assign(
         n=_count_rows(layout, pairs.cell, group),
@@ -195,7 +230,7 @@ def contrast(
     means, coefficients = on.draws(used), coefficients[used]
     if abs(coefficients.sum()) < 1e-12 * np.abs(coefficients).sum():
         means -= means[:, :1].copy()
-    elif scale != "difference":
+    elif scale != "difference" and result.effect is None:
         raise ValueError(
             f"`scale={scale!r}` compares cells. Pass `versus`, or coefficients that sum to zero."
         )
@@ -204,7 +239,7 @@ def contrast(
     draws[np.abs(draws) <= 1e-12 * (np.abs(means, out=means) @ np.abs(coefficients))] = 0.0
     found = pd.DataFrame(on.describe(draws[:, None], prob)).assign(
         n=layout.n[used].sum(),
-        empty_share=np.average(result.size[used] == 0, weights=np.abs(coefficients)),
+        empty_share=np.average(result.support[used] == 0, weights=np.abs(coefficients)),
     )
     return found.iloc[0].rename("contrast")
 

@@ -101,7 +101,7 @@ def average_levels(
     means = result.posterior.drawn_means
     # Summed alike, so that pooled levels stay exactly equal.
     draws = np.array([(means.take(cells, axis=1) * share).sum(axis=1) for cells in grid])
-    empty_share = (result.size[grid] == 0) @ share
+    empty_share = (result.support[grid] == 0) @ share
     answers = {
         **{
             name: [size[np.unique(cells)].sum() for cells in grid]

@@ -65,7 +65,7 @@ def predict(
     DataFrame
         A row for each new row, with its index: `mean`, `sd`, `lower`, `upper`, the fitted rows in
         its cell (`n`), and `rests_on`: "data", or for a cell without any, "extrapolation" or
-        "prior".
+        "prior". A treatment that a cell's rows never had is an extrapolation too.
 
     Examples
     --------
@@ -78,6 +78,11 @@ def predict(
     prob, rng = probability(prob, "prob"), generator(random_seed)
     is_noisy = one_of(kind, "kind", ("mean", "observation")) == "observation"
     result = Result(idata, var_name)
+    if result.effect is not None:
+        raise ValueError(
+            f"`var_name={var_name!r}` names a treatment, but `predict` gives the outcome. Leave it "
+            "out, and put the treatment in `new_rows`; or use `pmp.effects`."
+        )
     cell = result.layout.cell_index(new_rows)
     if not len(cell):
         raise ValueError("`new_rows` has no rows. Pass at least one.")
@@ -107,7 +112,7 @@ def predict(
         found.append(pd.DataFrame(own))
     table = pd.concat(found, ignore_index=True).assign(
         **{result.layout.count_column: result.layout.n[cell]},
-        rests_on=rests_on(result.size[cell] == 0, prior_shares(result)[cell]),
+        rests_on=rests_on(predictor.is_untried, prior_shares(result)[cell]),
     )
     return table.set_axis(new_rows.index) if isinstance(new_rows, pd.DataFrame) else table
 
@@ -120,10 +125,12 @@ class _Predictor:
     ) -> None:
         self._result, self._cell, self._offset = result, cell, None
         self._terms: list[tuple[Term, NDArray]] = []
+        self.is_untried = result.size[cell] == 0
         if (formula := result.formula) is None:
             return
         outcome, recipe = parse(formula.formula).args[0].names(), formula.recipe
-        rows = read_new_rows(recipe, table, [*result.layout.columns, *outcome])
+        pooled = [name for own in (result, *result.effects.values()) for name in own.layout.columns]
+        rows = read_new_rows(recipe, table, [*pooled, *outcome])
         self._offset, is_needed = rows.offset, is_noisy or not result.likelihood.has_exposure
         if rows.offset is None and recipe["offsets"] and is_needed:
             raise ValueError(
@@ -131,6 +138,11 @@ class _Predictor:
             )
         for own, saved in zip(rows.covariates, recipe["covariates"], strict=True):
             centred = centre(own.values, formula.covariates[own.name], saved, result.layout, cell)
+            if (pool := result.effects.get(own.name)) and pool.effect:
+                at, effects = pool.layout.cell_index(table), pool.posterior.drawn_means
+                self._terms.append((Term(own.name, None, centred.T, at), effects))
+                self.is_untried |= (pool.size[at] == 0) | ~pool.effect.has_tried(at, centred[:, 0])
+                continue
             slopes = result.draws(own.name, own.labels)
             self._terms.append(
                 (Term(own.name, own.labels, centred.T), slopes.reshape(len(slopes), -1))

@@ -11,6 +11,7 @@ from pymc_partitions.annealing.arguments import one_of
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.families.links import IDENTITY, LOG
 from pymc_partitions.results.response import Response
+from pymc_partitions.results.treated import compare_arms
 from pymc_partitions.storage.reading import Result
 
 _TINY, _NEARLY_ONE = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
@@ -64,8 +65,21 @@ class Scale:
         return self.response.to_natural if self.name == "ratio" else 1.0
 
     def draws(self, cells: NDArray) -> NDArray:
-        """Return the (draw, cell) means, log means or log odds."""
+        """Return the (draw, cell) means, log means or log odds; or a treatment's change in them."""
         means = self.result.posterior.drawn_means.take(cells, axis=1)
+        if self.result.effect is None:
+            return self._read(means, cells)
+        if self.keeps_pools:
+            return means * self.factor
+        return compare_arms(self.result, cells, self._read)
+
+    @property
+    def keeps_pools(self) -> bool:
+        """Whether pooled cells are equal on this scale. An effect's are so only on the link's."""
+        is_link = self.name == self.result.likelihood.link.scale or bool(self.response.logged)
+        return self.result.effect is None or is_link
+
+    def _read(self, means: NDArray, cells: NDArray) -> NDArray:
         if self.name == "difference":
             return means
         if self.response.logged:
@@ -117,9 +131,11 @@ def as_type(result: Result, type: str | None, found: dict[str, NDArray]) -> dict
     if not isinstance(type, str) or type != "response":
         raise ValueError(f"`type` must be 'response' or None, got {type!r}.")
     response = Response.of(result.formula)
-    if not response.is_transformed:
+    # An effect on the log or logit scale becomes a ratio or an odds ratio.
+    is_link = result.effect is not None and result.likelihood.link is not IDENTITY
+    if not (response.is_transformed or is_link):
         return found
-    if not response.logged:
+    if not (response.logged or is_link):
         raise ValueError(
             f"`type='response'` undoes only a plain logarithm, but the outcome is {response.text}. "
             "Leave `type` out, and apply the inverse to `mean`, `lower` and `upper` yourself."

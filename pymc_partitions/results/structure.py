@@ -15,6 +15,7 @@ from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.results.scales import figures
 from pymc_partitions.results.selection import Where, beside, group_shares, select_cells, sum_groups
 from pymc_partitions.results.support import size_columns
+from pymc_partitions.results.targeting import NONE, SAME, weigh_hypotheses
 from pymc_partitions.storage.reading import Result
 
 MAX_PAIRED_CELLS = 2000
@@ -97,6 +98,13 @@ def describe(layout: Layout, profile: Profile, state: NDArray) -> str:
     return "; ".join(parts) or "one pool"
 
 
+def pool_names(layout: Layout, profile: Profile, state: NDArray) -> pd.DataFrame:
+    """Return a row for each pool: the `by` columns, and each factor's levels in words."""
+    runs = _segments(layout, profile, state)
+    columns = {**{c: [v] for c, v in zip(layout.by, profile.by, strict=True)}, **runs}
+    return pd.DataFrame(product(*columns.values()), columns=list(columns))
+
+
 def top_partitions(idata: Any, n: int = 5, *, var_name: str | None = None) -> pd.DataFrame:
     """List each profile's most probable partitions, in words.
 
@@ -114,15 +122,25 @@ def top_partitions(idata: Any, n: int = 5, *, var_name: str | None = None) -> pd
     DataFrame
         `profile`, `probability`, `n_pools` and `partition`, such as
         ``"age: 20-30 | 31-50, 51-70 | >70"``. Factors that go unmentioned have no cuts.
+        A treatment's single pool is either "no effect" or "the same for all".
     """
     n, result = whole_number(n, "n"), Result(idata, var_name)
     rows = []
     for i, profile in enumerate(result.layout.profiles):
-        states, masses = result.posterior.most_probable(i, n)
+        # An effect's single pool is two partitions in one.
+        states, masses = result.posterior.most_probable(i, n + (result.effect is not None))
         counts = Grouped.of(profile, states).count_pools()
         for state, mass, count in zip(states, masses, counts, strict=True):
             rows.append((profile.label, mass, count, describe(result.layout, profile, state)))
-    return pd.DataFrame(rows, columns=["profile", "probability", "n_pools", "partition"])
+    table = pd.DataFrame(rows, columns=["profile", "probability", "n_pools", "partition"])
+    return table if result.effect is None else _tell_none_from_same(result, table).head(n)
+
+
+def _tell_none_from_same(result: Result, table: pd.DataFrame) -> pd.DataFrame:
+    single, chances = table["n_pools"] == 1, weigh_hypotheses(result)["probability"]
+    parts = [table[single].assign(probability=chances[k], partition=k) for k in (NONE, SAME)]
+    table = pd.concat([table[~single], *parts]).query("probability > 0")
+    return table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
 
 def central_partition(result: Result, i: int) -> tuple[NDArray, NDArray]:
@@ -174,9 +192,7 @@ def representative_partition(
     for i, profile in enumerate(layout.profiles):
         state, pool = central_partition(result, i)
         cuts += state.tolist()
-        runs = _segments(layout, profile, state)
-        columns = {**{c: [v] for c, v in zip(layout.by, profile.by, strict=True)}, **runs}
-        table = pd.DataFrame(product(*columns.values()), columns=list(columns))
+        table = pool_names(layout, profile, state)
         sizes = {
             name: np.bincount(pool, size[profile.cells]).astype(size.dtype)
             for name, size in size_columns(result).items()

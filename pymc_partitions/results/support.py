@@ -38,11 +38,14 @@ def cell_table(result: Result) -> pd.DataFrame:
 def at_untried_level(result: Result) -> NDArray:
     """Tell which cells have a level that has no data anywhere."""
     codes = result.layout.codes.values()
-    return np.any([np.bincount(own, result.size)[own] == 0 for own in codes], axis=0)
+    return np.any([np.bincount(own, result.support)[own] == 0 for own in codes], axis=0)
 
 
 def prior_shares(result: Result) -> NDArray:
     """Return the probability that the prior alone speaks for each cell."""
+    if result.effect is not None:
+        # Every cell shares the average effect, whatever its levels.
+        return np.zeros(result.layout.n_cells)
     if result.has_steps or result.size.all():
         # Steps reach an empty pool from its levels' other cells.
         return at_untried_level(result).astype(float)

@@ -21,10 +21,21 @@ RECORD_TYPES: dict[str, type[Record]] = {
 }
 
 
-def record_names(dataset: Any) -> list[str]:
-    """Return the names of the partitions whose records are in an xarray dataset."""
+def _headers(dataset: Any) -> dict[str, dict[str, Any]]:
     names = [key.removesuffix("_design") for key in dataset.variables if key.endswith("_design")]
-    return [name for name in names if f"{name}_json" in dataset.coords]
+    labels = {n: np.ravel(dataset[f"{n}_json"]) for n in names if f"{n}_json" in dataset.coords}
+    # `read_version` explains a label that was lost.
+    return {name: json.loads(str(own[0])) if len(own) else {} for name, own in labels.items()}
+
+
+def record_names(dataset: Any) -> list[str]:
+    """Return the names of the partitions of cell means whose records are in an xarray dataset."""
+    return [name for name, own in _headers(dataset).items() if own.get("engine") != EFFECT]
+
+
+def effect_headers(dataset: Any) -> dict[str, dict[str, Any]]:
+    """Return the headers of the pooled effects' records, by their partitions' names."""
+    return {name: own for name, own in _headers(dataset).items() if own.get("engine") == EFFECT}
 
 
 def read_record(dataset: Any, name: str) -> Record:

@@ -1,6 +1,9 @@
 """One view of a partition's result, whichever engine, method or route produced it."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.checks.assumptions import Assessment
 from pymc_partitions.design.alerts import warn
+from pymc_partitions.design.labels import listing
 from pymc_partitions.families import Family, family_named
 from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.partitions.posterior import Posterior
@@ -18,7 +22,8 @@ from pymc_partitions.partitions.runs import JOINT, batches, weighted_parts
 from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 from pymc_partitions.storage.containers import read_groups
-from pymc_partitions.storage.engines import read_record, read_version, record_names
+from pymc_partitions.storage.effect_record import EffectRecord
+from pymc_partitions.storage.engines import effect_headers, read_record, read_version, record_names
 from pymc_partitions.storage.fitted import fitted_data
 from pymc_partitions.storage.formula import FormulaRecord
 from pymc_partitions.storage.labelled import (
@@ -45,7 +50,11 @@ _CHECKED_DRAWS = 50
 
 
 class Result:
-    """A partition's `record` and weighted `sample`, and the `posterior` that answers from them."""
+    """A partition's `record` and weighted `sample`, and the `posterior` that answers from them.
+
+    `var_name` may name a treatment. The means are then its effects, on the link scale, and `main`
+    is the result of the pool that it was fitted beside.
+    """
 
     def __init__(self, idata: Any, var_name: str | None = None) -> None:
         self.groups = groups = read_groups(idata)
@@ -56,6 +65,14 @@ class Result:
             )
         source = fitted_data(groups)
         names = record_names(source)
+        self._data = groups.get("constant_data", xr.Dataset()) if "record" in groups else source
+        self._effects = effect_headers(self._data)
+        treatments = {own["treatment"]: name for name, own in self._effects.items()}
+        chosen = None if var_name in names else treatments.get(str(var_name), var_name)
+        if chosen is not None and chosen in self._effects:
+            var_name = self._effects[chosen]["beside"]
+        elif var_name is not None and var_name not in names:
+            choose_partition([*names, *treatments], var_name, "result")
         self.name = choose_partition(names, var_name, "result")
         self.record = record = read_record(source, self.name)
         self.version = read_version(source, self.name)
@@ -75,7 +92,65 @@ class Result:
         self.sizes = {k: size for k, size in record.sizes().items() if np.isfinite(size).all()}
         # Each cell's trials or exposure, or else its rows.
         self.size = next(iter(self.sizes.values()), self.layout.n)
+        # As much of that as speaks for the cell's figure.
+        self.support = self.size
         self.posterior.filled = self.size > 0
+        self._main: Result | None = None
+        if chosen is not None and chosen in self._effects:
+            self._turn_to(chosen, copy(self))
+
+    def _turn_to(self, name: str, main: "Result") -> None:
+        """Read a pooled effect. Whatever the method, its draws have equal weights."""
+        record = read_record(self._data, name)
+        assert isinstance(record, EffectRecord)
+        self._main, self.name, self.record, self.layout = main, name, record, record.layout
+        sample = self._chains(record)
+        self.posterior = Posterior(sample)
+        # The cuts of an effect that is off are idle, and some samplers leave them to the prior.
+        states = sample.states * self.is_on.reshape(*sample.states.shape[:2], 1)
+        self.sample = replace(sample, states=states)
+        self.posterior = Posterior(self.sample)
+        self.sizes, self.size = dict.fromkeys(main.sizes, record.size), record.size
+        self.support = record.size * (record.treatment_sd > 0)
+        self.posterior.filled = self.support > 0
+
+    @property
+    def main(self) -> "Result":
+        return self._main or self
+
+    @property
+    def effect(self) -> EffectRecord | None:
+        """The record, if it is a pooled effect's."""
+        return self.record if isinstance(self.record, EffectRecord) else None
+
+    @property
+    def is_on(self) -> NDArray:
+        """Whether each draw of a pooled effect is other than zero."""
+        return self.posterior.drawn_means.any(axis=1)
+
+    @property
+    def treatments(self) -> dict[str, str]:
+        """The names of the pooled effects' partitions, by their treatments."""
+        own = self._effects.items()
+        return {h["treatment"]: name for name, h in own if h["beside"] == self.main.name}
+
+    @cached_property
+    def effects(self) -> dict[str, "Result"]:
+        """The results of the pooled effects, by their treatments."""
+        found = {treatment: copy(self.main) for treatment in self.treatments}
+        for treatment, own in found.items():
+            own._turn_to(self.treatments[treatment], self.main)
+        return found
+
+    def effect_of(self, treatment: str, argument: str) -> "Result":
+        if not isinstance(treatment, str) or treatment not in self.treatments:
+            cure = "Fit a formula with a term such as `treated:pool(a, b)`."
+            if self.treatments:
+                cure = f"Choose from {listing(list(self.treatments))}."
+            raise ValueError(
+                f"`{argument}` names {treatment!r}, which has no pooled effect. {cure}"
+            )
+        return self.effects[treatment]
 
     @property
     def family(self) -> str | None:
@@ -100,7 +175,8 @@ class Result:
     @property
     def has_steps(self) -> bool:
         """Whether the pools' means are tied by the step prior, and not independent."""
-        return isinstance(self.record, LinearRecord) and self.record.order is not None
+        record = self.record
+        return isinstance(record, LinearRecord | EffectRecord) and record.order is not None
 
     def draws(self, name: str, labels: Sequence[str] | None = None) -> NDArray:
         """Return a formula's (draw,) scalar, or its (draw, label) coefficients."""

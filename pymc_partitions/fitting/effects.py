@@ -1,0 +1,126 @@
+"""What a result must know of a pooled effect's rows, and the reasons to doubt its meaning."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import chi2
+
+from pymc_partitions.design import Layout
+from pymc_partitions.design.profiles import determines
+from pymc_partitions.families.links import IDENTITY
+from pymc_partitions.linear.observations import Observations
+from pymc_partitions.linear.priors import NO_EFFECT, effect_pooling
+from pymc_partitions.linear.regression import Regression
+from pymc_partitions.model.linear.naming import PARTITION, EffectNames
+from pymc_partitions.partitions.terms import Term
+from pymc_partitions.storage.effect_record import EffectRecord
+
+_CLEARLY = 1e-3
+# A number's effect on the outcome's scale is a slope, taken over this share of its spread.
+_NUDGE = 1e-4
+
+
+def effect_record(regression: Regression, term: Term) -> EffectRecord:
+    observed, basis, main = regression.observed, regression.effects[term], regression.basis.layout
+    assert term.values is not None
+    layout, cell, values = basis.layout, term.groups, term.values[0]
+    size = _sizes(observed)
+    total, centre = np.bincount(cell, size, layout.n_cells), _means(values, size, cell, layout)
+    variance = _means(np.square(values - centre[cell]), size, cell, layout)
+    sd = np.where(variance > (1e-9 * term.spread) ** 2, np.sqrt(variance), 0.0)
+    has_arms = len(arms := np.unique(values)) == 2
+    low, high = arms if has_arms else np.array([-_NUDGE, _NUDGE]) * term.spread
+    overlap = None
+    if layout.cell_labels != main.cell_labels:
+        pairs, pair = np.unique(cell * main.n_cells + observed.cell, return_inverse=True)
+        overlap = [own.tolist() for own in (*divmod(pairs, main.n_cells), np.bincount(pair, size))]
+    return EffectRecord(
+        EffectNames.of(term).partition,
+        layout,
+        term.variable,
+        layout.n,
+        np.where(sd > 0, _raw_effects(observed, term, layout, low, high), np.nan),
+        treatment=term.name,
+        beside=PARTITION,
+        order=basis.order,
+        has_arms=has_arms,
+        overlap=overlap,
+        warnings=_confounding(observed, term, layout, main),
+        size=total,
+        treatment_mean=centre,
+        treatment_sd=sd,
+        low=float(low),
+        high=float(high),
+        no_effect=NO_EFFECT,
+        pooling=effect_pooling(basis.groupings.n_splits - 1),
+    )
+
+
+def _people(observed: Observations) -> NDArray:
+    """Return how many units each row stands for."""
+    given = (observed.trials, observed.precision.counts, np.ones(len(observed.y)))
+    return next(own for own in given if own is not None)
+
+
+def _sizes(observed: Observations) -> NDArray:
+    if observed.offset is not None and observed.family.has_exposure:
+        return np.exp(observed.offset)
+    return _people(observed)
+
+
+def _means(values: NDArray, weight: NDArray, cell: NDArray, layout: Layout) -> NDArray:
+    """Return each cell's weighted mean, or 0 if it has no weight."""
+    total, size = (np.bincount(cell, x, layout.n_cells) for x in (values * weight, weight))
+    return total / np.where(size > 0, size, 1)
+
+
+def _raw_effects(
+    observed: Observations, term: Term, layout: Layout, low: float, high: float
+) -> NDArray:
+    """Fit a line to each cell's rows, and compare its ends on the link scale."""
+    assert term.values is not None
+    cell, link, y, size = term.groups, observed.family.link, observed.y, _sizes(observed)
+    if observed.amounts(layout):
+        y = y / np.where(size > 0, size, 1)
+    elif link is IDENTITY and observed.offset is not None:
+        y = y - observed.offset
+    centre, level = (_means(own, size, cell, layout) for own in (term.values[0], y))
+    x = term.values[0] - centre[cell]
+    with np.errstate(all="ignore"):
+        slope = _means(x * y, size, cell, layout) / _means(x * x, size, cell, layout)
+        if link is IDENTITY:
+            return slope
+        # An arm without events must not get a huge effect from rounding.
+        ends = [link.predictor((level + slope * (end - centre)).round(12)) for end in (low, high)]
+        raw = (ends[1] - ends[0]) / (high - low)
+    return np.where(np.isfinite(raw), raw, np.nan)
+
+
+def _confounding(observed: Observations, term: Term, layout: Layout, main: Layout) -> list[str]:
+    """Look for factors of the effect that foretell the treatment, beyond what the baseline has."""
+    assert term.values is not None
+    intercepts = [own.groups for own in observed.terms if own.scale and own.values is None]
+    left_out = {
+        name: codes[term.groups]
+        for name, codes in layout.codes.items()
+        if name not in main.columns
+        and not any(determines(groups, codes[term.groups]) for groups in intercepts)
+    }
+    if not left_out:
+        return []
+    weight, cell = _people(observed), observed.cell
+    others = (own.values for own in observed.terms if own.codes is None)
+    columns = [term.values[0], *(x for values in others if values is not None for x in values)]
+    net = np.column_stack([x - _means(x, weight, cell, main)[cell] for x in columns])
+    scaled = net * np.sqrt(weight)[:, None]
+    rest = net[:, 0] - net[:, 1:] @ np.linalg.lstsq(scaled[:, 1:], scaled[:, 0], rcond=None)[0]
+    variance, found = np.average(np.square(rest), weights=weight), []
+    for name, codes in left_out.items():
+        total, size = np.bincount(codes, rest * weight), np.bincount(codes, weight)
+        between = np.sum(np.square(total[size > 0]) / size[size > 0])
+        if between > variance * chi2.isf(_CLEARLY, np.count_nonzero(size) - 1):
+            found.append(
+                f"{term.name} is spread unevenly over the levels of {name!r}, which the main "
+                f"pool(...) leaves out. So whatever {name!r} itself does to the outcome is taken "
+                f"for an effect of {term.name}. Add {name!r} to the main pool(...)."
+            )
+    return found
