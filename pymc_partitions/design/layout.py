@@ -210,11 +210,10 @@ class Layout:
             parts += [f"{name}=off" for name, is_on in switches if not is_on]
             prefixes.append("".join(f"{part}, " for part in parts))
         words = [list(map(level_label, levels)) for levels in self.levels.values()]
+        belows = [[*(f"{word} | " for word in own), "pool of "] for own in words]
+        codes = zip(*self.cut_codes(self.has_pairs).tolist(), strict=True)
         return make_unique(
-            f"{prefixes[i]}{self.factors[f]}: "
-            + (f"{words[f][below]} | " if below >= 0 else "pool of ")
-            + words[f][above]
-            for i, f, below, above in self.cut_codes(self.has_pairs).T.tolist()
+            [f"{prefixes[i]}{self.factors[f]}: {belows[f][a]}{words[f][b]}" for i, f, a, b in codes]
         )
 
     def cell_index(self, rows: Any) -> np.ndarray:

@@ -203,23 +203,27 @@ class Groupings:
 
 def mates_from_pairs(differ: NDArray, size: int) -> NDArray:
     """Return the first mate of each level but the first, given which (..., pair) levels differ."""
-    rows = np.array(differ, dtype=bool, order="C").reshape(-1, differ.shape[-1])
-    return _first_mates(rows, size).reshape(*differ.shape[:-1], size - 1)
+    *batch, n = differ.shape
+    rows = np.empty((math.prod(batch), n + -n % 8), dtype=bool)
+    rows[:, :n], rows[:, n:] = differ.reshape(-1, n), True
+    low, high = (np.array(side, dtype=np.uint8) for side in np.triu_indices(size, 1))
+    mates = np.tile(np.arange(size, dtype=np.uint8), (len(rows), 1))
+    _mark_mates(rows, rows.view(np.int64), low, high, mates)
+    return mates[:, 1:].reshape(*batch, size - 1)
 
 
 @kernel
-def _first_mates(differ: NDArray, size: int) -> NDArray:
-    mates = np.empty((len(differ), size - 1), dtype=np.int8)
+def _mark_mates(
+    differ: NDArray, words: NDArray, low: NDArray, high: NDArray, mates: NDArray
+) -> None:
     for row in range(len(differ)):
-        stop = differ.shape[1]
         # Backwards, so that the earliest mate is written last.
-        for level in range(size - 2, -1, -1):
-            later = mates[row, level:]
-            own, stop = differ[row, stop - len(later) : stop], stop - len(later)
-            later[0] = level + 1
-            for i in range(len(later)):
-                later[i] = later[i] if own[i] else level
-    return mates
+        for word in range(words.shape[1] - 1, -1, -1):
+            # Most pairs differ, and eight of those are passed over at once.
+            if words[row, word] != 0x0101010101010101:
+                for pair in range(8 * word + 7, 8 * word - 1, -1):
+                    if not differ[row, pair]:
+                        mates[row, high[pair]] = low[pair]
 
 
 def _pair_spans(size: int) -> list[slice]:

@@ -25,6 +25,7 @@ def name_pools(monkeypatch):
     monkeypatch.setattr(profiles, "MAX_PAIRED_LEVELS", 3)
 
 
+@pytest.mark.long
 def test_the_prior_is_the_same_and_refuses_what_is_no_partition(monkeypatch):
     paired = Groupings(layout_of(design()))
     groupings, prior = paired.listed(), pmp.PartitionVariable.dist(design(), "adaptive")
@@ -41,6 +42,7 @@ def test_the_prior_is_the_same_and_refuses_what_is_no_partition(monkeypatch):
     np.testing.assert_array_equal(space.are_permissible(every), np.isfinite(logp))
 
 
+@pytest.mark.long
 def test_the_prior_draws_the_same_groupings(monkeypatch):
     def groupings():
         prior = pmp.PartitionVariable.dist(design(), "adaptive", size=300)
@@ -53,6 +55,7 @@ def test_the_prior_draws_the_same_groupings(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The chains")
+@pytest.mark.long
 def test_a_fit_gives_the_same_answers(monkeypatch):
     def answers():
         idata = pmp.fit(FORMULA, DATA, method="ais", draws=100, random_seed=1, cores=1)
@@ -69,6 +72,7 @@ def test_a_fit_gives_the_same_answers(monkeypatch):
         pd.testing.assert_frame_equal(table, wanted)
 
 
+@pytest.mark.long
 def test_the_model_ties_the_means_of_named_mates(monkeypatch):
     name_pools(monkeypatch)
     model = pmp.build_model(FORMULA, DATA)
