@@ -55,22 +55,22 @@ class HalfNormal:
 
 
 @dataclass(frozen=True)
-class GammaPrior:
-    """A Gamma number."""
+class InverseGamma:
+    """A scale whose reciprocal is Gamma: seldom far below its `scale` over its `shape`."""
 
     shape: float
-    rate: float
+    scale: float
 
     @property
     def typical(self) -> float:
-        return math.log(self.shape / self.rate / 2)
+        return math.log(self.scale / self.shape)
 
     def log_density(self, x: Any, pooled: Any = 0, xp: Any = np) -> Any:
-        relative = xp.minimum(x + math.log(self.rate), 100)
+        relative = xp.minimum(math.log(self.scale) - x, 100)
         return self.shape * relative - xp.exp(relative) - math.lgamma(self.shape)
 
     def add(self, pm: Any, name: str) -> Any:
-        return pm.Gamma(name, self.shape, self.rate)
+        return pm.InverseGamma(name, self.shape, self.scale)
 
 
 @dataclass(frozen=True)
@@ -107,4 +107,4 @@ class LogLogistic:
         return xp.minimum(own, math.log(self.huge) + xp.log(xp.expm1(rate)) / _BEND)
 
 
-ScalePrior = LogNormal | HalfNormal | GammaPrior | LogLogistic
+ScalePrior = LogNormal | HalfNormal | InverseGamma | LogLogistic

@@ -7,15 +7,17 @@ from numpy.typing import NDArray
 from scipy.special import betaln
 
 from .base import SIGMA, Given, Measured, Parameter
-from .distributions import GammaPrior
+from .distributions import InverseGamma
 from .gaussian import Gaussian
 
 
 class StudentT(Gaussian):
     name, title, synonyms = "t", "Student-t", ("student", "studentt", "robust")
     is_normal, tails, conjugate = False, "nu", None
+    # The median is 14. One gross outlier would pull a flatter prior below 2, where the other rows
+    # seem far more precise than they are.
     parameters: ClassVar = {
-        "nu": Parameter(GammaPrior(2.0, 0.1), "degrees of freedom (few mean heavy tails)")
+        "nu": Parameter(InverseGamma(2.0, 24.0), "degrees of freedom (few mean heavy tails)")
     }
 
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, given: Given) -> NDArray:

@@ -192,6 +192,25 @@ class StepBasis(Basis):
         self.kind_orders = np.array([len(kind) for kind in self.kinds])
         self.weight, self.lone_weight = np.zeros(self.n_columns), np.ones(self.n_columns)
 
+    def level_columns(self, axis: Axis) -> tuple[NDArray, NDArray]:
+        """Return an unordered axis's (level, product) columns, and the products' without it."""
+        found, first = {}, self.bounds[axis.profile]
+        for term in self.terms[axis.profile]:
+            size = math.prod(term.widths)
+            factors = tuple(each.factor for each in term.axes)
+            found[factors], first = (
+                np.arange(first, first + size).reshape(term.widths),
+                first + size,
+            )
+        own, partners = [], []
+        for factors, columns in found.items():
+            if axis.factor in factors:
+                own.append(
+                    np.moveaxis(columns, factors.index(axis.factor), 0).reshape(axis.size, -1)
+                )
+                partners.append(found[tuple(f for f in factors if f != axis.factor)].ravel())
+        return np.hstack(own), np.concatenate(partners)
+
     def table_shape(self, profile: int) -> tuple[int, ...]:
         """Return the shape of a table with the constant and each step or level along each axis."""
         return tuple(1 + _width(axis) for axis in self.groupings.by_profile[profile])

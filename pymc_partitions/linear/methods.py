@@ -93,7 +93,10 @@ def anneal(
     is_whole, thinning = len(draws.scales) == settings.chains * settings.draws, 1
     while is_whole and (longer := next_thinning(plan, draws, chains, thinning)):
         streams, thinning = zip(blocks, rng.spawn(len(blocks)), strict=True), longer
-        tasks = [partial(extend_block, plan, block, thinning, stream) for block, stream in streams]
+        better = plan.refitted(draws)
+        tasks = [
+            partial(extend_block, better, block, thinning, stream) for block, stream in streams
+        ]
         try:
             blocks = workers.map(tasks, f"Mixing, {thinning} steps a draw")
         except KeyboardInterrupt:
@@ -109,8 +112,13 @@ def _run_blocks(
     """Return the blocks, chain after chain, and the number of chains; Ctrl-C leaves fewer."""
     chains, n_rounds = settings.chains, math.ceil(settings.draws / tuning.BLOCK)
     sizes = np.diff(np.arange(n_rounds + 1) * settings.draws // n_rounds).repeat(chains).tolist()
-    streams = zip(sizes, rng.spawn(len(sizes)), strict=True)
-    tasks = [partial(run_block, plan, size, smc, stream) for size, stream in streams]
+    # Cheap steps take less time than their calls, which hold the GIL. So chains share those.
+    call, together = plan.effort * plan.trajectories(sizes[0]), 1
+    while n_rounds == 1 and chains % (2 * together) == 0 and call * together**3 < tuning.SHORT_CALL:
+        together *= 2
+    streams = zip(sizes[::together], rng.spawn(len(sizes) // together), strict=True)
+    tasks = [partial(run_block, plan, size, smc, stream, together) for size, stream in streams]
+    chains //= together
     done: list[Block] = []
     try:
         workers.extend(done, tasks, "Annealing")
@@ -120,7 +128,7 @@ def _run_blocks(
         chains = min(chains, len(done))
         del done[len(done) - len(done) % chains :]
         _log.warning("Interrupted: returning the draws that were finished.")
-    return [block for chain in range(chains) for block in done[chain::chains]], chains
+    return [block for chain in range(chains) for block in done[chain::chains]], chains * together
 
 
 def _describe(

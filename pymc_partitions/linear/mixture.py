@@ -60,12 +60,17 @@ class Layer:
         wider = 1 / (1 / shape + doubt)
         return wider, wider * rate / (shape * (1 + doubt))
 
-    def log_ratio(self, precisions: NDArray, variance: NDArray, freedom: NDArray) -> NDArray:
-        """Return their log prior and their part of the likelihood, less their log start."""
-        (shape, rate), half = self.start(variance, freedom), freedom / 2
-        found = (half + self.sizes / 2 - shape) * np.log(precisions) - (half - rate) * precisions
-        found += half * np.log(half) - gammaln(half) - shape * np.log(rate) + gammaln(shape)
-        return found.sum(axis=1)
+    def log_prior(self, precisions: NDArray, freedom: NDArray) -> NDArray:
+        """Return their log prior, and their own part of the rows' log likelihood."""
+        own = _log_gamma(precisions, freedom / 2, freedom / 2)
+        return own + (self.sizes / 2 * np.log(precisions)).sum(axis=1)
+
+    def log_start(self, precisions: NDArray, variance: NDArray, freedom: NDArray) -> NDArray:
+        return _log_gamma(precisions, *self.start(variance, freedom))
+
+
+def _log_gamma(x: NDArray, shape: NDArray, rate: NDArray) -> NDArray:
+    return (shape * np.log(rate * x) - rate * x - np.log(x) - gammaln(shape)).sum(axis=1)
 
 
 def draw_gamma(shape: NDArray, rate: NDArray, rng: np.random.Generator) -> NDArray:

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
+from pymc_partitions.linear.algebra.levels import LongFactor
 from pymc_partitions.linear.algebra.tables import Columns
-from pymc_partitions.linear.basis import PROFILE, Basis, check_columns
+from pymc_partitions.linear.basis import PROFILE, Basis, StepBasis, check_columns
 from pymc_partitions.partitions.groupings import Groupings
 
 
@@ -90,6 +91,26 @@ class Predictor:
                 "10,000 groups. Lower `order`, merge levels, leave out a grouping, or fit the `by` "
                 "groups one at a time."
             )
+
+    @cached_property
+    def long_factors(self) -> list[LongFactor]:
+        """The unordered axes that have moves of their own; common steps rule those out."""
+        found, first = [], 0
+        for basis, span in zip(self.bases, self.spans, strict=True):
+            for at, axis in enumerate(basis.groupings.axes):
+                if (
+                    isinstance(basis, StepBasis)
+                    and not axis.is_ordered
+                    and axis.size >= tuning.MANY_LEVELS
+                ):
+                    own, partners = basis.level_columns(axis)
+                    is_tied = (basis.parent[np.append(own, partners)] >= 0).any()
+                    if len(partners) <= tuning.MOST_PRODUCTS and not is_tied:
+                        found.append(
+                            LongFactor(first + at, own + span.start, partners + span.start)
+                        )
+            first += len(basis.groupings.axes)
+        return found
 
     @cached_property
     def columns(self) -> Columns:

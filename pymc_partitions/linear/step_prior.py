@@ -26,6 +26,8 @@ INTERCEPT_SD = 2.0
 """In units of the outcome."""
 # A typical step: this many standard errors, and this share of the noise however large the study.
 _ERRORS, _LEAST = 4.0, 0.25
+# It compares two halves of the rows, but at most so many unordered levels with as many others.
+_TOGETHER = 4
 # The spreads of the logarithms of the two scales, as a logistic's width.
 _SCALE_WIDTH, _RATIO_WIDTH = 0.55, 0.4
 # Steps count as huge from this multiple of what would be typical for two single levels.
@@ -121,9 +123,17 @@ def _relative_variance(size: float, levels: float = 2) -> float:
     return _LEAST**2 + _ERRORS**2 * 2 * levels / size
 
 
-def typical_step(kind: Sequence[int], strata: Sequence[Stratum]) -> Sd:
+def _compared(basis: StepBasis, kind: Sequence[int]) -> float:
+    """Return as how many levels a term counts. A trial of many varieties is sized to a few."""
+    sizes = [
+        a.size for a in basis.groupings.axes if (a.factor,) == tuple(kind) and not a.is_ordered
+    ]
+    return max(2.0, max(sizes, default=0) / _TOGETHER)
+
+
+def typical_step(kind: Sequence[int], strata: Sequence[Stratum], levels: float = 2) -> Sd:
     """Return the typical size of a term, from the strata in whose units it is constant."""
-    own = [(s.sd, _relative_variance(s.size)) for s in strata if s.factors.issuperset(kind)]
+    own = [(s.sd, _relative_variance(s.size, levels)) for s in strata if s.factors.issuperset(kind)]
     weights: dict[str, float] = {}
     for name, weight in ((name, w * times) for sd, times in own for name, w in sd.weights):
         weights[name] = weights.get(name, 0.0) + weight
@@ -136,7 +146,8 @@ def size_law(basis: StepBasis, strata: Sequence[Stratum], priors: Priors) -> Siz
     for f in range(len(basis.layout.factors)):
         sizes = [axis.size for axis in basis.groupings.axes if axis.factor == f]
         size = min(stratum.size for stratum in strata if f in stratum.factors)
-        huge = max(huge, _relative_variance(size, sum(sizes)) / _relative_variance(size))
+        typical = _relative_variance(size, _compared(basis, (f,)))
+        huge = max(huge, _relative_variance(size, sum(sizes)) / typical)
         spent += (sum(sizes) - len(sizes)) / size
     # What the prior takes back also inflates the noise, as if the pooled steps had been fitted.
     # Taking back less where few units are left for the noise keeps that below 15%.
@@ -156,7 +167,9 @@ class StepPrior:
         cls, basis: StepBasis, unit: float, strata: Sequence[Stratum], priors: Priors
     ) -> "StepPrior":
         sds = [
-            typical_step(kind, strata) if priors.step is None else Sd(priors.step**2)
+            typical_step(kind, strata, _compared(basis, kind))
+            if priors.step is None
+            else Sd(priors.step**2)
             for kind in basis.kinds[1:]
         ]
         units = list(dict.fromkeys(sds))

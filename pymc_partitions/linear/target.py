@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.elimination import Products
+from pymc_partitions.linear.algebra.levels import LevelWork, LongFactor, move_levels
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.sweeps import sweep
 from pymc_partitions.linear.algebra.tables import Work
@@ -87,7 +88,7 @@ class Target:
     @cached_property
     def free_scales(self) -> NDArray:
         """The places of the scales that unknown precisions do not hold in place."""
-        is_held = self.scales.sets_noise & (self.mixture is not None)
+        is_held = self.scales.sets_noise & bool(self.mixture and self.mixture.layers[-1].strata)
         is_held[self.mixture.freedoms if self.mixture else []] = True
         return np.flatnonzero(~is_held)
 
@@ -156,6 +157,42 @@ class Target:
         coefficients[~is_sound] = 0.0
         return Fit(np.where(is_sound, score, -np.inf), log_sigma, coefficients)
 
+    def _by_splits(self, scales: NDArray) -> NDArray:
+        n_splits = self.predictor.basis.groupings.n_splits
+        table = self.partition_prior.axes.by_splits[None].repeat(len(scales), axis=0)
+        table[:, : n_splits + 1] += self.scales.by_splits(scales, n_splits)
+        return table
+
+    def move_levels(
+        self,
+        groupings: NDArray,
+        scales: NDArray,
+        moves: tuple[LongFactor, int],
+        rng: np.random.Generator,
+        which: NDArray | None = None,
+    ) -> tuple[NDArray, float]:
+        """Return the partitions after so many reversible moves of a long factor, and the effort."""
+        groupings, (ridges, sigma), (factor, n_moves) = (
+            np.array(groupings, order="C"),
+            self.ridges(scales),
+            moves,
+        )
+        noise = rng.standard_normal((len(scales), 1, self.predictor.size))
+        held, by_splits = (
+            self.fit(groupings, scales, noise, which).coefficients[:, 0],
+            self._by_splits(scales),
+        )
+        buffers = LevelWork.for_(factor), np.empty(len(factor.own)), _stream(rng)
+        effort = n_moves * (tuning.LEVEL_EFFORT + 8 * len(factor.partners) ** 3)
+        for first in range(0, len(scales), step := max(int(tuning.KERNEL_EFFORT / effort), 1)):
+            checkpoint()
+            at = slice(first, first + step)
+            products = self.products.take(at if which is None else which[at])
+            fixed = self.predictor.columns, products.gram, self.partition_prior.axes, factor
+            inputs = groupings[at], ridges[at], sigma[at], by_splits[at], held[at]
+            move_levels(*fixed, *inputs, products.gradient(held[at]), n_moves, *buffers)
+        return groupings, len(scales) * (effort + self.effort)
+
     def sweep(
         self,
         groupings: NDArray,
@@ -172,22 +209,33 @@ class Target:
             np.empty(n_levels, dtype=np.int32),
             np.empty(n_levels, dtype=bool),
             np.empty(len(axes.firsts), dtype=np.int64),
-            rng.integers(2**64, size=1, dtype=np.uint64),
+            _stream(rng),
         )
-        n_splits, by_splits = self.predictor.basis.groupings.n_splits, axes.by_splits[None]
-        by_splits = by_splits.repeat(len(scales), axis=0)
-        by_splits[:, : n_splits + 1] += self.scales.by_splits(scales, n_splits)
+        by_splits = self._by_splits(scales)
         effort, most = len(scales) * self.products.effort, self.effort * (1 + min(len(visits), 10))
         for at, _, grams, *_ in self._batches(ridges, most, which):
             inputs = groupings[at], ridges[at], sigma[at], by_splits[at], visits
             effort += sweep(self.predictor.columns, grams, axes, *inputs, *buffers)
         return groupings, effort
 
-    def visits(self, rng: np.random.Generator) -> NDArray:
-        """Return the levels that a sweep visits, profile by profile, in random order."""
+    def visits(self, rng: np.random.Generator, skips_long: bool = False) -> NDArray:
+        """Return the levels that a sweep visits, profile by profile, in random order.
+
+        It `skips_long` factors if they get their own moves.
+        """
+        axes, levels = self.partition_prior.axes, self._visited
+        for factor in self.predictor.long_factors if skips_long else ():
+            levels = levels[axes.of_level[levels] != factor.axis]
+        return levels[np.argsort(axes.profile[axes.of_level[levels]] + rng.random(len(levels)))]
+
+    @cached_property
+    def _visited(self) -> NDArray:
         groupings, axes = self.groupings, self.partition_prior.axes
         levels = np.flatnonzero((groupings.position != groupings.coarsest) | ~groupings.is_ordered)
         # The number of a long factor's groups drifts slowly, and its moves are the cheapest.
         again = np.diff(axes.bounds)[axes.of_level[levels]] // tuning.LONG_FACTOR
-        levels = levels.repeat(np.clip(again, 1, 2 + groupings.is_ordered[levels]))
-        return levels[np.argsort(axes.profile[axes.of_level[levels]] + rng.random(len(levels)))]
+        return levels.repeat(np.clip(again, 1, 2 + groupings.is_ordered[levels]))
+
+
+def _stream(rng: np.random.Generator) -> NDArray:
+    return rng.integers(2**64, size=1, dtype=np.uint64)

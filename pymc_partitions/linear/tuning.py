@@ -18,6 +18,14 @@ SMALL_WINDOW = 72  # so many columns are cheap enough for every move to integrat
 CORE = 32  # in a larger design, a move still integrates out so many main or shared columns
 LONG_FACTOR = 12  # per so many levels a sweep visits them again: their number of groups is slow
 
+# A long unordered factor's own moves
+MANY_LEVELS, MOST_PRODUCTS = (
+    8,
+    24,
+)  # with fewer levels, or more columns for each, a sweep is as good
+LEVEL_MOVES, MOST_LEVEL_MOVES = 0.4, 40_000  # per step and level squared: about as the rest costs
+LEVEL_EFFORT = 1500.0  # of a move, apart from its algebra
+
 # The first Gaussian approximation, by Newton's method
 NEWTON_STEPS = 30  # a cell without events would run for ever
 LONGEST_STEP = 2.0  # in any predictor; a longer one can overshoot an exponential
@@ -27,13 +35,13 @@ PARAMETER_STEPS = (0.0, -1.5, -0.4, 0.4, 1.5)  # tried along the logarithm of a 
 # Pilot chains
 PILOT_EFFORT = 0.02 * SECOND  # of one step of them all
 PILOTS = 6, 24  # fewer miss modes; more do not improve the start
-THREADED_EFFORT = 0.002 * SECOND  # cheaper steps would only wait for the GIL on two threads
+THREADED_EFFORT = 0.006 * SECOND  # cheaper steps would only wait for the GIL on two threads
 SETTLING, WALKING, RUNNING = 8, 10, 10  # the steps of each stage
 LOOSER = 1.0  # fine pilots begin with log scales this much larger, lest noise swallow a pattern
 LOST = 12.0  # a pilot this far behind in both likelihood and posterior is in a worthless mode
-PATIENCE, MOST_RUNS = SECOND, 8  # for repeating a stage
-APART = 0.4  # the share of a scale's variance between pilots, up to which they have mixed
-CHEAP_STEP = 1e-4 * SECOND  # leaves time to nudge several scales
+PATIENCE, MOST_RUNS = SECOND, 4  # for repeating a stage
+APART = 0.6  # the share of a scale's variance between pilots, up to which they have mixed
+CHEAP_STEP, DEAR_STEP = 1e-4 * SECOND, 1e-2 * SECOND  # leave time to nudge several scales, or none
 POOR_FIT = 1.5  # the sd of the approximation's error, from which it is fitted again
 MOST_REFITS = 3  # it has settled by then, or never will
 REFIT_EFFORT = 5e-5 * SECOND  # for the draws that it is fitted to, per pilot
@@ -52,6 +60,8 @@ SIGMA_PER_FREEDOM = 0.15  # the slope of one logarithm on the other, in a t of a
 SEARCH_EFFORT, WAVES = 0.03 * SECOND, 3  # the broad part makes up for a short search
 MOST_RING = 2**21  # seeds times levels squared, which bounds the ring's memory
 BANDS = 4  # of the number of splits; coarse and fine partitions may be separate modes
+LEAST_URNS = 0.05  # are always empty, so that every grouping can be drawn
+SEEN_PAIRS = 5.0  # a pair of levels that the pilots pooled so often speaks for itself
 TAIL_POWERS = 0.5, 0.65, 0.8  # of the scales' warp; below 1, each gets a longer tail of its own
 SKEWS = -0.6, -0.3, 0.0, 0.3, 0.6  # a small sd's logarithm has a long tail to the left
 FREEDOM = 10.0  # of the scales' Student t: heavier tails than the posterior's, at little cost
@@ -65,11 +75,14 @@ POOR_START = 6.0  # beyond this divergence fresh draws are rejected, and moves a
 ANNEALING_EFFORT = 4e-4 * SECOND  # what annealing may add to a draw
 DRAWS_PER_TRAJECTORY, FEWEST_TRAJECTORIES = 12, 4  # a draw costs a step, and not a whole ladder
 DRAWS_PER_RUNG = 2.5  # so that annealing is the smaller part of a run with a long ladder
+SHORT_CALL = 0.012 * SECOND  # a step of all of a chain's states, below which two chains share it
+MOST_PARTING = 8  # steps that let copies of one trajectory part
 SHARING = 4e-5 * SECOND, 1e-3 * SECOND, 4e-3 * SECOND  # past each, one more draw shares a step
 
 # Extending a run
-ENOUGH, MARGIN = 520.0, 1.6  # an ESS that is above 400 beyond its own error, and what to aim for
+ENOUGH, MARGIN = 480.0, 1.35  # an ESS that is above 400 beyond its own error, and what to aim for
 MOST_EXTENSION, MOST_THINNING = 120 * SECOND, 64  # the bounds of one extension
+REFITTED_DRAWS = 600  # to which an extension's proposals are fitted, more than the pilots made
 MOST_GROWTH = 8  # a very low ESS may only show that the chains had not settled
 FEWEST_JUDGED = 50  # draws in a chain; of fewer the ESS says nothing
 BATCHES, SUSPECTS, SCREENED_CELLS = 40, 8, 2000  # that pick the series whose ESS is computed

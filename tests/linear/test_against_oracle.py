@@ -19,7 +19,7 @@ from pymc_partitions.linear import tuning
 class Problem:
     family: str = "gaussian"
     shape: tuple = (3, 2)
-    unordered: bool = False
+    unordered: int = 0
     by: bool = False
     terms: str = ""
     rows: int = 24
@@ -59,7 +59,10 @@ class Problem:
         return data
 
     def fit(self, method):
-        factors = ["unordered(a)" if self.unordered else "a", *"bc"[: len(self.shape) - 1]]
+        factors = [
+            f"unordered({f})" if i < self.unordered else f
+            for i, f in enumerate("abc"[: len(self.shape)])
+        ]
         pool = ", ".join(factors + ["by=site"] * self.by)
         response = "prop(y, trials)" if self.family == "binomial" else "y"
         return pmp.fit(
@@ -81,6 +84,8 @@ PROBLEMS = {
     "profiles": Problem(shape=(3,), by=True, terms="+ x"),
     "unordered profiles": Problem(shape=(3,), unordered=True, by=True, step=1.5),
     "unordered": Problem(shape=(4, 2), unordered=True),
+    "two unordered": Problem(shape=(3, 3), unordered=2, rows=22, step=1.5),
+    "unordered with groups": Problem(shape=(3, 3), unordered=True, terms="+ x + (1|g)", rows=23),
     "two groupings": Problem(terms="+ x + (1|g) + (1|h)"),
     "whole plots": Problem(terms="+ (1|plot)", step=2.0),
     "a large step": Problem(shape=(4,), step=6.0),
@@ -128,7 +133,7 @@ def oracle(name):
         center, unit = np.log(np.mean(y / np.exp(offset))), np.std(np.log(y) - offset)
     elif problem.family in ("bernoulli", "binomial"):
         center, unit = logit((y.sum() + 0.5) / (trials.sum() + 1)), 2
-    ordered = [not problem.unordered] + [True] * (len(problem.shape) - 1)
+    ordered = [i >= problem.unordered for i in range(len(problem.shape))]
     penalty = 1.0 if "prior" in options else None
     priors, n_profiles = dict(options.get("priors", {})), 1 + problem.by
     rule = options.get("order", 9), penalty, priors.pop("pooling", 0.2), problem.by and not penalty
@@ -176,7 +181,7 @@ def oracle(name):
     )
 
 
-def assert_matches(name, idata):
+def assert_matches(name, idata, evidence=True):
     problem, draws = PROBLEMS[name], idata["posterior"]
     exact = oracle(name)
     assert exact.ess > 1000
@@ -206,7 +211,7 @@ def assert_matches(name, idata):
     noise = np.sqrt(1 / health.ess + 1 / exact.ess)
     np.testing.assert_allclose(cuts, exact.cuts, atol=4 * 0.5 * noise)
     error = np.hypot(health.log_evidence_se, exact.ess**-0.5)
-    assert abs(health.log_evidence - exact.log_evidence) < 4 * error
+    assert not evidence or abs(health.log_evidence - exact.log_evidence) < 4 * error
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -247,6 +252,22 @@ def test_the_ways_of_large_designs(name, monkeypatch):
     for limit in ("FEW_GROUPS", "SMALL_WINDOW", "CORE"):
         monkeypatch.setattr(tuning, limit, 0)
     assert_matches(name, PROBLEMS[name].fit("smc"))
+
+
+@pytest.mark.parametrize(
+    "name", ["unordered", "two unordered", "unordered with groups", "binomial", "t with groups"]
+)
+def test_the_moves_of_a_long_factor(name, monkeypatch):
+    """They alone move its levels here: sweeps and fresh draws from the start leave it be."""
+    for limit, value in {
+        "MANY_LEVELS": 3,
+        "POOR_START": -1,
+        "FEW_GROUPS": 0,
+    }.items():
+        monkeypatch.setattr(tuning, limit, value)
+    monkeypatch.setattr(tuning, "RUNGS_PER_NAT", 0)
+    monkeypatch.setattr(tuning, "DRAWS_PER_TRAJECTORY", 100)
+    assert_matches(name, PROBLEMS[name].fit("ais"), evidence=False)
 
 
 @pytest.mark.parametrize("name", ["unordered", "binomial"])

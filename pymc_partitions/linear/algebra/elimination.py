@@ -169,6 +169,15 @@ class Products:
         found = response.reshape(-1, response.shape[2]) @ self.crossed[0].T
         return found.reshape(*dense.shape[:2], -1)
 
+    def gradient(self, coefficients: NDArray) -> NDArray:
+        """Return the dense columns' products with the residuals of (state, size) coefficients."""
+        n = self.gram.shape[1] - 1
+        dense, slots = coefficients[:, :n], coefficients[:, n:]
+        if self.is_shared:
+            return self.gram[0, n] - dense @ self.gram[0, :n] - slots @ self.crossed[0]
+        fitted = dense[:, None] @ self.gram[:, :n] + slots[:, None] @ self.crossed
+        return self.gram[:, n] - fitted[:, 0]
+
     def solve(self, roots: NDArray, noise: NDArray, pull: NDArray | None = None) -> NDArray:
         """Return the blocks' coefficients; without `pull`, their distances from their means."""
         values = np.array(noise, order="C")

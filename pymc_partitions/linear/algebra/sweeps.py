@@ -23,17 +23,22 @@ from pymc_partitions.partitions.compiling import kernel
 # How often a move shifts a cut rather than flips it, or splits or merges rather than moves a level.
 _WIDE = 0.25
 # How often a level that moves alone starts a new group.
-_LEAVE = 0.4
+LEAVE = 0.4
 _NO_MOVE = -math.inf
 
 
 @inner
-def _uniform(stream: NDArray) -> float:
+def uniform(stream: NDArray) -> float:
     """Advance SplitMix64. NumPy's generator would double the time to compile."""
     stream[0] += np.uint64(0x9E3779B97F4A7C15)
     bits = (stream[0] ^ (stream[0] >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return (((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inner
+def normal(stream: NDArray) -> float:
+    return math.sqrt(-2 * math.log(uniform(stream))) * math.cos(2 * math.pi * uniform(stream))
 
 
 @inner
@@ -48,7 +53,7 @@ def _propose_cut(
 ) -> float:
     """Flip the cut below `level`, or swap it with the next. Return the log Hastings ratio."""
     stop, last = axes.bounds[axes.of_level[level] + 1], level
-    if _uniform(stream) < _WIDE:
+    if uniform(stream) < _WIDE:
         last += 1
         if last == stop or (old[level] == level) == (old[last] == last):
             return _NO_MOVE
@@ -72,21 +77,21 @@ def _propose_groups(
     for at in range(start, stop):
         n_groups += old[at] == at
         n_members += old[at] == source
-    is_wide, partner, log_ratio = _uniform(stream) < _WIDE, level, 0.0
+    is_wide, partner, log_ratio = uniform(stream) < _WIDE, level, 0.0
     if is_wide:
-        partner = start + int(_uniform(stream) * (stop - start))
+        partner = start + int(uniform(stream) * (stop - start))
         if partner == level:
             return _NO_MOVE
-    elif n_members > 1 and _uniform(stream) < _LEAVE:
-        log_ratio = -math.log(_LEAVE * n_groups)
+    elif n_members > 1 and uniform(stream) < LEAVE:
+        log_ratio = -math.log(LEAVE * n_groups)
     elif n_groups == 1:
         return _NO_MOVE
     else:
-        skip, partner = int(_uniform(stream) * (n_groups - 1)), start - 1
+        skip, partner = int(uniform(stream) * (n_groups - 1)), start - 1
         while skip >= 0:
             partner += 1
             skip -= old[partner] == partner and partner != source
-        log_ratio = math.log(_LEAVE * (n_groups - 1)) if n_members == 1 else 0.0
+        log_ratio = math.log(LEAVE * (n_groups - 1)) if n_members == 1 else 0.0
     target, first_kept, first_moved, size = old[partner], -1, -1, 0
     for at in range(start, stop):
         if old[at] != source and old[at] != target:
@@ -96,7 +101,7 @@ def _propose_groups(
         if source != target:
             moves = is_wide or at == level or old[at] == target
         else:
-            moves = at == level or (is_wide and at != partner and _uniform(stream) < 0.5)
+            moves = at == level or (is_wide and at != partner and uniform(stream) < 0.5)
         if moves:
             first_moved = at if first_moved < 0 else first_moved
         else:
@@ -164,8 +169,7 @@ def _redraw(n: int, m: int, size: int, sigma: float, work: Work, stream: NDArray
     for w in range(size):
         work.held[work.window[w]] = 0.0
     for s in range(n):
-        radius = sigma * math.sqrt(-2 * math.log(_uniform(stream)))
-        work.vector[s] = radius * math.cos(2 * math.pi * _uniform(stream))
+        work.vector[s] = sigma * normal(stream)
     solve(n, m, work, work.held)
 
 
@@ -202,7 +206,7 @@ def sweep(
             places[tally] = axes.firsts[tally]
         for axis in range(len(axes.tally)):
             places[axes.tally[axis]] += count_splits(axes, old, axis)
-        backwards, opened, current = _uniform(stream) < 0.5, -1, 0.0
+        backwards, opened, current = uniform(stream) < 0.5, -1, 0.0
         for v in range(len(visits)):
             level = visits[len(visits) - 1 - v if backwards else v]
             axis = axes.of_level[level]
@@ -230,7 +234,7 @@ def sweep(
             gain += by_splits[i, place] - by_splits[i, places[tally]]
             if axes.penalty:
                 gain -= axes.penalty * (after - before) * _other_pools(axes, old, axis)
-            if math.log(_uniform(stream)) < gain + proposed - current:
+            if math.log(uniform(stream)) < gain + proposed - current:
                 current, places[tally] = proposed, place
                 for at in range(len(old)):
                     old[at] = new[at]

@@ -17,7 +17,7 @@ from pymc_partitions.annealing.weights import normalize, resample
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.smc.moves import Mover
-from pymc_partitions.linear.smc.pilot import Pilots
+from pymc_partitions.linear.smc.pilot import Pilots, fit_parts
 from pymc_partitions.linear.smc.start import Start
 
 
@@ -47,6 +47,17 @@ class Plan:
     trajectories_per_draw: float
     draws_per_step: int
     effort: float
+
+    def refitted(self, draws: Draws) -> "Plan":
+        """Return the plan whose proposals are fitted to some of the `draws`."""
+        assert self.mover.start is not None
+        some = slice(None, None, math.ceil(len(draws.scales) / tuning.REFITTED_DRAWS))
+        parts = fit_parts(self.mover.target, draws.groupings[some], draws.scales[some])
+        return replace(self, mover=replace(self.mover, start=self.mover.start.with_parts(*parts)))
+
+    def trajectories(self, n_draws: int) -> int:
+        wanted = math.ceil(n_draws * self.trajectories_per_draw)
+        return min(max(wanted, tuning.FEWEST_TRAJECTORIES), n_draws)
 
     @classmethod
     def of(
@@ -86,33 +97,45 @@ class Block:
     rungs: Rungs
     draws: Draws
     states: NDArray
+    chains: int
 
 
-def run_block(plan: Plan, n_draws: int, smc: bool, rng: np.random.Generator) -> Block:
-    """Anneal some trajectories, resample them, and follow each for its share of the draws."""
-    mover, each = plan.mover, plan.draws_per_step
-    n = max(math.ceil(n_draws * plan.trajectories_per_draw), tuning.FEWEST_TRAJECTORIES)
+def run_block(
+    plan: Plan, n_draws: int, smc: bool, rng: np.random.Generator, chains: int = 1
+) -> Block:
+    """Anneal some trajectories, resample them, and follow each for its share of the draws.
+
+    Several `chains` of `n_draws` may share the calls. Each resamples its own trajectories.
+    """
+    mover, each, n = plan.mover, plan.draws_per_step, plan.trajectories(n_draws)
     with one_blas_thread():
-        particles, rungs = driver.run(mover, plan.ladder, min(n, n_draws), rng, smc=smc)
-    particles = replace(particles, states=mover.copied(particles.states))
-    n_steps = math.ceil(n_draws / (len(particles.group) * each))
-    n_chains = math.ceil(n_draws / (n_steps * each))
-    states = particles.states[resample(normalize(particles.log_weight), n_chains, rng)]
-    return Block(particles, rungs, _follow(plan, states, n_draws, 1, rng), states)
+        particles, rungs = driver.run(mover, plan.ladder, n * chains, rng, smc=smc)
+        particles = replace(particles, states=mover.copied(particles.states))
+        n_followed = math.ceil(n_draws / (math.ceil(n_draws / (n * each)) * each))
+        weights = normalize(particles.log_weight.reshape(chains, n))
+        chosen = [k * n + resample(own, n_followed, rng) for k, own in enumerate(weights)]
+        states = particles.states[np.concatenate(chosen)]
+        # Uneven weights leave many copies, which must part before they are draws.
+        waste = len(states) / np.sum(1 / np.square(weights).sum(axis=1))
+        for _ in range(min(int(waste) - 1, tuning.MOST_PARTING)):
+            mover.move(states, 1.0, rng)
+    return Block(particles, rungs, _follow(plan, states, n_draws, chains, 1, rng), states, chains)
 
 
 def extend_block(plan: Plan, block: Block, thinning: int, rng: np.random.Generator) -> Block:
     """Go on with a block's chains, and replace its draws by ones that lie further apart."""
     states = block.states.copy()
-    draws = _follow(plan, states, len(block.draws.scales), thinning, rng)
+    draws = _follow(
+        plan, states, len(block.draws.scales) // block.chains, block.chains, thinning, rng
+    )
     return replace(block, draws=draws, states=states)
 
 
 def _follow(
-    plan: Plan, states: NDArray, n_draws: int, thinning: int, rng: np.random.Generator
+    plan: Plan, states: NDArray, n_draws: int, chains: int, thinning: int, rng: np.random.Generator
 ) -> Draws:
     mover, each, n = plan.mover, plan.draws_per_step, len(states)
-    n_steps, fields = math.ceil(n_draws / (n * each)), ("grouping", "scales", "strata")
+    n_steps, fields = math.ceil(n_draws * chains / (n * each)), ("grouping", "scales", "strata")
     # Chain after chain, with copies side by side, so that autocorrelation shows what they share.
     kept = [np.empty((n, n_steps, each, *states[k].shape[1:]), states[k].dtype) for k in fields]
     coefficients = np.empty((n, n_steps, each, mover.target.predictor.size))
@@ -126,7 +149,8 @@ def _follow(
             for history, field in zip(kept, fields, strict=True):
                 history[:, step] = states[field][:, None]
     size = n * n_steps * each
+    wanted = np.arange(size) % (size // chains) < n_draws
     groupings, scales, strata, drawn = (
-        x.reshape(size, x.shape[-1])[:n_draws] for x in (*kept, coefficients)
+        x.reshape(size, x.shape[-1])[wanted] for x in (*kept, coefficients)
     )
     return Draws(groupings, scales, drawn, strata)

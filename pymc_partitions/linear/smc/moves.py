@@ -6,10 +6,12 @@ and the approximation's error. On the last rung, with Normal rows, it always pas
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc import precisions
 from pymc_partitions.linear.smc.separation import move_separated
 from pymc_partitions.linear.smc.start import Start
@@ -84,6 +86,8 @@ class Mover:
             states["error"] = correction.errors(fit.coefficients[:, 0], scales).sum(axis=1)
         if self.start is not None and beta < 1:
             states["start"] = self.start.log_density(groupings, scales)
+            if self.target.mixture:
+                precisions.add_densities(self.target, states)
         return states
 
     def draw(self, n: int, rng: np.random.Generator) -> NDArray:
@@ -135,8 +139,6 @@ class Mover:
 
     def _with_precisions(self, states: NDArray, own: dict[str, NDArray], beta: float) -> "Mover":
         mover = replace(self, target=precisions.conditioned(self.target, own, states))
-        if beta < 1:
-            states["error"] = precisions.log_ratio(self.target, states)
         mover.scored(states, beta)
         return mover
 
@@ -202,23 +204,52 @@ class Mover:
 
     def sweep(self, states: NDArray, beta: float, rng: np.random.Generator) -> tuple[float, float]:
         """Move the partitions. Return the share that pass their test, and the effort per state."""
-        target, rejected, effort = self.target, 0, 0.0
-        n_pieces = 1 if beta == 1 and target.correction is None else self.pace.n_pieces
-        for visits in np.array_split(target.visits(rng), n_pieces):
+        target, effort, rates = self.target, 0.0, []
+        is_exact = beta == 1 and target.correction is None
+        pieces = np.array_split(
+            target.visits(rng, skips_long=True), 1 if is_exact else self.pace.n_pieces
+        )
+        moves: list[tuple[Any, Any]] = [(target.sweep, visits) for visits in pieces if len(visits)]
+        for factor in target.predictor.long_factors:
+            size = len(factor.own)
+            counts = [min(round(tuning.LEVEL_MOVES * size**2) + 2 * size, tuning.MOST_LEVEL_MOVES)]
+            # A long walk is a nearly fresh draw, which a test may refuse.
+            counts += [size // 2] * (len(pieces) > 1)
+            moves += [(target.move_levels, (factor, n)) for n in counts]
+        for later, (move, amount) in enumerate(moves, 1 - len(moves)):
             own = states["grouping"], states["scales"]
-            groupings, spent = target.sweep(*own, visits, rng, states["which"])
+            groupings, spent = move(*own, amount, rng, states["which"])
             effort += spent
-            changed = np.flatnonzero((groupings != states["grouping"]).any(axis=1))
-            if len(changed):
-                old, new = states[changed], states[changed]
-                new["grouping"] = groupings[changed]
-                self.scored(new, beta)
-                with np.errstate(invalid="ignore"):
-                    lean = old["score"] - old["start"] - new["score"] + new["start"]
-                    gain = (1 - beta) * lean + beta * (new["error"] - old["error"])
-                rejected += int((~_accept(old, new, gain, rng)).sum())
-                states[changed] = old
-        return 1 - rejected / (n_pieces * len(states)), effort / len(states)
+            if is_exact and later:
+                states["grouping"] = groupings
+                continue
+            is_changed = (groupings != states["grouping"]).any(axis=1) | (
+                is_exact and len(moves) > 1
+            )
+            rates.append(self._try(states, groupings, np.flatnonzero(is_changed), beta, rng))
+        return sum(rates) / len(rates) if rates else 1.0, effort / len(states)
+
+    def _try(
+        self,
+        states: NDArray,
+        groupings: NDArray,
+        changed: NDArray,
+        beta: float,
+        rng: np.random.Generator,
+    ) -> float:
+        """Test partitions that the Normal posterior proposed; return the share that stand."""
+        if not len(changed):
+            return 1.0
+        old, new = states[changed], states[changed]
+        new["grouping"] = groupings[changed]
+        self.scored(new, beta)
+        with np.errstate(invalid="ignore"):
+            gain = beta * (new["error"] - old["error"])
+            if beta < 1:
+                gain += (1 - beta) * (old["score"] - old["start"] - new["score"] + new["start"])
+        rejected = np.count_nonzero(~_accept(old, new, gain, rng))
+        states[changed] = old
+        return 1 - rejected / len(states)
 
     def rescale(
         self,

@@ -15,8 +15,9 @@ from pymc_partitions.annealing.start import Shares
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc import precisions
+from pymc_partitions.linear.smc.broad import Broad
 from pymc_partitions.linear.smc.moves import Mover, Pace
-from pymc_partitions.linear.smc.start import Broad, ScaleStart, Start
+from pymc_partitions.linear.smc.start import ScaleStart, Start
 from pymc_partitions.linear.target import Target
 
 
@@ -30,12 +31,17 @@ class Pilots:
     effort: float
 
     def parts(self) -> tuple[Broad, ScaleStart, ScaleStart]:
-        """Return the start's broad part, and its densities of all scales and of the free ones."""
-        flat, space, free = self.states.ravel(), self.target.groupings, self.target.free_scales
-        groupings, scales = flat["grouping"], flat["scales"]
-        whole = ScaleStart(space, groupings, scales)
-        own = ScaleStart(space, groupings, scales[:, free]) if self.target.mixture else whole
-        return Broad(space, groupings), whole, own
+        flat = self.states.ravel()
+        return fit_parts(self.target, flat["grouping"], flat["scales"])
+
+
+def fit_parts(
+    target: Target, groupings: NDArray, scales: NDArray
+) -> tuple[Broad, ScaleStart, ScaleStart]:
+    """Return the start's broad part, and its densities of all scales and of the free ones."""
+    space, whole = target.groupings, ScaleStart(target.groupings, groupings, scales)
+    free = ScaleStart(space, groupings, scales[:, target.free_scales]) if target.mixture else whole
+    return Broad(space, groupings), whole, free
 
 
 def run_pilots(
@@ -53,7 +59,11 @@ def run_pilots(
         mover, states = _fit_approximation(*_with_true_likelihood(target, states, rng), team)
     mover, history = _walk_on(mover, states, team, patience)
 
-    nudges = 1 if guess > tuning.CHEAP_STEP else min(len(target.free_scales), 3)
+    nudges = (
+        int(guess < tuning.DEAR_STEP)
+        if guess > tuning.CHEAP_STEP
+        else min(len(target.free_scales), 3)
+    )
     mover = replace(mover, pace=replace(mover.pace, n_nudges=nudges))
     kept, sweep_effort = _run_until_mixed(mover, history[2:], team, patience)
     target = precisions.fitted(target, kept.ravel(), rng) if target.mixture else mover.target

@@ -42,13 +42,13 @@ def draw_start(target: Target, states: NDArray, rng: np.random.Generator) -> Non
         states[layer.field] = draw_gamma(shape, rate, rng)
 
 
-def log_ratio(target: Target, states: NDArray) -> NDArray:
-    """Return what the precisions add to the log posterior, less what they add to the start."""
-    parts = [
-        layer.log_ratio(states[layer.field], *_scales(target, layer, states["scales"]))
-        for layer in _mixture(target).layers
-    ]
-    return np.sum(parts, axis=0)
+def add_densities(target: Target, states: NDArray) -> None:
+    """Put the precisions' part of the log posterior in `error`, and add theirs to `start`."""
+    states["error"] = 0.0
+    for layer in _mixture(target).layers:
+        variance, freedom = _scales(target, layer, states["scales"])
+        states["error"] += layer.log_prior(states[layer.field], freedom)
+        states["start"] += layer.log_start(states[layer.field], variance, freedom)
 
 
 def redraw(

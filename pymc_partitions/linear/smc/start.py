@@ -1,10 +1,10 @@
 """The start for a partition and its scales: seeds, ring, uniform and broad parts, fitted to pilots.
 
-The broad part is a mixture over coarse and fine partitions, in each of which the levels start new
-groups independently. Given the partition, the scales' logarithms follow a warped Student t.
+Given the partition, the scales' logarithms follow a warped Student t.
 """
 
 import math
+from copy import copy
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from scipy.special import gammaln
 
 from pymc_partitions.annealing.start import Shares, draw_listed, draw_parts
 from pymc_partitions.linear import tuning
-from pymc_partitions.partitions.compiling import kernel
+from pymc_partitions.linear.smc.broad import Bands, Broad
 from pymc_partitions.partitions.groupings import Groupings
 
 
@@ -34,20 +34,6 @@ def neighbours(space: Groupings, groupings: NDArray) -> NDArray:
     flipped = space.from_starts((groupings == space.position)[:, None] ^ flips)
     kept = np.where(space.is_ordered, flipped, groupings[:, None])
     return kept.reshape(len(groupings) * len(cuts), space.n_levels)
-
-
-class _Bands:
-    """Equal ranges of the number of splits. Coarse and fine partitions may be separate modes."""
-
-    def __init__(self, space: Groupings, groupings: NDArray) -> None:
-        self._space, splits = space, space.count_splits(groupings)
-        low, width = splits.min(), np.ptp(splits) + 1
-        band = (splits - low) * tuning.BANDS // width
-        self._firsts = np.array([splits[band == each].min() for each in np.unique(band)])
-        self.members = self.of(groupings) == np.arange(len(self._firsts))[:, None]
-
-    def of(self, groupings: NDArray) -> NDArray:
-        return np.searchsorted(self._firsts[1:], self._space.count_splits(groupings), "right")
 
 
 class _Warp:
@@ -93,7 +79,7 @@ class ScaleStart:
     """
 
     def __init__(self, space: Groupings, groupings: NDArray, scales: NDArray) -> None:
-        self._bands, self.mean, d = _Bands(space, groupings), scales.mean(axis=0), scales.shape[1]
+        self._bands, self.mean, d = Bands(space, groupings), scales.mean(axis=0), scales.shape[1]
         self._warp, members, freedom = _Warp(scales), self._bands.members, tuning.FREEDOM
         self.root = np.linalg.cholesky(_covariances(scales, members)[2])
         self._centers, own, _ = _covariances(self._warp.forward(scales)[0], members)
@@ -116,75 +102,6 @@ class ScaleStart:
         numbers = self._inverses[band] @ (warped - self._centers[band])[..., None]
         falls = np.log1p(np.square(numbers).sum(axis=(1, 2)) / tuning.FREEDOM)
         return self._constants[band] + log_jacobian - (tuning.FREEDOM + len(self.mean)) / 2 * falls
-
-
-class Broad:
-    """Each level starts a group with some chance. If not, an unordered one joins its mates."""
-
-    def __init__(self, space: Groupings, groupings: NDArray) -> None:
-        self._space, starts = space, groupings == space.position
-        self._free = space.position != space.coarsest
-        overall = (starts.sum(axis=0) + 0.5) / (len(starts) + 1)
-        members = 1.0 * _Bands(space, groupings).members
-        sizes = members.sum(axis=1)
-        self._chance = (members @ starts + 6 * overall + 0.5) / (sizes[:, None] + 7)
-        # A rare band gets more than its share, since too little would trap a chain there.
-        self._shares = sizes**0.6 / np.sum(sizes**0.6)
-        self._log_odds = self._free * np.log(self._chance / (1 - self._chance))
-        self._log_none = (self._free * np.log1p(-self._chance)).sum(axis=1) + np.log(self._shares)
-        self._mates = []
-        for axis in space.axes:
-            if not axis.is_ordered:
-                own = groupings[:, axis.levels]
-                shared = ((own[:, :, None] == own[:, None]).sum(axis=0) + 0.5) / (len(own) + 1)
-                self._mates.append((axis.levels.start, np.log(shared / (1 - shared))))
-
-    def draw(self, n: int, rng: np.random.Generator) -> NDArray:
-        chance = self._chance[rng.choice(len(self._shares), size=n, p=self._shares)]
-        groupings = self._space.from_starts(rng.random(chance.shape) < chance)
-        for first, log_odds in self._mates:
-            _join_groups(groupings, first, log_odds, rng.random((n, len(log_odds))), np.empty(n))
-        return groupings
-
-    def log_density(self, groupings: NDArray) -> NDArray:
-        starts = groupings == self._space.position
-        total = np.logaddexp.reduce(self._log_none + starts @ self._log_odds.T, axis=1)
-        for first, log_odds in self._mates:
-            _join_groups(np.ascontiguousarray(groupings), first, log_odds, np.empty((0, 0)), total)
-        return total
-
-
-@kernel
-def _join_groups(
-    groupings: NDArray, first: int, log_odds: NDArray, uniform: NDArray, log_density: NDArray
-) -> None:
-    """Add the log chance of the groups that levels join. Given `uniform`, draw them first."""
-    size = len(log_odds)
-    mass, members = np.empty(size), np.empty(size)
-    for i in range(len(groupings)):
-        own = groupings[i, first : first + size]
-        for level in range(1, size):
-            if own[level] == first + level:
-                continue
-            for other in range(level):
-                mass[other] = members[other] = 0.0
-                mass[own[other] - first] += log_odds[level, other]
-                members[own[other] - first] += 1
-            total = 0.0
-            for group in range(level):
-                if members[group]:
-                    mass[group] = math.exp(mass[group] / members[group])
-                    total += mass[group]
-                    if len(uniform):
-                        own[level] = first + group
-            if len(uniform):
-                left = uniform[i, level] * total
-                for group in range(level):
-                    left -= mass[group]
-                    if left < 0:
-                        own[level] = first + group
-                        break
-            log_density[i] += math.log(mass[own[level] - first] / total)
 
 
 class Start:
@@ -214,6 +131,12 @@ class Start:
         self._log_uniform = self._logs.uniform - space.log_size()
         order = np.argsort(own := keys(self._listed))
         self._keys, self._log_mass = own[order], np.logaddexp(log_mass, self._log_uniform)[order]
+
+    def with_parts(self, broad: Broad, scales: ScaleStart, free: ScaleStart) -> "Start":
+        """Return the start of the same seeds, with other fitted parts."""
+        other = copy(self)
+        other._broad, other.scales, other.free = broad, scales, free
+        return other
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
         listed, uniform, broad = draw_parts(self._shares, n, rng)
