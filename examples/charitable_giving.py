@@ -61,17 +61,34 @@ def analyse(letters, covariates=(), **options):
     return idata
 
 
+def for_whom(letters, **options):
+    """Print where any match worked. Karlan and List found that it did in red states."""
+    formula = "gave ~ pool(state, gifts) + matched:pool(state, gifts)"
+    letters = letters.assign(
+        matched=letters["ratio"] != "Control",
+        gifts=pd.cut(letters["freq"], [-1, 2, 8, np.inf], labels=["0-2", "3-8", "9+"]),
+    )
+    levels = {"state": ["blue", "red"]}
+    idata = pmp.fit(formula, letters, family="bernoulli", levels=levels, dropna=True, **options)
+    print(f"\n{formula}\n\n{pmp.heterogeneity(idata, 'matched').round(2)}\n")
+    for scale in ("odds_ratio", "difference"):
+        found = pmp.effects(idata, "matched", average="gifts", scale=scale)
+        print(scale, found.loc[:, :"p_positive"].round(4).to_string(index=False), sep="\n")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, metavar="FILE")
     parser.add_argument("--draws", type=int, default=1000, help="per chain")
     arguments = parser.parse_args()
-    letters = with_covariates(read_letters(arguments.file))
+    read = read_letters(arguments.file)
+    letters = with_covariates(read)
     options = {"draws": arguments.draws, "random_seed": 1}
     analyse(letters, **options)
     adjusted = analyse(letters, COVARIATES, **options)
     print("What each covariate adds to the log odds of giving:")
     print(az.summary(adjusted, var_names=COVARIATES))
+    for_whom(read, **options)
 
 
 if __name__ == "__main__":

@@ -148,6 +148,10 @@ def test_charitable_giving(example, letters, capsys):
     # From 10% to 20%, the odds grow by 2.25.
     assert (abs(odds[:, 0] - 2.25) < 3 * odds[:, 1]).all()
     assert odds[:, 1].max() < 0.4
+    # The match works alike in all states.
+    assert float(re.search(r"depends on state +(\S+)", shown)[1]) < 0.9
+    by_state = np.array(re.findall(r"(?:blue|red) +(\S+) +(\S+)", shown), dtype=float)
+    assert (abs(by_state[:, 0] - [2.25, 2.25, 0.1, 0.1]) < 3 * by_state[:, 1]).all()
 
 
 @pytest.mark.long

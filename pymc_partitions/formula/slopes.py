@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,8 @@ from .terms import Slopes
 
 _log = logging.getLogger("pymc.partitions")
 
+# The correlation with a treatment from which another of its terms changes what its effect means.
+_SHARED = 0.25
 _UNTREATED = re.compile(
     r"(control|ctr?l|placebo|sham|vehicle|baseline|usual|standard|untreated|false|off|no(ne|t|n)?|0)\b"
 )
@@ -78,6 +80,23 @@ def order_treatment(node: Node, scope: Scope, listed: Mapping[str, Any]) -> dict
             f"levels={{{inner.label!r}: [untreated, treated]}}."
         )
     return {inner.label: levels[::-1] if second and not first else levels}
+
+
+def warn_of_shared_effect(
+    treatment: Covariate, node: Node, others: Iterable[tuple[Covariate, Mapping[str, Any]]]
+) -> None:
+    """Warn of terms that read the treatment and move with it, so that they take of its effect."""
+    for other, recipe in others:
+        names = {name for part in recipe["parts"] for name in Node.from_json(part).names()}
+        if other.name == treatment.name or names.isdisjoint(node.names()):
+            continue
+        alike = np.corrcoef(treatment.centred[:, 0], other.centred.T)[0, 1:]
+        if np.abs(alike).max() > _SHARED:
+            warn(
+                f"{other.name} holds a part of the effect of {treatment.name}, which the pooled "
+                "effect and its answers leave out. Centre the numbers in that term, as in "
+                f"{treatment.name}:center(x), or move its factor into {treatment.name}:pool(...)."
+            )
 
 
 def pooled_effect(treatment: Covariate, design: Design, counts: np.ndarray | None) -> Term:

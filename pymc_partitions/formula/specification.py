@@ -27,7 +27,7 @@ from .offsets import check_offset, sum_offsets
 from .precision import NoiseColumns, read_precision
 from .reference import place_origins
 from .response import read_response
-from .slopes import learn_slopes, order_treatment, pooled_effect
+from .slopes import learn_slopes, order_treatment, pooled_effect, warn_of_shared_effect
 from .terms import read_terms
 
 RECIPE_FORMAT = 2
@@ -156,7 +156,9 @@ def specify(
             if is_same
             else build_design(pool, data, scope.table, listed, None, columns.counts)
         )
-        effects.append(pooled_effect(by_name[output_name(treatment)], own, precision.counts))
+        column = by_name[output_name(treatment)]
+        effects.append(pooled_effect(column, own, precision.counts))
+        warn_of_shared_effect(column, treatment, zip(covariates, covariate_recipes, strict=True))
     recipe = {
         "format": RECIPE_FORMAT,
         "family": family,

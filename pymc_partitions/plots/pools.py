@@ -70,14 +70,18 @@ def plot_pools(
     ranked = sorted(counts, key=lambda c: (c in layout.by, -counts[c])) or layout.factors[:1]
     spare = (column for column in ranked if column not in (x, y))
     x, y = x or next(spare, None), y or next(spare, None)
-    means = summarize(result, 0.95, cells)["mean"].to_numpy()
+    found = summarize(result, 0.95, cells)
+    means = reach = found["mean"].to_numpy()
+    if result.effect is not None:
+        # Stretched over its means alone, an effect that is the same for all would seem to vary.
+        reach = np.array([0, *means, found["lower"].median(), found["upper"].median()])
 
     def side(column: str | None) -> Side:
         if column is None or column not in layout.unordered:
             return Side.of(layout, column, cells)
         return Side.of(layout, column, cells, alike_order(result, column, cells, means))
 
-    across, up, texts = side(x), side(y), numbers(means)
+    across, up, texts = side(x), side(y), numbers(means, float(np.ptp(reach)))
     panels = Panels(result, cells, across, up)
     alone = len(panels.tables) == 1
     wide = max(0.75 if alone else 0.5, 0.15 + canvas.label_inches(texts))
@@ -90,7 +94,7 @@ def plot_pools(
 
     # Among hundreds of levels, lines of the usual weight would hide the cells.
     thickest = min(_THICKEST, 72 * min(width / len(across), height / len(up)) / 3)
-    norm, bordered = Normalize(means.min(), means.max()), False
+    norm, bordered = Normalize(reach.min(), reach.max()), False
     for panel, table in zip(axes, panels.tables, strict=True):
         shown = np.where(table >= 0, means[table], np.nan)
         image = panel.imshow(

@@ -156,7 +156,9 @@ def test_a_slope_of_counts_with_an_empty_cell():
     assert "(per unit)" in str(pmp.report(idata))
 
 
-@pytest.mark.parametrize("route", ["smc", "built", "cloned"])
+@pytest.mark.parametrize(
+    "route", ["smc", *(pytest.param(own, marks=pytest.mark.long) for own in ("built", "cloned"))]
+)
 def test_every_route_gives_the_same_probabilities(route, tmp_path):
     exact = pmp.heterogeneity(faint("exact"), "treated")
     assert exact["probability"].min() > 0.1
@@ -205,6 +207,13 @@ def test_confounding_by_a_factor_that_the_baseline_lacks():
         pmp.fit(formula, uneven, **OPTIONS)
 
 
+def test_a_second_term_of_the_treatment_must_not_move_the_effect():
+    rows = table(200).eval("y = noise").assign(weight=np.linspace(50, 90, 200))
+    pmp.build_model(f"{FORMULA} + weight + treated:center(weight)", rows)
+    with pytest.warns(UserWarning, match="treated:weight holds a part of the effect of treated"):
+        pmp.build_model(f"{FORMULA} + weight + treated:weight", rows)
+
+
 def test_the_report_claims_only_what_is_clear():
     def text(idata):
         return " ".join(str(pmp.report(idata)).split())
@@ -230,6 +239,7 @@ def test_figures_show_the_effect():
     ax = pmp.plot_pools(idata, "age", "site", **TREATED)
     expected = flat(idata, "treated_effect").mean(axis=0).reshape(4, 2).T
     assert_allclose(ax.images[0].get_array(), expected)
+    assert pmp.plot_pools(binary()[1], var_name="arm").images[0].norm.vmin == 0
     assert "treated does not vary" in [text.get_text() for text in ax.figure.legends[0].texts]
     [raw] = (x for x in pmp.plot_means(idata, **TREATED).lines if x.get_label() == "raw mean")
     arms = rows.groupby(["age", "site", "treated"]).y.mean().unstack()
