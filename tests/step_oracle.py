@@ -91,7 +91,7 @@ def effect_partitions(shape):
     """Yield the cuts and the switch, prior, columns and their factors of a pooled effect."""
     n = sum(shape) - len(shape)
     for cuts, prior, columns, kinds, _ in partitions(
-        shape, [True] * len(shape), pooling=n / (n + 2)
+        shape, [True] * len(shape), pooling=max(n / (n + 4), 0.5)
     ):
         yield np.append(cuts, 1), 0.75 * prior, columns, kinds
     yield np.zeros(n + 1), 0.25, columns[:, :0], []

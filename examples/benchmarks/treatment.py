@@ -18,8 +18,8 @@ from problems import show
 import pymc_partitions as pmp
 
 DRAWS = 400
-# From this probability on, the report says that the effect probably varies.
-CLAIMED = 0.9
+# The report says that an effect varies from the second of these probabilities on.
+CLAIMED = 0.9, 0.95
 SHAPE = 6, 4
 TRUTHS = {
     "two oldest": (np.repeat([0, 0, 0, 0, 0.4, 0.4], SHAPE[1]), 20),
@@ -82,7 +82,7 @@ def structure(idata, truth):
         "true cut": cuts[is_true].mean(),
         "other cuts": cuts[~is_true].mean(),
         "P(varies)": varies,
-        "claimed": float(varies >= CLAIMED),
+        **{f"over {least}": float(varies >= least) for least in CLAIMED},
     }
 
 

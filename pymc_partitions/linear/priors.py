@@ -122,5 +122,10 @@ def _by_splits(n: int, pooling: float) -> NDArray:
 
 
 def effect_pooling(n_splits: int) -> float:
-    """Return the `pooling` at which a third of the effects that are on have no cut."""
-    return max(n_splits, 1) / (max(n_splits, 1) + 2)
+    """Return the `pooling` at which a fifth of the effects that are on have no cut.
+
+    Real effects mostly differ a little from cell to cell. A prior that expects fewer cuts pools
+    such differences away, and its intervals miss them. With under four splits that would favour
+    cutting everywhere, so there every number of them is equally likely.
+    """
+    return max(n_splits / (n_splits + 4), 0.5)

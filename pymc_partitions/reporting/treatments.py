@@ -16,6 +16,8 @@ from pymc_partitions.results.targeting import NONE, SAME, VARIES, weigh_hypothes
 from pymc_partitions.storage.reading import Result
 
 _MAX_POOLS = 12
+# The prior alone gives 0.8 to a clear effect's varying, so the usual 0.9 would be weak evidence.
+_VARIES = 0.95
 
 
 def describe_treatments(subject: Subject) -> tuple[list[Section], list[str]]:
@@ -30,7 +32,7 @@ def describe_treatments(subject: Subject) -> tuple[list[Section], list[str]]:
         blocks = [
             _introduction(subject, treatment, result),
             TextTable(rows),
-            *_pools(subject, result, chances[VARIES] >= LIKELY),
+            *_pools(subject, result, chances[VARIES] >= _VARIES),
             f"This is a causal effect only if {treatment} was assigned at random, or as good as at "
             "random given the formula's other terms. Otherwise it is an association. Even then, "
             "the factors only mark where it works: they need not be why. `pmp.targeting` tells "
@@ -68,9 +70,9 @@ def _average(subject: Subject, treatment: str, result: Result) -> str:
 
 
 def _variation(subject: Subject, treatment: str, chances: pd.Series) -> str:
-    what = f"The {subject.measure if subject.outcome.scale != 'difference' else 'effect'}"
-    what += f" of {treatment}"
-    if chances[VARIES] < LIKELY:
+    what = f"The effect of {treatment}"
+    what += f" (its {subject.measure})" * (subject.outcome.scale != "difference")
+    if chances[VARIES] < _VARIES:
         return (
             f"{what} is not shown to vary between cells, which does not show that it is the same: "
             f"P(varies) is {chance(chances[VARIES])}, P(the same for all) {chance(chances[SAME])} "
@@ -79,7 +81,7 @@ def _variation(subject: Subject, treatment: str, chances: pd.Series) -> str:
 
     def claim(words: str) -> str:
         hedge = "" if chances[words] > (1 + subject.prob) / 2 else "probably "
-        return f"{hedge}{words} (P = {chance(chances[words])})"
+        return f"{hedge}{words} (probability {chance(chances[words])})"
 
     factors = chances.drop([NONE, SAME, VARIES])
     if claims := [claim(words) for words in factors.index[factors >= LIKELY]]:
@@ -92,7 +94,7 @@ def _variation(subject: Subject, treatment: str, chances: pd.Series) -> str:
 def _introduction(subject: Subject, treatment: str, result: Result) -> str:
     lines = [
         f"The effect of {treatment} ({arms_name(result)}) has its own pools, over "
-        f"{series(result.layout.factors)}. The means in the other sections are at the average of "
+        f"{series(result.layout.factors, gap=' and ')}. The means in the other sections are at the average of "
         f"{treatment}."
     ]
     if words := _difference(result):

@@ -139,8 +139,8 @@ class _Predictor:
         for own, saved in zip(rows.covariates, recipe["covariates"], strict=True):
             centred = centre(own.values, formula.covariates[own.name], saved, result.layout, cell)
             if (pool := result.effects.get(own.name)) and pool.effect:
-                at, effects = pool.layout.cell_index(table), pool.posterior.drawn_means
-                self._terms.append((Term(own.name, None, centred.T, at), effects))
+                at, drawn = pool.layout.cell_index(table), pool.posterior.drawn_means
+                self._terms.append((Term(own.name, None, centred.T, at), drawn))
                 self.is_untried |= (pool.size[at] == 0) | ~pool.effect.has_tried(at, centred[:, 0])
                 continue
             slopes = result.draws(own.name, own.labels)

@@ -81,7 +81,7 @@ def targeting(
     cost : float or array, default 0
         The least benefit that pays for treating, in the outcome's unit. For a binary outcome it is
         a difference in probability: 0.01 if a success is worth 100 treatments. An array has one
-        for each row of the answer.
+        for each row of the answer. If the formula transforms the outcome, it is on that scale.
     maximize : bool, default True
         Whether a high outcome is good.
     weights : {"size", "rows", "equal"}, default "size"
@@ -126,7 +126,7 @@ def targeting(
     }
     table = beside(cell_levels(layout, layout.columns, cells), answers)
     share = group_shares(np.ones(len(cells)) if weight is None else weight[cells], 0 * cells)
-    table.attrs["share"] = float(share @ treat)
+    table.attrs["share"] = float(np.average(treat, weights=share))
     for name, rival in (("over_none", 0.0), ("over_all", 1.0)):
         gain = figures((net @ (share * (treat - rival)))[:, None], prob)
         table.attrs[name] = {key: value.item() + 0.0 for key, value in gain.items()}

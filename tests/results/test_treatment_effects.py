@@ -162,7 +162,7 @@ def test_a_slope_of_counts_with_an_empty_cell():
 def test_every_route_gives_the_same_probabilities(route, tmp_path):
     exact = pmp.heterogeneity(faint("exact"), "treated")
     assert exact["probability"].min() > 0.1
-    assert_allclose(exact["prior"], [0.25, 0.25, 0.5, 0.5])
+    assert_allclose(exact["prior"], [0.25, 0.375, 0.375, 0.375])
     faint(route).to_netcdf(tmp_path / "saved.nc")
     idata = az.from_netcdf(tmp_path / "saved.nc")
     found = pmp.heterogeneity(idata, "treated")["probability"]
@@ -180,8 +180,8 @@ def test_every_route_gives_the_same_probabilities(route, tmp_path):
 
 
 def test_the_prior_of_each_factor():
-    # Of four splits, whose chance of absence is Beta(2, 1), age has three.
-    assert_allclose(pmp.heterogeneity(trial()[1], "treated")["prior"][3:], [0.45, 0.25])
+    # Of four splits, whose chance of absence is Beta(1, 1), age has three.
+    assert_allclose(pmp.heterogeneity(trial()[1], "treated")["prior"][3:], [0.5625, 0.375])
 
 
 def test_diagnostics_see_an_effect_whose_chains_disagree():
@@ -220,7 +220,8 @@ def test_the_report_claims_only_what_is_clear():
 
     clear, same, weak = text(trial()[1]), text(binary()[1]), text(faint("exact"))
     assert (
-        "effect of treated depends on age (P = >0.99). It is not shown to depend on site" in clear
+        "effect of treated depends on age (probability >0.99). It is not shown to depend on site"
+        in clear
     )
     assert "age: 0, 1 | 2, 3" in clear
     assert "In 1 of its 8 cells, treated does not vary" in clear
