@@ -94,8 +94,8 @@ def _variation(subject: Subject, treatment: str, chances: pd.Series) -> str:
 def _introduction(subject: Subject, treatment: str, result: Result) -> str:
     lines = [
         f"The effect of {treatment} ({arms_name(result)}) has its own pools, over "
-        f"{series(result.layout.factors, gap=' and ')}. The means in the other sections are at the average of "
-        f"{treatment}."
+        f"{series(result.layout.factors, gap=' and ')}. The means in the other sections are at the "
+        f"average of {treatment}."
     ]
     if words := _difference(result):
         lines.append(
