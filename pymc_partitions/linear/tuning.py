@@ -70,6 +70,7 @@ FREEDOM = 10.0  # of the scales' Student t: heavier tails than the posterior's, 
 BLOCK = 1000  # draws in one task
 PROBES, PROBE_EFFORT = (12, 48), 0.1 * SECOND  # measure how far the start is from the posterior
 RUNGS_PER_NAT, MOST_RUNGS = 2.5, 24  # keeps the variance of the log weights near 1
+RENEWING = 0.75  # the share of moves of the scales that propose a fresh draw, and not a step
 LADDER_POWER = 1.7  # early rungs are close, as the weights vary most there
 POOR_START = 6.0  # beyond this divergence fresh draws are rejected, and moves are hard too
 ANNEALING_EFFORT = 4e-4 * SECOND  # what annealing may add to a draw
@@ -90,8 +91,8 @@ BATCHES, SUSPECTS, SCREENED_CELLS = 40, 8, 2000  # that pick the series whose ES
 # The exact sum
 CHEAP_EXACT, MOST_EXACT = 0.04 * SECOND, 200 * SECOND  # for "auto", and when it is asked for
 REACH = 14.0  # the grid grows from points within this distance of the best log density
-SPACING, MOST_SPACING = 0.9, 0.55  # in conditional sds, and in all; the error falls exponentially
-POINTS_PER_SCALE, MOST_POINTS = 11, 2**23  # what a probable partition needs, and memory allows
+SPACING, MOST_SPACING = 0.9, 0.75  # in conditional sds, and in all; the error falls exponentially
+POINTS_PER_SCALE, MOST_POINTS = 9, 2**23  # what a probable partition needs, and memory allows
 POINTS_PER_TASK = 4000  # hides the cost of a call
 COMPONENTS = 2000  # of a cell's stored mixture, which is then right to three digits
 

@@ -4,6 +4,7 @@ import _thread
 import multiprocessing
 import signal
 import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import pytest
 from cases import table
 
 import pymc_partitions as pmp
-from pymc_partitions.linear import methods
+from pymc_partitions.linear import methods, tuning
 
 DATA = table((4, 3), 5, seed=0)
 
@@ -67,6 +68,18 @@ def test_any_number_of_draws(draws, chains):
     idata = fit(method="ais", draws=draws, chains=chains)
     assert means(idata).shape == (chains, draws, 12)
     assert idata["particles"]["log_weight"].shape == (chains, draws, 1)
+
+
+def test_chains_that_fall_short_go_on(monkeypatch, capsys):
+    # Eight draws share each step, so the first round is too short.
+    monkeypatch.setattr(tuning, "SHARING", (0,) * 7)
+    monkeypatch.setattr(tuning, "POOR_START", -1)
+    here = fit(method="ais", progressbar=True)
+    assert "Mixing" in capsys.readouterr().out
+    np.testing.assert_array_equal(means(fit(method="ais", cores=1)), means(here))
+    monkeypatch.setattr(tuning, "MOST_THINNING", 1)
+    with warnings.catch_warnings(action="ignore"):
+        assert pmp.diagnostics(here).ess > 1.5 * pmp.diagnostics(fit(method="ais")).ess
 
 
 def test_a_starved_run_warns():

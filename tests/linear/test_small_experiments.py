@@ -121,3 +121,18 @@ def test_priors_move_a_doubtful_conclusion_and_are_stored(tmp_path):
 def test_bad_priors(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit("y ~ pool(a)", table((3,), 3, seed=0), **options)
+
+
+def test_a_trial_of_many_varieties():
+    """Its typical step is sized to a few lines, and its chains go on until they have mixed."""
+    rng, line = np.random.default_rng(0), np.arange(24).repeat(3)
+    y = rng.normal(rng.normal(size=24)[line])
+    idata = fit("y ~ pool(unordered(line))", {"line": line, "y": y})
+    typical = Result(idata).record.typical_steps({"sigma": 1.0})
+    assert typical == {"line": pytest.approx((1 / 16 + 8 * 24 / 72) ** 0.5)}
+    assert pmp.diagnostics(idata).ess > 400
+    means = y.reshape(24, 3).mean(axis=1)
+    kept = 1 - y.reshape(24, 3).var(axis=1, ddof=1).mean() / 3 / means.var(ddof=1)
+    found = pmp.summary(idata)
+    blups = means.mean() + kept * (means - means.mean())
+    assert (abs(found["mean"] - blups) < 0.4 * found["sd"]).all()

@@ -27,6 +27,7 @@ class Pace:
     jumps: bool = False  # whether fresh draws from the start are worth proposing
     angle: float = np.pi / 2  # of a pCN step of the noise; at most a right angle, which renews it
     n_pcn: int = 2  # per draw
+    n_rescalings: int = 1  # of all scales, per sweep
     n_nudges: int = 1  # of one scale, per sweep
     n_separated: int = 0  # along cells without events, per sweep
 
@@ -174,17 +175,18 @@ class Mover:
             move_separated(self.target, states, self.pace.n_separated, beta, rng)
 
     def move_scales(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
-        """Half renew their scales. The others take a step, which copes with a poor start."""
+        """Most renew their scales. The others take a step, which copes with a poor start."""
         assert self.start is not None
         own, free, groupings = self.start.free, self.target.free_scales, states["grouping"]
         if not len(free):
             return
-        scales, renews = states["scales"].copy(), rng.random(len(states)) < 0.5
-        old = scales[:, free]
-        step = rng.standard_normal(old.shape) @ own.root.T * 2.2 / np.sqrt(len(free))
-        scales[:, free] = new = np.where(renews[:, None], own.draw(groupings, rng), old + step)
-        back = own.log_density(groupings, old) - own.log_density(groupings, new)
-        self.rescale(states, scales, beta, rng, renews * back)
+        for _ in range(self.pace.n_rescalings):
+            scales, renews = states["scales"].copy(), rng.random(len(states)) < tuning.RENEWING
+            old = scales[:, free]
+            step = rng.standard_normal(old.shape) @ own.root.T * 2.2 / np.sqrt(len(free))
+            scales[:, free] = new = np.where(renews[:, None], own.draw(groupings, rng), old + step)
+            back = own.log_density(groupings, old) - own.log_density(groupings, new)
+            self.rescale(states, scales, beta, rng, renews * back)
         for _ in range(self.pace.n_nudges):
             self._nudge(states, own.root, beta, rng)
 

@@ -59,24 +59,19 @@ def run_pilots(
         mover, states = _fit_approximation(*_with_true_likelihood(target, states, rng), team)
     mover, history = _walk_on(mover, states, team, patience)
 
-    nudges = (
-        int(guess < tuning.DEAR_STEP)
-        if guess > tuning.CHEAP_STEP
-        else min(len(target.free_scales), 3)
-    )
-    mover = replace(mover, pace=replace(mover.pace, n_nudges=nudges))
+    n_scales = len(target.free_scales)
+    nudges = min(n_scales, 2) if guess < tuning.CHEAP_STEP else int(guess < tuning.DEAR_STEP)
+    pace = replace(mover.pace, n_nudges=nudges, n_rescalings=1 + (n_scales > 2))
+    mover, n_moves = replace(mover, pace=pace), nudges + pace.n_rescalings
     kept, sweep_effort = _run_until_mixed(mover, history[2:], team, patience)
     target = precisions.fitted(target, kept.ravel(), rng) if target.mixture else mover.target
 
-    active, pace = target.predictor.basis.leads(_own_levels(target, kept[-1])).mean(), mover.pace
+    own_levels = kept[-1]["grouping"][:, target.predictor.levels[0]]
+    active = target.predictor.basis.leads(own_levels).mean()
     fit_effort = target.products.effort + target.predictor.effort * (0.03 + 0.97 * active**2.5)
-    evaluations = pace.n_pieces + pace.n_pcn + pace.n_separated + nudges + 4
+    evaluations = pace.n_pieces + pace.n_pcn + pace.n_separated + n_moves + 3
     row_effort = target.row_effort * (2 if target.mixture else evaluations)
-    return Pilots(target, pace, kept, sweep_effort + (4 + nudges) * fit_effort + row_effort)
-
-
-def _own_levels(target: Target, states: NDArray) -> NDArray:
-    return states["grouping"][:, target.predictor.levels[0]]
+    return Pilots(target, pace, kept, sweep_effort + (3 + n_moves) * fit_effort + row_effort)
 
 
 def _spread_out(target: Target, n: int, rng: np.random.Generator) -> tuple[Mover, NDArray]:
