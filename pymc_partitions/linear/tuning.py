@@ -82,7 +82,7 @@ SHARING = 4e-5 * SECOND, 1e-3 * SECOND, 4e-3 * SECOND  # past each, one more dra
 
 # Extending a run
 ENOUGH, MARGIN = 480.0, 1.35  # an ESS that is above 400 beyond its own error, and what to aim for
-MOST_EXTENSION, MOST_THINNING = 120 * SECOND, 64  # the bounds of one extension
+MOST_EXTENSION, MOST_THINNING = 60 * SECOND, 64  # the bounds of one extension
 REFITTED_DRAWS = 600  # to which an extension's proposals are fitted, more than the pilots made
 MOST_GROWTH = 8  # a very low ESS may only show that the chains had not settled
 FEWEST_JUDGED = 50  # draws in a chain; of fewer the ESS says nothing
