@@ -3,7 +3,8 @@
 FOLDER holds the tables DEMO, DEMO_B, OCQ, OCQ_B, TELO_A and TELO_B of the US National Center for
 Health Statistics, as .xpt or .csv files. The survey's sampling weights are not used.
 
-The findings come from `fit`. The heatmaps follow Fan, Pan and McCormick, and use their model.
+The findings come from `fit`, on the log scale. The heatmaps follow Fan, Pan and McCormick, and use
+their model and the raw lengths.
 """
 
 import argparse
@@ -67,8 +68,11 @@ def read_nhanes(folder):
 
 def analyse(data):
     """Print each factor's steps within each race, averaged over the other factors."""
-    idata = pmp.fit(f"telomere ~ pool({', '.join(FACTORS)}, by=race)", data, random_seed=1)
+    # The T/S ratio is skewed, and without the logarithm `fit` warns of its largest values.
+    formula = f"np.log(telomere) ~ pool({', '.join(FACTORS)}, by=race)"
+    idata = pmp.fit(formula, data, random_seed=1)
     print(pmp.diagnostics(idata), end="\n\n")
+    print("Steps in the logarithm of telomere length, so -0.1 is about 10% shorter.", end="\n\n")
     for factor in FACTORS:
         steps = pmp.effects(idata, factor, average=True).drop(columns="empty_share")
         print(steps.to_string(index=False, float_format="{:.3f}".format), end="\n\n")

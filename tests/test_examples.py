@@ -47,7 +47,7 @@ def survey(tmp_path):
     ):
         age = rng.integers(20, 86, n)
         tables = {
-            telomeres: {"TELOMEAN": rng.normal(1.2 - 0.25 * (age > 50), 0.2).round(4)},
+            telomeres: {"TELOMEAN": rng.lognormal(0.2 - 0.25 * (age > 50), 0.2).round(4)},
             people: {
                 "RIAGENDR": rng.integers(1, 3, n),
                 "RIDAGEYR": age,
