@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import fdtrc
 
-from pymc_partitions.checks.least_squares import Columns, Groups, LeastSquares
+from pymc_partitions.checks.least_squares import Groups, LeastSquares, Regressors
 from pymc_partitions.checks.residuals import Residuals
 from pymc_partitions.design.labels import listing
 from pymc_partitions.design.profiles import determines
@@ -140,5 +140,5 @@ def _rank(found: Residuals, units: Groups) -> int:
     for each in study.groupings.values():
         if determines(units.codes, each.codes):
             known.append(Groups.of(each.codes[example]))
-    columns = Columns.of(known, np.empty((0, units.size)))
+    columns = Regressors.of(known, np.empty((0, units.size)))
     return LeastSquares(columns, np.sign(units.sums(found.fit.root))).freedom if columns else 0

@@ -46,7 +46,7 @@ class Groups(NamedTuple):
         return x * (np.where(left > _COLLINEAR * whole, left, np.inf) ** -0.5)[self.codes]
 
 
-class Columns(NamedTuple):
+class Regressors(NamedTuple):
     """The `largest` set with its `slopes`, the `others`, and (column, row) `plain` ones."""
 
     largest: Groups
@@ -55,7 +55,7 @@ class Columns(NamedTuple):
     plain: NDArray
 
     @classmethod
-    def of(cls, sets: Sequence[Groups], plain: NDArray) -> "Columns | None":
+    def of(cls, sets: Sequence[Groups], plain: NDArray) -> "Regressors | None":
         """Return None if they would take too long. Some set must be of intercepts."""
         largest = max(sets, key=lambda each: (each.values is None, each.size))
         slopes, others = [], []
@@ -75,7 +75,7 @@ class Columns(NamedTuple):
 class LeastSquares:
     """The projection on some columns. All vectors are times `root`, that of the rows' weights."""
 
-    def __init__(self, columns: Columns, root: NDArray) -> None:
+    def __init__(self, columns: Regressors, root: NDArray) -> None:
         self.root, self._largest = root, columns.largest
         self._own = [self._largest.unit(root)]
         for values in columns.slopes:

@@ -96,7 +96,7 @@ class _Table:
             # Overdispersed counts would show main effects by chance.
             freedom = np.inf
             squares = max(dispersion or 1.0, 1.0)
-        noise = _Noise(squares, freedom, knows_noise)
+        noise = _Unexplained(squares, freedom, knows_noise)
         each = {f: noise.p_value(*found) for f, found in gains.items()}
         clearest = min(gains, key=lambda f: (each[f], -gains[f][0]))
         if len(gains) > 1:
@@ -111,7 +111,7 @@ class _Table:
         return min(p * len(each), 1.0), float(clearest)
 
 
-class _Noise:
+class _Unexplained:
     """What main effects leave: a sum of `squares` or, with infinite `freedom`, their mean."""
 
     def __init__(self, squares: float, freedom: float, is_known: bool) -> None:

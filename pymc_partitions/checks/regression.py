@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-Link = Literal["identity", "logit", "log"]
+LinkName = Literal["identity", "logit", "log"]
 
 _MAX_STEPS, _LONGEST_STEP = 15, 3.0
 # A column that the others explain but for this share of its square adds nothing.

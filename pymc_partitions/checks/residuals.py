@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from pymc_partitions.checks.least_squares import Columns, Groups, LeastSquares
+from pymc_partitions.checks.least_squares import Groups, LeastSquares, Regressors
 from pymc_partitions.design import Layout
 from pymc_partitions.design.profiles import determines
 
@@ -96,7 +96,7 @@ class Residuals:
     """
 
     study: Study
-    columns: Columns
+    columns: Regressors
     fit: LeastSquares
     y: NDArray
     order: int | None = None
@@ -166,7 +166,7 @@ def find_residuals(study: Study) -> Residuals | None:
             if len(terms) ** 2 * len(study.y) > _MAX_EFFORT:
                 break
             sets = [Groups.of(study.combined(term)[study.cell]) for term in terms]
-        if (columns := Columns.of([*sets, *groups], study.covariates)) is None:
+        if (columns := Regressors.of([*sets, *groups], study.covariates)) is None:
             continue
         if is_normal:
             fit = LeastSquares(columns, np.sqrt(study.size))
@@ -191,7 +191,7 @@ def _by_strata(found: Residuals) -> Residuals:
     return found
 
 
-def _fit_counts(study: Study, columns: Columns) -> Residuals:
+def _fit_counts(study: Study, columns: Regressors) -> Residuals:
     """Fit by iterated weighted least squares, and return the last round's working residuals."""
     y, n, is_logit = study.y, study.size, study.link == "logit"
     kept = (n > 0) & np.isfinite(study.offset)

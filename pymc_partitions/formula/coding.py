@@ -25,7 +25,7 @@ Choice = tuple[int | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Operand:
     """One side of an interaction: a matrix of numbers, or each row's position in `levels`."""
 
     node: Node
@@ -45,7 +45,7 @@ class Part:
         return str(at + 1) if self.size > 1 else None
 
 
-def combinations_of(parts: Sequence[Part]) -> np.ndarray:
+def combinations_of(parts: Sequence[Operand]) -> np.ndarray:
     """Return the combinations of the categorical parts' levels that occur, one to a row."""
     codes = {str(i): part.values for i, part in enumerate(parts) if part.levels is not None}
     return group_rows(codes, list(codes), {})[1] if codes else np.zeros((1, 0), dtype=np.int64)
@@ -60,7 +60,7 @@ class Coder:
         self._spanned: dict[frozenset[Node], list[set[Node]]] = {frozenset(): [set()]}
 
     def code(
-        self, name: str, parts: Sequence[Part], fixed: Sequence[Part]
+        self, name: str, parts: Sequence[Operand], fixed: Sequence[Operand]
     ) -> tuple[list[Choice], np.ndarray | None]:
         """Return a term's columns and, if some are lacking, the combinations that have rows.
 
@@ -122,7 +122,7 @@ class Coder:
             )
 
 
-def older_choices(parts: Sequence[Part], skips: Sequence[int], skip_first: bool) -> list[Choice]:
+def older_choices(parts: Sequence[Operand], skips: Sequence[int], skip_first: bool) -> list[Choice]:
     """Return the columns of a term in a recipe of format 1."""
     ranges = [range(skip, part.size) for part, skip in zip(parts, skips, strict=True)]
     return list(islice(product(*ranges), int(skip_first), None))

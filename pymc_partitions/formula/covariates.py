@@ -19,7 +19,7 @@ from pymc_partitions.storage.levels import decode_levels, encode_levels
 from pymc_partitions.storage.syntax import Node
 
 from .categories import factorize, learn_levels, unwrap
-from .coding import Choice, Coder, Part, combinations_of, older_choices
+from .coding import Choice, Coder, Operand, combinations_of, older_choices
 from .evaluation import Scope, describe
 from .names import output_name
 from .terms import Term
@@ -114,7 +114,7 @@ def rebuild_covariate(recipe: Mapping[str, Any], scope: Scope) -> Covariate:
     return _multiply(recipe["name"], parts, choices, scope)
 
 
-def _learn_part(node: Node, scope: Scope, listed: Mapping[str, Any]) -> Part:
+def _learn_part(node: Node, scope: Scope, listed: Mapping[str, Any]) -> Operand:
     inner = unwrap(node)
     values = scope.vector(inner) if node.is_call("C") else scope.rows(inner)
     is_declared = node.is_call("C") or isinstance(values.dtype, pd.CategoricalDtype)
@@ -134,7 +134,7 @@ def _learn_part(node: Node, scope: Scope, listed: Mapping[str, Any]) -> Part:
             f"The covariate {node} is constant: every row has {listing(levels)}. Remove it from "
             "the formula."
         )
-    return Part(inner, codes, levels)
+    return Operand(inner, codes, levels)
 
 
 def holds_numbers(values: Any) -> bool:
@@ -142,13 +142,13 @@ def holds_numbers(values: Any) -> bool:
     return values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values) in _NUMBERS
 
 
-def _numeric_part(node: Node, values: Any, scope: Scope) -> Part:
+def _numeric_part(node: Node, values: Any, scope: Scope) -> Operand:
     numbers = scope.numbers(node, values)
     scope.check_finite(node, numbers)
-    return Part(node, numbers if numbers.ndim == 2 else numbers[:, None])
+    return Operand(node, numbers if numbers.ndim == 2 else numbers[:, None])
 
 
-def _match_part(node: Node, levels: Sequence[Any], scope: Scope) -> Part:
+def _match_part(node: Node, levels: Sequence[Any], scope: Scope) -> Operand:
     codes, values = factorize(node, scope.vector(node), scope)
     positions = locate(values, levels)
     if unknown := [value for value, at in zip(values, positions, strict=True) if at < 0]:
@@ -157,11 +157,11 @@ def _match_part(node: Node, levels: Sequence[Any], scope: Scope) -> Part:
             f"not, so there is no coefficient for it.{point_to_lookalike(unknown[0], levels)} "
             f"Choose from {list_levels(levels)}, or drop those rows."
         )
-    return Part(node, np.array(positions, dtype=np.int64)[codes], levels)
+    return Operand(node, np.array(positions, dtype=np.int64)[codes], levels)
 
 
 def _multiply(
-    name: str, parts: Sequence[Part], choices: Sequence[Choice], scope: Scope
+    name: str, parts: Sequence[Operand], choices: Sequence[Choice], scope: Scope
 ) -> Covariate:
     """Form each chosen product of the parts' columns."""
     values = np.ones((scope.table.n_rows, len(choices)), order="F")

@@ -16,7 +16,7 @@ from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.algebra.rows import Sorted, predict_rows
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.products import CrossProducts
-from pymc_partitions.linear.rows import Rows, distinct_rows
+from pymc_partitions.linear.rows import SparseRows, distinct_rows
 from pymc_partitions.linear.scales import Scales
 
 
@@ -27,7 +27,7 @@ class TrueLikelihood:
         self,
         family: Family,
         predictor: Predictor,
-        rows: Rows,
+        rows: SparseRows,
         y: NDArray,
         n: NDArray,
         offset: NDArray,
@@ -151,7 +151,7 @@ class Approximation:
         return np.where(np.isnan(errors), -np.inf, errors)
 
 
-def _sort(predictor: Predictor, rows: Rows, runs: NDArray) -> Sorted:
+def _sort(predictor: Predictor, rows: SparseRows, runs: NDArray) -> Sorted:
     firsts = np.cumsum([0, *(basis.layout.n_cells for basis in predictor.bases)])
     parts = [(first + x.codes, x.values) for first, x in zip(firsts, rows.cells, strict=False)]
     groups = zip(predictor.groups, rows.groups, strict=True)

@@ -15,7 +15,7 @@ from scipy.special import gammaln
 from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.products import CrossProducts, Totals
-from pymc_partitions.linear.rows import Rows, distinct_rows
+from pymc_partitions.linear.rows import SparseRows, distinct_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Mixture:
     """Rows with their `weight`, their outcome `y` net of the centre, and squares `within` them."""
 
     predictor: Predictor
-    rows: Rows
+    rows: SparseRows
     weight: NDArray
     y: NDArray
     within: NDArray
@@ -94,7 +94,7 @@ class Mixture:
     def of(
         cls,
         predictor: Predictor,
-        rows: Rows,
+        rows: SparseRows,
         values: Sequence[NDArray],
         tails: int | None,
         strata: tuple[int, NDArray, NDArray] | None,

@@ -11,7 +11,7 @@ from scipy import sparse
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.predictor import Predictor
-from pymc_partitions.linear.rows import Indexed, Rows
+from pymc_partitions.linear.rows import Indexed, SparseRows
 
 
 class Totals:
@@ -45,7 +45,7 @@ class CrossProducts:
     A *part* is a basis, whose codes are cells, or a grouping, whose codes are its groups.
     """
 
-    def __init__(self, predictor: Predictor, rows: Rows) -> None:
+    def __init__(self, predictor: Predictor, rows: SparseRows) -> None:
         self._predictor, self._covariates = predictor, rows.covariates
         self._parts: list[Indexed] = [*rows.cells, *rows.groups]
         sizes = [basis.layout.n_cells for basis in predictor.bases] + [*map(len, predictor.groups)]

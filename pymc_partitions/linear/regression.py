@@ -21,7 +21,7 @@ from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior, Priors
 from pymc_partitions.linear.products import CrossProducts
-from pymc_partitions.linear.rows import Indexed, Rows, distinct_rows
+from pymc_partitions.linear.rows import Indexed, SparseRows, distinct_rows
 from pymc_partitions.linear.scales import Scales, Sd
 from pymc_partitions.linear.step_prior import (
     EffectSteps,
@@ -71,7 +71,7 @@ class Regression:
             if term.design
         }
         columns = [x for term in self._covariates for x in _standard(term)]
-        self.rows = Rows(
+        self.rows = SparseRows(
             (Indexed(observed.cell), *(_indexed(term, _standard(term)) for term in self.effects)),
             np.reshape(columns, (len(columns), len(observed.y))),
             tuple(_indexed(term, term.values) for term in self._groupings.values()),

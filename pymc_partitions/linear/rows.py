@@ -26,7 +26,7 @@ class Indexed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class SparseRows:
     """Each row's cell in each basis, its (covariate, row) values, and its groups."""
 
     cells: tuple[Indexed, ...]
@@ -37,9 +37,9 @@ class Rows:
     def cell(self) -> NDArray:
         return self.cells[0].codes
 
-    def take(self, rows: NDArray | slice) -> "Rows":
+    def take(self, rows: NDArray | slice) -> "SparseRows":
         cells, groups = (tuple(x.take(rows) for x in own) for own in (self.cells, self.groups))
-        return Rows(cells, self.covariates[:, rows], groups)
+        return SparseRows(cells, self.covariates[:, rows], groups)
 
     def columns(self) -> Iterator[NDArray]:
         """Yield all that tells two rows' predictors apart."""

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 from pymc_partitions.model.conjugate.block import ConjugateBlock
 from pymc_partitions.model.conjugate.graph import PooledGraph
 from pymc_partitions.model.conjugate.tied import TiedRV
-from pymc_partitions.model.interface import Block, Sampler
+from pymc_partitions.model.interface import Sampler, VariableBlock
 from pymc_partitions.model.linear.block import StepBlock
 from pymc_partitions.model.linear.built import BuiltBlock
 from pymc_partitions.model.linear.steps import StepRV
@@ -25,7 +25,7 @@ def is_ours(rv: Variable, model: pm.Model | None) -> bool:
 
 def find_blocks(
     model: pm.Model, wanted: Sequence[Variable], compile_kwargs: Mapping[str, Any] | None = None
-) -> list[Block]:
+) -> list[VariableBlock]:
     """Pair the free partitions with their means; keep the pairs that hold a `wanted` one."""
     if wanted and (built := BuiltBlock.of(model)) is not None:
         return [built]
@@ -44,7 +44,7 @@ def find_blocks(
     ]
     paired = {rv for pair in pairs for rv in pair}
     pairs += [(rv, None) for rv in ours if rv not in paired]
-    blocks: list[Block] = [
+    blocks: list[VariableBlock] = [
         ConjugateBlock(PooledGraph(model, *pair, compile_kwargs))
         for pair in pairs
         if set(pair) & set(wanted)
@@ -80,11 +80,11 @@ def read_samplers(model: pm.Model, var_name: str | None) -> list[Sampler]:
     return [block.sampler() for block in blocks.values()]
 
 
-def _with_outcome(model: pm.Model) -> dict[str, Block]:
+def _with_outcome(model: pm.Model) -> dict[str, VariableBlock]:
     return {block.name: block for block in find_blocks(model, model.free_RVs) if block.has_outcome}
 
 
-def _choose(blocks: Mapping[str, Block], var_name: str | None) -> Sampler:
+def _choose(blocks: Mapping[str, VariableBlock], var_name: str | None) -> Sampler:
     return blocks[choose_partition(list(blocks), var_name, "model")].sampler()
 
 

@@ -61,7 +61,7 @@ class Updater(Protocol):
         """Update `point` in place."""
 
 
-class Block(Protocol):
+class VariableBlock(Protocol):
     """A partition, and the variables that an engine samples with it, as a model holds them."""
 
     @property

@@ -14,7 +14,7 @@ from statsmodels.stats.anova import anova_lm
 
 import pymc_partitions as pmp
 from pymc_partitions.checks import least_squares
-from pymc_partitions.checks.least_squares import Columns, Groups, LeastSquares
+from pymc_partitions.checks.least_squares import Groups, LeastSquares, Regressors
 from pymc_partitions.fitting.assumptions import check_assumptions
 from pymc_partitions.formula.precision import NoiseColumns
 from pymc_partitions.formula.specification import specify
@@ -59,12 +59,14 @@ def test_least_squares_against_a_dense_projection(monkeypatch):
     dense = [np.eye(g.size)[g.codes].T * (1 if g.values is None else g.values) for g in sets]
     dense = (np.vstack([*dense, plain]) * root).T
     hat = dense @ np.linalg.pinv(dense, 1e-10)
-    fit = LeastSquares(Columns.of(sets, plain), root)
+    fit = LeastSquares(Regressors.of(sets, plain), root)
     np.testing.assert_allclose(fit.residuals(root * y), root * y - hat @ (root * y), atol=1e-9)
     np.testing.assert_allclose(fit.room, (root > 0) - hat.diagonal(), atol=1e-6)
     assert fit.freedom == n - 6 - np.linalg.matrix_rank(dense)
     monkeypatch.setattr(least_squares, "_EXACT_EFFORT", 0)
-    np.testing.assert_allclose(LeastSquares(Columns.of(sets, plain), root).room, fit.room, atol=0.2)
+    np.testing.assert_allclose(
+        LeastSquares(Regressors.of(sets, plain), root).room, fit.room, atol=0.2
+    )
 
 
 def test_an_outlier_is_the_deleted_residual_and_has_its_label():

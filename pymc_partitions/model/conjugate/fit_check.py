@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc_partitions.checks.findings import Findings
 from pymc_partitions.checks.leftover import check_residuals
 from pymc_partitions.checks.pooling import PoolPriors, best_pools, profiled_pools
-from pymc_partitions.checks.regression import Link, PooledRows
+from pymc_partitions.checks.regression import LinkName, PooledRows
 from pymc_partitions.conjugate.families.normal import NormalPrior
 from pymc_partitions.conjugate.rounding import check_rounding
 from pymc_partitions.model.conjugate.graph import PooledGraph
@@ -64,7 +64,7 @@ def _with_groups(rows: PooledRows, graph: PooledGraph, sigma: float) -> PooledRo
     return replace(rows, spare_freedom=groups.degrees_of_freedom, spare_squares=squares)
 
 
-def _only_term(graph: PooledGraph) -> tuple[Link, RowTerm] | None:
+def _only_term(graph: PooledGraph) -> tuple[LinkName, RowTerm] | None:
     """Return the likelihood, if it is one term whose link is known."""
     if len(graph.terms) + len(graph.others) != 1:
         return None

@@ -19,7 +19,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_partitions.checks.regression import Link, PooledRows
+from pymc_partitions.checks.regression import LinkName, PooledRows
 from pymc_partitions.model.conjugate.terms import RowTerm
 from pymc_partitions.model.graphs import evaluate, is_data, is_take, parameters_of, random_parents
 
@@ -94,7 +94,7 @@ def _shape(rv: Variable) -> tuple[int, ...]:
     return tuple(int(evaluate(n) if isinstance(n, Variable) else n) for n in lengths)
 
 
-def observations_of(link: Link, rows: RowTerm) -> PooledRows:
+def observations_of(link: LinkName, rows: RowTerm) -> PooledRows:
     """Return rows whose offset and scale have values."""
     cell, y, offset, scale = np.broadcast_arrays(*rows)
     size = scale**-2.0 if link == "identity" else scale.astype(float)

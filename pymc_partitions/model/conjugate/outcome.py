@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from pymc_partitions.design import layout_of, rows_of
 from pymc_partitions.model.arguments import column, known
 from pymc_partitions.model.conjugate.graph import PooledGraph
-from pymc_partitions.model.conjugate.tied import Groups, TiedRV, Ties
+from pymc_partitions.model.conjugate.tied import Aggregates, TiedRV, Ties
 from pymc_partitions.model.graphs import evaluate, is_random
 from pymc_partitions.model.partition import check_partition
 from pymc_partitions.model.records import add_record, publish
@@ -92,16 +92,16 @@ class OutcomeBuilder:
             return self.rows.counts
         return pm.Data(f"{self.name}_counts", self.rows.counts)
 
-    def groups(self, y: NDArray | None, *within: float) -> Groups | None:
+    def groups(self, y: NDArray | None, *within: float) -> Aggregates | None:
         if self.rows.counts is None or y is None:
             return None
-        return Groups(self.model.name_for(self.name), self.rows.cell, y, *within)
+        return Aggregates(self.model.name_for(self.name), self.rows.cell, y, *within)
 
     def add_means(
         self,
         op: type[TiedRV],
         *params: TensorVariable,
-        groups: Groups | None = None,
+        groups: Aggregates | None = None,
         weights: NDArray | None = None,
     ) -> TensorVariable:
         model, layout, partition = self.model, self.layout, self._partition

@@ -20,7 +20,7 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
-from pymc_partitions.checks.regression import Link
+from pymc_partitions.checks.regression import LinkName
 from pymc_partitions.conjugate.families import binomial, normal, poisson
 from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.families.normal import Normal, NormalPrior
@@ -40,7 +40,7 @@ _assert_tied = CheckAndRaise(ValueError, _UNTIED)
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class Aggregates:
     """Aggregated data, and what their rows' log likelihood has beyond that of the groups."""
 
     observed: str
@@ -62,7 +62,7 @@ class Ties:
     partition: str
     layout: Layout
     is_aggregated: bool = False
-    groups: Groups | None = None
+    groups: Aggregates | None = None
     weights: NDArray | None = None
 
 
@@ -76,7 +76,7 @@ class TiedRV(DesignRV[Ties]):
     family: ClassVar[type[PoolFamily]]
     parameters: ClassVar[tuple[str, ...]]
     distribution: ClassVar[Any]
-    link: ClassVar[Link]  # on which main effects add up
+    link: ClassVar[LinkName]  # on which main effects add up
 
     @staticmethod
     @abstractmethod
@@ -104,7 +104,7 @@ class TiedRV(DesignRV[Ties]):
         return {}
 
     def row_sd(self, params: Mapping[str, float]) -> float:
-        """Return the `sigma` for `Groups.log_within`, which only the g-prior's rows have."""
+        """Return the `sigma` for `Aggregates.log_within`, which only the g-prior's rows have."""
         return 1.0
 
     @classmethod

@@ -16,7 +16,7 @@ from pymc_partitions.linear.mcmc.problem import Position, Problem, Reading
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.products import CrossProducts
-from pymc_partitions.linear.rows import Indexed, Rows
+from pymc_partitions.linear.rows import Indexed, SparseRows
 from pymc_partitions.linear.scales import Scales, Sd
 from pymc_partitions.linear.target import Target
 from pymc_partitions.model.arguments import check_range
@@ -133,7 +133,7 @@ def _load_kernels() -> None:
     """Use the engine on a toy, so that forked chains inherit its loaded kernels."""
     basis = StepBasis(layout_of(Design({"x": [0, 1]}, "x")))
     predictor, space = Predictor(basis), basis.groupings
-    rows, ones = Rows((Indexed(np.arange(2)),), np.empty((0, 2))), np.ones((1, 2))
+    rows, ones = SparseRows((Indexed(np.arange(2)),), np.empty((0, 2))), np.ones((1, 2))
     products = CrossProducts(predictor, rows)(ones, ones)
     scales = Scales({}, [Sd(1.0)] * 2, Sd(1.0))
     target = Target(predictor, PartitionPrior(basis.layout, space), scales, products)
