@@ -22,26 +22,9 @@ CUT_COLUMNS = ("profile", "factor", "below", "above")
 class Layout:
     """The profiles, cells and cuts of a design. Made by `Design`, or read from a result.
 
-    Attributes
-    ----------
-    factors, by : tuple of str
-        Column names.
-    levels : dict of str to tuple
-        Each factor's levels in order, its control included.
-    control : dict
-        The control level of each factor that has one.
-    unordered : tuple of str
-        The factors whose levels may be pooled in any way.
-    arbitrary_order : tuple of str
-        The other factors that have two levels, besides any control, in no known order.
-    profiles : tuple of Profile
-    n : ndarray of int64
-        Number of observations in each cell.
-    n_cells, n_cuts : int
-    has_pairs : bool
-        Whether a partition has a cut for each pair of unordered levels; see `Profile`.
-    state_type : dtype
-        The smallest integers that hold a partition's entries.
+    `levels` has each factor's in order, its control included, and `n` the observations in each
+    cell. `arbitrary_order` names the ordered factors that have two levels, besides any control, in
+    no known order. `state_type` is the smallest integer that holds a partition's entries.
 
     Examples
     --------

@@ -26,29 +26,14 @@ factor with a control."""
 class Profile:
     """A lattice of cells that is partitioned on its own.
 
-    Attributes
-    ----------
-    label : str
-        Unique within the design, such as ``"state=red, ratio=off"``; ``"all"`` if it is alone.
-    shape : tuple of int
-        Number of levels of each factor; 1 for a factor that is off.
-    levels : tuple of sequences of int
-        For each factor, the positions of those levels in ``Layout.levels[factor]``.
-    by : tuple
-        Values of the `by` columns.
-    cells : slice
-        Its cells among the design's, in C order over `shape`.
-    cuts : slice
-        Its cuts among the design's, factor by factor and level by level. An unordered factor has
-        one for each pair of levels, in the order of `itertools.combinations`, set if they differ.
-    unordered : tuple of bool
-        For each factor, whether its levels may be pooled in any way.
-    factor_cuts : tuple of slice
-        Each factor's cuts, counted from the profile's first.
-    has_pairs : bool
-        False throughout a design whose pairs would be too many. An unordered factor then has an
-        entry for each level after its first: the position of the first level that it is pooled
-        with, which may be its own. Either way, zeros mean one pool.
+    Its `label` is unique within the design, and "all" if it is alone. `levels` has positions in
+    each factor's `Layout.levels`; a factor that is off has one. `cells` run in C order over
+    `shape`, and `cuts` factor by factor; `factor_cuts` count from the profile's first.
+
+    An unordered factor has a cut for each pair of levels, in the order of `itertools.combinations`,
+    set if they differ. `has_pairs` is False throughout a design whose pairs would be too many. Such
+    a factor then has an entry for each level after its first: the position of the first level that
+    it is pooled with, which may be its own. Either way, zeros mean one pool.
 
     Examples
     --------

@@ -23,14 +23,8 @@ _MAX_INSPECTED = 100_000  # distinct values that are searched for the cause of a
 class Rows:
     """The link from a table's rows to the cells of its design.
 
-    Attributes
-    ----------
-    cell : ndarray of int64
-        The cell of each row.
-    counts : ndarray of int64 or None
-        The size of the group that each row stands for, if the data are aggregated.
-    index : pandas.Index or None
-        The table's index, if it had one.
+    `counts` is the size of the group that each row stands for, if the data are aggregated, and
+    `index` is the table's, if it had one.
 
     Examples
     --------
@@ -55,23 +49,10 @@ class Rows:
         allow_scalar: bool = False,
         allow_missing: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Turn an outcome, offset or the like into one finite float per row.
+        """Copy an outcome, offset or the like, called `name` in errors, to a finite float per row.
 
-        Parameters
-        ----------
-        values : Series, array or list
-            Numbers or booleans. A pandas Series must have the index of the design's table.
-        name : str
-            The argument's name, for error messages.
-        allow_scalar : bool, default False
-            Whether one number may stand for all rows. It comes back as a 0-d array.
-        allow_missing : ndarray of bool, optional
-            The rows that may be missing. Missing values come back as NaN.
-
-        Returns
-        -------
-        ndarray of float64
-            A new array, which later changes to `values` do not reach.
+        With `allow_scalar`, one number may stand for all rows, and comes back as a 0-d array. The
+        rows flagged in `allow_missing` may be missing, and come back as NaN.
         """
         if isinstance(values, str):
             raise TypeError(

@@ -31,22 +31,11 @@ _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean")
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """One term's columns.
+    """One term's uncentred (row, column) `values`. A single numeric column has no `labels`.
 
-    Attributes
-    ----------
-    name : str
-        The term's text, safe as the name of a netCDF variable.
-    values : ndarray of float64
-        Shape (rows, columns), uncentred.
-    labels : tuple of str or None
-        A unique label for each column; None for a single numeric column.
-    origin : ndarray of float64
-        The columns on the reference grid, for each combination of the factors that they depend on.
-    centred : ndarray of float64
-        `values` less the `origin` of each row's cell.
-    spread : ndarray of float64
-        The unit of each column, for its slope's prior. New rows have none of these three.
+    `name` is safe as that of a netCDF variable. `origin` has the columns on the reference grid, for
+    each combination of the factors that they depend on, and `centred` is `values` less that of each
+    row's cell. `spread` is each column's unit, for its slope's prior. New rows lack these three.
     """
 
     name: str

@@ -26,15 +26,8 @@ from .specification import RECIPE_FORMAT
 class NewRows(NamedTuple):
     """A formula's terms for new rows, in the order of the `Specification`.
 
-    Attributes
-    ----------
-    covariates : tuple of Covariate
-    offset : ndarray of float64 or None
-        None if the formula has no offset, or the table has none of its columns.
-    groups : tuple of (ndarray of int64 or None)
-        For each grouping, each row's code, or -1 for a new group; None if a column is absent.
-    slopes : tuple of (ndarray of float64 or None)
-        For each grouping that is a slope, its (1, row) values; None if a column is absent.
+    `groups` has each grouping's codes, with -1 for a new group, and `slopes` its (1, row) values if
+    it is a slope. Either is None if a column is absent, and so is `offset` if all of its are.
     """
 
     covariates: tuple[Covariate, ...]
@@ -46,18 +39,8 @@ class NewRows(NamedTuple):
 def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str] = ()) -> NewRows:
     """Evaluate a formula's covariates, offset and groupings on new rows.
 
-    Parameters
-    ----------
-    recipe : dict
-        From `Specification.recipe`, possibly by way of JSON.
-    table : pandas.DataFrame, polars.DataFrame or dict of arrays
-        It must have the covariates' columns.
-    others : collection of str, optional
-        The formula's other columns, which are not taken for misspellings of absent ones.
-
-    Returns
-    -------
-    NewRows
+    `table` must have the covariates' columns. `others` are the formula's other columns, which are
+    not taken for misspellings of absent ones.
 
     Examples
     --------

@@ -78,27 +78,9 @@ def specify(
 ) -> Specification:
     """Evaluate a formula on a table, and check that the model it describes can be fitted.
 
-    Parameters
-    ----------
-    formula : str
-        With one ``pool(...)`` term, such as ``"y ~ pool(a, b) + x + (1|block)"``.
-    data : pandas.DataFrame, polars.DataFrame or dict of arrays
-    family : str, default "gaussian"
-    levels : dict, optional
-        ``{column: [...]}``, as for `Design`. It may also list the levels of a categorical
-        covariate (the reference first), a grouping, or a Bernoulli outcome (the event last).
-    control : dict, optional
-        As for `Design`.
-    dropna : bool, default False
-        Whether to leave out the rows with a missing value in a column that the formula uses.
-    columns : NoiseColumns, optional
-        The columns that tell of the rows' noise.
-    namespace : dict, optional
-        The caller's variables and functions. Columns take precedence, and ``np`` is always NumPy.
-
-    Returns
-    -------
-    Specification
+    The arguments are those of `fit`. `levels` may also list those of a categorical covariate (the
+    reference first), a grouping, or a Bernoulli outcome (the event last). `namespace` has the
+    caller's variables and functions: columns take precedence, and ``np`` is always NumPy.
 
     Examples
     --------
