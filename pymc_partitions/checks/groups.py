@@ -136,7 +136,7 @@ def _rank(found: Residuals, units: Groups) -> int:
     study, example = found.study, np.zeros(units.size, dtype=int)
     example[units.codes] = np.arange(len(units.codes))
     fixed = [column for column, codes in study.levels.items() if determines(units.codes, codes)]
-    known = [Groups.of(study.combined(fixed)[study.cell[example]])]
+    known = [Groups.of(study.layout.combinations(fixed)[study.cell[example]])]
     for each in study.groupings.values():
         if determines(units.codes, each.codes):
             known.append(Groups.of(each.codes[example]))

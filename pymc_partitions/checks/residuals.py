@@ -79,14 +79,6 @@ class Study:
             return 0.0
         return float(gaps.min() ** 2 / 12 * np.median(self.size[some]))
 
-    def combined(self, columns: Sequence[str]) -> NDArray:
-        """Number each cell by its levels of some columns."""
-        number = np.zeros(self.layout.n_cells, dtype=np.int64)
-        for column in columns:
-            own = number * len(self.layout.columns[column]) + self.layout.codes[column]
-            number = pd.factorize(own)[0]
-        return number
-
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
@@ -165,7 +157,7 @@ def find_residuals(study: Study) -> Residuals | None:
             terms = list(combinations(study.columns, order))
             if len(terms) ** 2 * len(study.y) > _MAX_EFFORT:
                 break
-            sets = [Groups.of(study.combined(term)[study.cell]) for term in terms]
+            sets = [Groups.of(study.layout.combinations(term)[study.cell]) for term in terms]
         if (columns := Regressors.of([*sets, *groups], study.covariates)) is None:
             continue
         if is_normal:

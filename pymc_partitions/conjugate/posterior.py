@@ -161,7 +161,7 @@ class ExactPosterior(ConjugatePosterior):
         return self._sum(k).draw(n, rng)
 
     def most_probable(self, i: int, n: int) -> tuple[NDArray, NDArray]:
-        best, _ = search_profile(self._targets[i], np.inf, n, FULL_BUDGET)
+        best = search_profile(self._targets[i], np.inf, n, FULL_BUDGET).members
         return best.states, np.exp(best.scores - self._sum(i).log_total)
 
     def exact_log_evidence(self) -> float:

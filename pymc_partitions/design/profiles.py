@@ -65,24 +65,36 @@ class Profile:
         return hash((self.label, self.shape))  # slices cannot be hashed before Python 3.12
 
 
+def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct rows in sorted order, and return one place of each.
+
+    Whole numbers must be codes, from 0.
+    """
+    number = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        digit = column if column.dtype.kind in "bi" else pd.factorize(column, sort=True)[0]
+        base = int(digit.max()) + 1
+        if (int(number.max()) + 1) * base >= 2**63:  # renumber rather than overflow
+            number, distinct = pd.factorize(number, sort=True)
+            if len(distinct) == len(number):
+                break
+        number *= base
+        number += digit
+    number, distinct = pd.factorize(number, sort=True)
+    example = np.empty(len(distinct), dtype=np.int64)
+    example[number] = np.arange(len(number))
+    return number, example
+
+
 def group_rows(
     codes: Mapping[str, np.ndarray], by: Sequence[str], control: Mapping[str, int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the group of each row, and the groups' keys as the sorted rows of an array."""
     n_rows = len(next(iter(codes.values())))
     digits = [codes[name] for name in by] + [codes[name] != off for name, off in control.items()]
-    group = np.zeros(n_rows, dtype=np.int64)
     if not digits or not n_rows:
-        return group, np.zeros((min(n_rows, 1), len(digits)), dtype=np.int64)
-    for digit in digits:
-        base = int(digit.max()) + 1
-        if (int(group.max()) + 1) * base >= 2**63:  # renumber rather than overflow
-            group = pd.factorize(group, sort=True)[0]
-        group *= base
-        group += digit
-    group, distinct = pd.factorize(group, sort=True)
-    example = np.empty(len(distinct), dtype=np.int64)
-    example[group] = np.arange(n_rows)
+        return np.zeros(n_rows, np.int64), np.zeros((min(n_rows, 1), len(digits)), dtype=np.int64)
+    group, example = distinct_rows(digits)
     return group, np.stack([digit[example] for digit in digits], axis=1).astype(np.int64)
 
 

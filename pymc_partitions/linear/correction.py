@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
+from pymc_partitions.design.profiles import distinct_rows
 from pymc_partitions.families import Family
 from pymc_partitions.families.base import SIGMA
 from pymc_partitions.linear import tuning
@@ -16,7 +17,7 @@ from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.algebra.rows import Sorted, predict_rows
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.products import CrossProducts
-from pymc_partitions.linear.rows import SparseRows, distinct_rows
+from pymc_partitions.linear.rows import SparseRows
 from pymc_partitions.linear.scales import Scales
 
 

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
+from pymc_partitions.design.profiles import distinct_rows
 from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.products import CrossProducts, Totals
-from pymc_partitions.linear.rows import SparseRows, distinct_rows
+from pymc_partitions.linear.rows import SparseRows
 
 
 @dataclass(frozen=True, eq=False)

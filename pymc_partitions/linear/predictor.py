@@ -131,9 +131,8 @@ class Predictor:
             order[own] = np.array([len({*kind} - {PROFILE}) for kind in basis.kinds])[basis.kind]
             profiles += pairwise((own.start + basis.bounds).tolist())
         spans = np.array(profiles, dtype=np.int64)
-        is_small = (
-            np.ptp(spans, axis=1) + min(shared_core.sum(), tuning.CORE) <= tuning.SMALL_WINDOW
-        )
+        n_core = min(int(shared_core.sum()), tuning.CORE)
+        is_small = np.ptp(spans, axis=1) + n_core <= tuning.SMALL_WINDOW
         is_core = np.concatenate([np.zeros(n_pooled, dtype=bool), shared_core])
         block = np.full(self.n_dense, len(spans))
         for i, (first, stop) in enumerate(profiles):

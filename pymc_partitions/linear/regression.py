@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
 from pymc_partitions.design import Layout, layout_of
-from pymc_partitions.design.profiles import determines
+from pymc_partitions.design.profiles import determines, distinct_rows
 from pymc_partitions.families.base import SIGMA, Calibration
 from pymc_partitions.families.distributions import HalfNormal, LogNormal, ScalePrior
 from pymc_partitions.linear import tuning
@@ -21,7 +21,7 @@ from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior, Priors
 from pymc_partitions.linear.products import CrossProducts
-from pymc_partitions.linear.rows import Indexed, SparseRows, distinct_rows
+from pymc_partitions.linear.rows import Indexed, SparseRows
 from pymc_partitions.linear.scales import Scales, Sd
 from pymc_partitions.linear.step_prior import (
     EffectSteps,

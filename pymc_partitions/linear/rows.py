@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
@@ -76,16 +75,3 @@ class SparseRows:
             return nest.effort(n_dense) + factoring_effort(n_dense)
 
         return min(nests, key=effort)
-
-
-def distinct_rows(columns: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
-    """Number the distinct rows in sorted order, and return one place of each."""
-    number = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
-        codes, values = pd.factorize(column, sort=True)
-        number, distinct = pd.factorize(number * len(values) + codes, sort=True)
-        if len(distinct) == len(number):
-            break
-    first = np.empty(number.max() + 1, dtype=np.int64)
-    first[number] = np.arange(len(number))
-    return number, first

@@ -33,16 +33,12 @@ class Yardstick(NamedTuple):
 
 @dataclass(frozen=True)
 class Subject:
-    """`options` are what the public answers need to read the same partition in the same way."""
+    """A result with the words for its outcome, and the `prob` of its intervals."""
 
     idata: Any
     result: Result
     outcome: OutcomeWords
     prob: float
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return {"prob": self.prob, "var_name": self.result.name}
 
     @cached_property
     def scale(self) -> Scale:

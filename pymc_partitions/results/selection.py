@@ -72,10 +72,7 @@ def select_cells(layout: Layout, where: Where, argument: str = "where") -> NDArr
 
 def group_numbers(layout: Layout, columns: Sequence[str], cells: NDArray) -> NDArray:
     """Number the combinations of `columns` among `cells`, in order of appearance."""
-    group = np.zeros(len(cells), dtype=np.int64)
-    for column in columns:
-        group = pd.factorize(group * len(layout.columns[column]) + layout.codes[column][cells])[0]
-    return group
+    return pd.factorize(layout.combinations(columns)[cells])[0]
 
 
 def group_shares(n: NDArray, group: NDArray) -> NDArray:

@@ -40,14 +40,8 @@ _MAX_RING = 2**20
 
 def search_profile(
     target: PoolTarget, epsilon: float, size: int, budget: float, hints: NDArray | None = None
-) -> tuple[Ranked, bool]:
-    """Return up to `size` best partitions within `epsilon`, and whether they are proved best."""
-    return _search(target, epsilon, size, budget, hints)[:2]
-
-
-def _search(
-    target: PoolTarget, epsilon: float, size: int, budget: float, hints: NDArray | None
 ) -> Found:
+    """Find up to `size` best partitions within `epsilon`."""
     boxes, bound = BoxAxes.of(target.shape).size, np.inf
     if hints is None:
         known = climb(target, 2 if boxes < 2**18 else 16)
@@ -98,7 +92,7 @@ def find_seeds(
         return Seeds(score_and_rank(target, seeding.seeds), False, None)
     max_size = seeding.max_size or _MAX_RING // max(count_cuts(target), 1)
     limits = search_limits(seeding.epsilon, max_size)
-    found = _search(target, *limits, SEED_BUDGET, hints)
+    found = search_profile(target, *limits, SEED_BUDGET, hints)
     if not found.finished:
         found = _search_deeper(target, *limits, found, draws)
     members, certified, epsilon = close_set([found[:2]], seeding.epsilon, max_size)
@@ -113,7 +107,7 @@ def joint_set(
     max_size = seeding.max_size or min(DEFAULT_MAX_SIZE, largest_set(layout.n_cuts))
     limits = search_limits(seeding.epsilon, max_size)
     tasks = [partial(search_profile, t, *limits, FULL_BUDGET) for t in targets]
-    found = workers.map(tasks, "Searching")
+    found = [each[:2] for each in workers.map(tasks, "Searching")]
     members, certified, epsilon = close_set(found, seeding.epsilon, max_size)
     constant = sum(target.log_constant for target in targets)
     return Seeds(members, certified, epsilon).shifted(constant)
