@@ -22,7 +22,8 @@ from problems import show, timed
 
 import pymc_partitions as pmp
 
-SIZES, SAMPLES, DRAWS = (200, 2000), 10, 4000
+SIZES, SAMPLES, DRAWS = (200, 2000), 6, 4000
+PARTITION_SIZES = (500, 2000)
 REAL_STEP, CALLED_ZERO, ROUNDING = 0.1, 0.95, 1e-9
 BASELINE = "hierarchical"
 
@@ -132,10 +133,12 @@ def measure(method, sample, population):
     return score(draws, population) | {"s": seconds, "warned": int(warned)}
 
 
-def run(methods, names, sizes=SIZES, samples=SAMPLES, cache=None, reuse=()):
+def run(methods, names, sizes=None, samples=SAMPLES, cache=None, reuse=()):
     """Return one row of scores for each fit. A fit that raises is reported, and marked `failed`."""
     fits = []
-    for table, size, number, method in product(names, sizes, range(samples), methods):
+    usual = {name: PARTITION_SIZES if name == "partition" else SIZES for name in names}
+    cases = [(name, size) for name in names for size in sizes or usual[name]]
+    for (table, size), number, method in product(cases, range(samples), methods):
         group = populations.GROUPS[table]
         if method == "paper" and group in ("count", "unordered"):
             continue
@@ -214,7 +217,7 @@ def main():
     add("--methods", choices=METHODS, default=list(METHODS))
     add("--tables", choices=populations.GROUPS, default=[], help="by default all")
     add("--groups", choices=TARGETS, default=[], help="add these groups' tables")
-    add("--sizes", type=int, default=SIZES, help="rows in a sample")
+    add("--sizes", type=int, help="rows in a sample")
     add("--reuse", choices=METHODS, default=["raw", BASELINE], help="whose cached scores to read")
     parser.add_argument("--samples", type=int, default=SAMPLES, help="for each table and size")
     parser.add_argument("--cache", type=Path, help="a folder in which to keep every fit's scores")

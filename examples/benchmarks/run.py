@@ -12,6 +12,7 @@ from importlib.metadata import version
 SECTIONS = (
     "designed",
     "honesty",
+    "layouts",
     "fit_speed",
     "speed",
     "search",

@@ -214,8 +214,10 @@ def assert_matches(name, idata, evidence=True):
     assert not evidence or abs(health.log_evidence - exact.log_evidence) < 4 * error
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.long
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(k, marks=() if k in ("t", "gamma") else pytest.mark.long) for k in PROBLEMS],
+)
 def test_annealing(name):
     assert_matches(name, PROBLEMS[name].fit("ais"))
 
@@ -223,7 +225,7 @@ def test_annealing(name):
 @pytest.mark.parametrize(
     "name",
     [
-        k
+        pytest.param(k, marks=() if k in ("plain", "profiles", "weights") else pytest.mark.long)
         for k, v in PROBLEMS.items()
         if v.family == "gaussian" and not re.search(r"\|h|[^1]\|", v.terms) and k != "noise"
     ],
@@ -257,6 +259,7 @@ def test_the_ways_of_large_designs(name, monkeypatch):
 @pytest.mark.parametrize(
     "name", ["unordered", "two unordered", "unordered with groups", "binomial", "t with groups"]
 )
+@pytest.mark.long
 def test_the_moves_of_a_long_factor(name, monkeypatch):
     """They alone move its levels here: sweeps and fresh draws from the start leave it be."""
     for limit, value in {
