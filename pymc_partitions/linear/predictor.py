@@ -132,7 +132,7 @@ class Predictor:
             profiles += pairwise((own.start + basis.bounds).tolist())
         spans = np.array(profiles, dtype=np.int64)
         n_core = min(int(shared_core.sum()), tuning.CORE)
-        is_small = np.ptp(spans, axis=1) + n_core <= tuning.SMALL_WINDOW
+        is_small = spans[:, 1] - spans[:, 0] + n_core <= tuning.SMALL_WINDOW
         is_core = np.concatenate([np.zeros(n_pooled, dtype=bool), shared_core])
         block = np.full(self.n_dense, len(spans))
         for i, (first, stop) in enumerate(profiles):

@@ -86,10 +86,7 @@ def describe_interactions(subject: Subject) -> tuple[list[Section], list[str]]:
         note += " Interactions of three or more columns are not examined."
     if max(counts.values()) > _MAX_LEVELS:
         note += f" Only {_MAX_LEVELS} levels of each larger factor were searched."
-    blocks: list[Block] = [
-        note,
-        *[Points([f.sentence for f in claims[:_MAX_LISTED]])] * bool(claims),
-    ]
+    blocks: list[Block] = [note, Points([f.sentence for f in claims[:_MAX_LISTED]] or lines)]
     return [Section("Interactions", blocks)], lines
 
 

@@ -42,6 +42,11 @@ def test_every_figure_names_the_levels_and_the_outcome(plot):
     if plot in (pmp.plot_annealing, pmp.plot_rashomon):
         assert "rung" in found or "epsilon" in found
         return
+    if plot is pmp.plot_residuals:
+        by_arm = words(plot(trial_fit(), x="arm"))
+        assert all(arm in by_arm for arm in ARMS)
+        assert "fitted value, on the logit scale" in found
+        return
     assert all(arm in found for arm in ARMS)
     assert "grown" in found
     if plot not in (pmp.plot_cuts, pmp.plot_confidence):
