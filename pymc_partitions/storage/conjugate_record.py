@@ -70,26 +70,21 @@ class ConjugateRecord(Record):
         return self.findings.checked()
 
     @classmethod
-    def restore(
-        cls,
-        base: Record,
-        header: Mapping[str, Any],
-        statistics: Mapping[str, NDArray],
-        parameters: Mapping[str, float | None],
-    ) -> "ConjugateRecord":
-        if (family_type := FAMILIES.get(header["family"])) is None:
+    def restore(cls, base: Record, saved: Mapping[str, Any]) -> "ConjugateRecord":
+        if (family_type := FAMILIES.get(saved["family"])) is None:
             raise ValueError(
-                f"The result has the family {header['family']!r}, which this release of "
+                f"The result has the family {saved['family']!r}, which this release of "
                 "pymc_partitions does not know. Upgrade it."
             )
-        family, penalty = None, parameters["penalty"]
+        family, penalty, names = None, saved["penalty"], family_type.statistic_names
         if penalty is not None:
-            sums = np.stack([statistics[key] for key in family_type.statistic_names])
-            scalars = {key: parameters[key] for key in _parameter_names(family_type)}
-            family = family_type(sums, statistics["log_constant"], **scalars)
-        known = {key: row for key, row in statistics.items() if not np.isnan(row).any()}
+            scalars = {key: saved[key] for key in _parameter_names(family_type)}
+            sums = np.stack([saved[key] for key in names])
+            family = family_type(sums, saved["log_constant"], **scalars)
+        rows = {key: saved[key] for key in ("log_constant", *names) if key in saved}
+        known = {key: row for key, row in rows.items() if not np.isnan(row).any()}
         common = base.name, base.layout, base.means, base.n, base.raw_mean
-        return cls(*common, family_type, family, penalty, known, Findings.read(parameters))
+        return cls(*common, family_type, family, penalty, known, Findings.read(saved))
 
     def posterior(self, sample: Sample) -> Posterior:
         if self.family is None:

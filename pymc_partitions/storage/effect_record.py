@@ -62,13 +62,6 @@ class EffectRecord(Record):
         return (self.treatment_sd[cell] > 0) | is_same
 
     @classmethod
-    def restore(
-        cls,
-        base: Record,
-        header: Mapping[str, Any],
-        statistics: Mapping[str, NDArray],
-        parameters: Mapping[str, float | None],
-    ) -> "EffectRecord":
-        saved = {**header, **statistics, **parameters}
+    def restore(cls, base: Record, saved: Mapping[str, Any]) -> "EffectRecord":
         own = {name: saved[name] for name in (*_HEADER, *_STATISTICS, *_PARAMETERS)}
         return cls(**vars(base), **own)

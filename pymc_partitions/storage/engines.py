@@ -70,7 +70,7 @@ def read_record(dataset: Any, name: str) -> Record:
     try:
         layout.n[:] = statistics["n"]
         base = Record(name, layout, header["means"], layout.n, statistics["raw_mean"])
-        return RECORD_TYPES[engine].restore(base, header, statistics, parameters)
+        return RECORD_TYPES[engine].restore(base, header | statistics | parameters)
     except KeyError as error:
         raise cut_down(f"{statistic} or {parameter}", f"it lacks {error}") from error
 

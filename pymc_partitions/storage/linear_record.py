@@ -122,21 +122,15 @@ class LinearRecord(Record):
         return self.findings.checked()
 
     @classmethod
-    def restore(
-        cls,
-        base: Record,
-        header: Mapping[str, Any],
-        statistics: Mapping[str, NDArray],
-        parameters: Mapping[str, float | None],
-    ) -> "LinearRecord":
-        link, priors = header["link"], header.get("priors")
+    def restore(cls, base: Record, saved: Mapping[str, Any]) -> "LinearRecord":
+        link, priors = saved["link"], saved.get("priors")
         return cls(
             **vars(base),
-            order=header["order"],
-            scales=tuple(header["scales"]),
+            order=saved["order"],
+            scales=tuple(saved["scales"]),
             link=link and StepMap.from_json(link),
-            amounts={name: statistics[name] for name in _SIZES if name in statistics},
-            findings=Findings.read(parameters),
+            amounts={name: saved[name] for name in _SIZES if name in saved},
+            findings=Findings.read(saved),
             priors=priors and Priors(**priors),
         )
 

@@ -56,14 +56,8 @@ class Record:
         return []
 
     @classmethod
-    def restore(
-        cls,
-        base: "Record",
-        header: Mapping[str, Any],
-        statistics: Mapping[str, NDArray],
-        parameters: Mapping[str, float | None],
-    ) -> "Record":
-        """Add to `base` what the three methods above stored."""
+    def restore(cls, base: "Record", saved: Mapping[str, Any]) -> "Record":
+        """Add to `base` what `header`, `statistics` and `parameters` stored; their keys differ."""
         return cls(base.name, base.layout, base.means, base.n, base.raw_mean)
 
     def posterior(self, sample: Sample) -> Posterior:
