@@ -218,7 +218,7 @@ def posterior(
         named, size = {"log_scales": np.log(np.hstack([a, r, extra, *taus]))}, trials
         extra = extra / np.sqrt(weights)
         if family == "t":
-            size = 24 / rng.gamma(2, 1, (m, 1))
+            size = 45 / rng.gamma(3, 1, (m, 1))
             named["nu"] = np.log(size)
         if strata is not None:
             half = rng.lognormal(np.log(6), 1.2, (m, 1)) / 2

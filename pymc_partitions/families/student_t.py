@@ -14,10 +14,10 @@ from .gaussian import Gaussian
 class StudentT(Gaussian):
     name, title, synonyms = "t", "Student-t", ("student", "studentt", "robust")
     is_normal, tails, conjugate = False, "nu", None
-    # The median is 14. One gross outlier would pull a flatter prior below 2, where the other rows
+    # The median is 17. One gross outlier would pull a flatter prior below 2, where the other rows
     # seem far more precise than they are.
     parameters: ClassVar = {
-        "nu": Parameter(InverseGamma(2.0, 24.0), "degrees of freedom (few mean heavy tails)")
+        "nu": Parameter(InverseGamma(3.0, 45.0), "degrees of freedom (few mean heavy tails)")
     }
 
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, given: Given) -> NDArray:
