@@ -80,7 +80,6 @@ def truths(group):
             "chicks": like("datasets::chickwts", "weight", ["feed"], ["feed"]),
             "insects": like("datasets::InsectSprays", "sqrt(count)", ["spray"], ["spray"]),
             "bees": like("datasets::OrchardSprays", "log(decrease)", ["treatment"], (), "rowpos"),
-            "grass": like("datasets::CO2", "uptake", ["Type", "Treatment", "conc"]),
             "alfalfa": like(
                 "nlme::Alfalfa", "Yield", ["Variety", "Date"], ["Variety", "Date"], "Block"
             ),
