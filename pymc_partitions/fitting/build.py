@@ -14,7 +14,7 @@ from pymc_partitions.design.labels import listing
 from pymc_partitions.fitting.assumptions import check_assumptions
 from pymc_partitions.fitting.variables import add_variables
 from pymc_partitions.formula.names import callers_names
-from pymc_partitions.formula.precision import NoiseColumns
+from pymc_partitions.formula.precision import NoiseColumns, check_strata
 from pymc_partitions.formula.specification import Specification, specify
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.observations import Observations
@@ -86,6 +86,8 @@ def build_model(
     )
     if not steps:
         _check_paper(found, columns, order=order, priors=priors or None)
+    cell = rows_of(found.design).cell
+    check_strata(found.precision, found.y, cell, chosen is not None and chosen.step is None)
     groupings = {term.name: term.scale for term in found.groupings if term.scale}
     with FormulaModel(model=None) as model:
         rule: dict[str, Any] = {"penalty": "adaptive", "pooling": chosen.pooling} if chosen else {}

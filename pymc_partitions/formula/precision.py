@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import listing
+from pymc_partitions.design.profiles import distinct_rows
 from pymc_partitions.design.rows import as_floats, read_counts
 from pymc_partitions.design.table import Table, describe_rows
 from pymc_partitions.families import Family
@@ -16,6 +18,9 @@ from pymc_partitions.storage.syntax import Node
 
 from .evaluation import Scope
 from .groupings import learn_grouping
+
+# With so many degrees of freedom, chance alone does not make one sd so many times another.
+_LEAST_FREEDOM, _MOST_UNEVEN = 3, 40.0
 
 
 @dataclass(frozen=True)
@@ -125,3 +130,31 @@ def _read_variances(table: Table, name: str, counts: np.ndarray) -> np.ndarray:
             "variance, which is the square of its sd."
         )
     return values
+
+
+def check_strata(precision: Precision, y: np.ndarray, cell: np.ndarray, sizes_steps: bool) -> None:
+    """Look for a level of `noise` that has next to none, which matters if it `sizes_steps`."""
+    if (strata := precision.strata) is None:
+        return
+    rows = np.ones(len(y)) if precision.variances is None else np.asarray(precision.counts, float)
+    group, first = distinct_rows([strata.groups, cell])
+    y = y - y[first][group]
+    squares = rows * np.square(y - (np.bincount(group, rows * y) / np.bincount(group, rows))[group])
+    squares += (rows - 1) * (0 if precision.variances is None else precision.variances)
+    squares *= 1 if precision.weights is None else precision.weights
+    freedom = np.bincount(strata.groups, rows) - np.bincount(strata.groups[first])
+    if not len(known := np.flatnonzero(freedom >= _LEAST_FREEDOM)):
+        return
+    sds = np.sqrt(np.bincount(strata.groups, squares)[known] / freedom[known])
+    level = repr(strata.labels and strata.labels[known[sds.argmin()]])
+    if sds.min() == 0 < sds.max():
+        raise ValueError(
+            f"The outcome never varies within a cell at the `noise` level {level}, so its sd there "
+            "would be zero. Drop those rows and compare with their value, or leave `noise` out."
+        )
+    if sizes_steps and sds.max() > _MOST_UNEVEN * sds.min():
+        warn(
+            f"The `noise` level {level} has 1/{sds.max() / sds.min():.0f} of the largest sd. Steps "
+            "are expected to be about as small as its noise, which can hide effects among the "
+            "others. Give the size that you expect, as in priors={'step': 1.0}, or take logs."
+        )

@@ -19,10 +19,7 @@ CORE = 32  # in a larger design, a move still integrates out so many main or sha
 LONG_FACTOR = 12  # per so many levels a sweep visits them again: their number of groups is slow
 
 # A long unordered factor's own moves
-MANY_LEVELS, MOST_PRODUCTS = (
-    8,
-    24,
-)  # with fewer levels, or more columns for each, a sweep is as good
+MANY_LEVELS, MOST_PRODUCTS = 8, 24  # with fewer levels, or more columns each, a sweep is as good
 LEVEL_MOVES, MOST_LEVEL_MOVES = 0.4, 40_000  # per step and level squared: about as the rest costs
 LEVEL_EFFORT = 1500.0  # of a move, apart from its algebra
 

@@ -212,6 +212,22 @@ def test_refusals(formula, options, message):
         pmp.build_model(f"{formula} ~ pool(a)", DATA, **options)
 
 
+def test_a_level_with_next_to_no_noise():
+    """The steps are measured in the noise, so it would silence the other levels' effects."""
+    for factor, caught in [
+        (
+            0.0,
+            pytest.raises(ValueError, match="never varies within a cell at the `noise` level '0'"),
+        ),
+        (1e-3, pytest.warns(UserWarning, match=r"level '0' has 1/\d+ of the largest sd.*'step'")),
+    ]:
+        data = DATA.assign(y=(DATA["a"] + NOISE) * np.where(DATA["a"] == 0, factor, 1))
+        with caught:
+            pmp.build_model("y ~ pool(a)", data, noise="a")
+    found = pmp.summary(fit("y ~ pool(a)", data, noise="a", priors={"step": 1.0}))
+    np.testing.assert_allclose(found["mean"], data.groupby("a")["y"].mean(), atol=0.05)
+
+
 def test_toothpaste_from_its_means_sds_and_sizes():
     wide = r_data("HSAUR", "toothpaste")
     groups = pd.wide_to_long(wide, ["n", "mean", "sd"], "Study", "paste", suffix="[AB]")

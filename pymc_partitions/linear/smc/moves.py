@@ -4,7 +4,6 @@ A sweep is reversible under the Normal posterior, so as a proposal it needs a te
 and the approximation's error. On the last rung, with Normal rows, it always passes.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc import precisions
+from pymc_partitions.linear.smc.pcn import metropolis, pcn
 from pymc_partitions.linear.smc.separation import move_separated
 from pymc_partitions.linear.smc.start import Start
 from pymc_partitions.linear.target import Target
@@ -98,9 +98,8 @@ class Mover:
         states = self._blank(n, keeps_rows=True)
         states["grouping"], states["scales"] = self.start.draw(n, rng)
         precisions.draw_start(self.target, states, rng)
-        self._with_precisions(states, precisions.stored(self.target, states), 0.0).renew(
-            states, 0, rng
-        )
+        given = self._with_precisions(states, precisions.stored(self.target, states), 0.0)
+        given.renew(states, 0, rng)
         return states
 
     def revisited(self, visited: NDArray, rng: np.random.Generator) -> NDArray:
@@ -166,9 +165,8 @@ class Mover:
         new = states.copy()
         new["grouping"], new["scales"] = self.start.draw(len(states), rng)
         with np.errstate(invalid="ignore"):
-            _accept(
-                states, new, self.log_ratio(self.scored(new, 0.0)) - self.log_ratio(states), rng
-            )
+            gain = self.log_ratio(self.scored(new, 0.0)) - self.log_ratio(states)
+        _accept(states, new, gain, rng)
 
     def move_separated(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         if self.pace.n_separated:
@@ -222,6 +220,7 @@ class Mover:
             own = states["grouping"], states["scales"]
             groupings, spent = move(*own, amount, rng, states["which"])
             effort += spent
+            # Moves that need no test are scored once, after the last.
             if is_exact and later:
                 states["grouping"] = groupings
                 continue
@@ -286,71 +285,10 @@ class Mover:
     def pcn(
         self, states: NDArray, beta: float, rng: np.random.Generator, n: int
     ) -> tuple[NDArray, float]:
-        """Renew the noise by preconditioned Crank-Nicolson steps; return `n` draws, and a rate.
-
-        The coefficients are linear in the noise, so one factorisation serves every step.
-        """
-        target, pace, scales = self.target, self.pace, states["scales"]
-        assert target.correction is not None
-        dense, size = target.predictor.n_dense, target.predictor.size
-        noise = rng.standard_normal((len(states), 2 + n * pace.n_pcn, size))
-        noise[:, 0], noise[:, 1] = 0.0, states["noise"]
-        # The blocks' noise is renewed apart, since they can be tested one by one.
-        noise[:, 1:, dense:] = 0.0
-        found = target.fit(states["grouping"], scales, noise).coefficients
-        center, offsets = found[:, 0], found[:, 1:] - found[:, :1]
-        own, offset = states["noise"], offsets[:, 0]
-        scatter = _scatter(target, scales)
-        spread = scatter(own)
-        errors = target.correction.errors(center + offset + spread, scales)
-        draws, passed = np.empty((len(states), n, size)), 0.0
-        for k in range(n * pace.n_pcn):
-            angle = np.minimum(pace.angle * rng.uniform(0.5, 1.5, (len(states), 1)), np.pi / 2)
-            cos, sin = np.cos(angle), np.sin(angle)
-            turned = cos * offset + sin * offsets[:, k + 1]
-            new = target.correction.errors(center + turned + spread, scales)
-            with np.errstate(invalid="ignore"):
-                passes = _passes(beta * (new - errors).sum(axis=1), rng)
-            offset[passes], errors[passes] = turned[passes], new[passes]
-            own[passes, :dense] = (cos * own + sin * noise[:, k + 2])[passes, :dense]
-            passed += passes.mean()
-            if (k + 1) % pace.n_pcn:
-                continue
-            if dense < size:
-                fresh = rng.standard_normal(own.shape)
-                moved = scatter(fresh)
-                new = target.correction.errors(center + offset + moved, scales)
-                with np.errstate(invalid="ignore"):
-                    passes = _passes(beta * (new - errors), rng)
-                errors[passes], slots = new[passes], passes.repeat(len(target.products.terms), 1)
-                np.copyto(own[:, dense:], fresh[:, dense:], where=slots)
-                np.copyto(spread[:, dense:], moved[:, dense:], where=slots)
-            draws[:, k // pace.n_pcn] = center + offset + spread
-        states["error"] = errors.sum(axis=1)
-        return draws, passed / (n * pace.n_pcn)
-
-
-def _scatter(target: Target, scales: NDArray) -> Callable[[NDArray], NDArray]:
-    """Return the map from noise to the blocks' distances from their means."""
-    dense, (ridges, sigma) = target.predictor.n_dense, target.ridges(scales)
-    roots = target.products.factor(ridges)[0] if target.predictor.n_blocks else None
-
-    def scatter(noise: NDArray) -> NDArray:
-        out = np.zeros(noise.shape)
-        if roots is not None:
-            out[:, dense:] = (
-                sigma[:, None] * target.products.solve(roots, noise[:, None, dense:])[:, 0]
-            )
-        return out
-
-    return scatter
-
-
-def _passes(gain: NDArray, rng: np.random.Generator) -> NDArray:
-    return gain > -rng.standard_exponential(gain.shape)
+        return pcn(self.target, states, beta, rng, n, self.pace.angle, self.pace.n_pcn)
 
 
 def _accept(states: NDArray, new: NDArray, gain: NDArray, rng: np.random.Generator) -> NDArray:
-    passes = _passes(gain, rng) & (new["score"] > -np.inf)
+    passes = metropolis(gain, rng) & (new["score"] > -np.inf)
     states[passes] = new[passes]
     return passes
