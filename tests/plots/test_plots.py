@@ -8,7 +8,12 @@ from cases import Case, fit, reload
 
 import pymc_partitions as pmp
 
-PLOTS = [getattr(pmp, name) for name in pmp.__all__ if name.startswith("plot_")]
+# Only a result of `fit` has residuals.
+PLOTS = [
+    getattr(pmp, name)
+    for name in pmp.__all__
+    if name.startswith("plot_") and name != "plot_residuals"
+]
 # The crowded designs have few rows, so the paper's prior pools away some of their steps.
 pytestmark = pytest.mark.filterwarnings("ignore:The model pools levels that differ")
 
