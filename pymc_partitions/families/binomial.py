@@ -7,10 +7,34 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, gammaln, logit
 
-from pymc_partitions.partitions.compiling import kernel
+from pymc_partitions.partitions.compiling import inner, kernel
+from pymc_partitions.partitions.exponential import exponential
 
 from .base import LEAST_SIZE, Calibration, Family, Given, Measured, Reader
-from .links import LOGIT, MAX_EXPONENT, softplus
+from .links import LOGIT, softplus
+
+_STRETCH = 512  # so many factors of at most 2 cannot overflow
+
+
+@inner
+def _stretch_total(
+    eta: NDArray, shift: float, y: NDArray, sizes: NDArray, factors: NDArray
+) -> float:
+    total, product, others = 0.0, 1.0, 0
+    for i in range(len(eta)):
+        x = eta[i] - shift
+        total += x * (y[i] - sizes[i] * (x > 0))
+        product *= factors[i]
+        others += sizes[i] != sizes[0]
+    if not others:
+        return total - sizes[0] * math.log(product)
+    # Neighbours of the same size share one logarithm.
+    product = 1.0
+    for i in range(len(eta)):
+        product *= factors[i]
+        if i + 1 == len(eta) or sizes[i + 1] != sizes[i]:
+            total, product = total - sizes[i] * math.log(product), 1.0
+    return total
 
 
 @kernel
@@ -21,23 +45,20 @@ def logistic_totals(
 
     With a draw's `alpha` above zero, x is eta - log alpha and m is y + n alpha.
     """
+    factors, sizes = np.empty(_STRETCH), np.empty(_STRETCH)
     for draw in range(len(eta)):
-        own, shift = eta[draw], math.log(alpha[draw]) if alpha[draw] else 0.0
+        shift = math.log(alpha[draw]) if alpha[draw] else 0.0
+        per_event, per_trial = (1.0, alpha[draw]) if alpha[draw] else (0.0, 1.0)
         for run in range(len(runs) - 1):
-            # Neighbours with the same m share one logarithm.
-            size, product, total = 0.0, 1.0, 0.0
-            for i in range(np.uintp(runs[run]), np.uintp(runs[run + 1])):
-                m = y[i] + n[i] * alpha[draw] if alpha[draw] else n[i]
-                if m != size or product > 1e150:
-                    total -= size * math.log(product)
-                    size, product = m, 1.0
-                x = own[i] - shift
-                total += y[i] * x
-                if x > MAX_EXPONENT:
-                    total -= m * x
-                else:
-                    product *= 1 + math.exp(x)
-            out[draw, run] = total - size * math.log(product)
+            total = 0.0
+            for first in range(runs[run], runs[run + 1], _STRETCH):
+                at = slice(first, min(first + _STRETCH, runs[run + 1]))
+                own, events, trials = eta[draw, at], y[at], n[at]
+                for i in range(len(own)):
+                    sizes[i] = per_event * events[i] + per_trial * trials[i]
+                    factors[i] = 1 + exponential(-abs(own[i] - shift))
+                total += _stretch_total(own, shift, events, sizes, factors)
+            out[draw, run] = total
 
 
 class Binomial(Family):

@@ -1,6 +1,7 @@
 """Where each coefficient lies, and which of them a move integrates out."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.algebra.levels import LongFactor
-from pymc_partitions.linear.algebra.tables import Columns
+from pymc_partitions.linear.algebra.bordered import groups_effort
+from pymc_partitions.linear.algebra.tables import Columns, LongFactor
 from pymc_partitions.linear.basis import PROFILE, Basis, StepBasis, check_columns
 from pymc_partitions.partitions.groupings import Groupings
 
@@ -46,7 +47,8 @@ class Predictor:
 
     The first basis makes the cell means, and any others the `effects`. The groupings of the `nest`
     come last, block by block, and are not among the `n_dense` columns. The terms are the bases'
-    kinds, then each covariate, then each grouping.
+    kinds, then each covariate, then each grouping. If the products come `of_rows`, a long factor
+    may be eliminated in place of a nest; it is then `bordered`, by the other columns.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Predictor:
         n_groups: Sequence[int] = (),
         nest: Nest | None = None,
         effects: Sequence[Basis] = (),
+        of_rows: bool = False,
     ) -> None:
         self.basis, self.bases, nest = basis, (basis, *effects), nest or Nest.largest(n_groups)
         self.groupings = Groupings.joined([own.groupings for own in self.bases])
@@ -91,12 +94,46 @@ class Predictor:
                 "10,000 groups. Lower `order`, merge levels, leave out a grouping, or fit the `by` "
                 "groups one at a time."
             )
+        self.bordered: tuple[LongFactor, NDArray] | None = None
+        for factor in self.long_factors if of_rows and not nest.size and len(bounds) == 2 else ():
+            border = np.setdiff1d(np.arange(n), factor.own)
+            effort = 1e4 + groups_effort(factor, len(border)) + factoring_effort(len(border))
+            if effort * tuning.BORDERED_GAIN < self.effort:
+                self.bordered, self.effort = (factor, border), effort
+
+    @classmethod
+    def cheapest(
+        cls,
+        basis: Basis,
+        n_covariates: int,
+        n_groups: Sequence[int],
+        nest: Nest,
+        effects: Sequence[Basis],
+    ) -> "Predictor":
+        """Return that of some rows, which eliminates either the `nest` or a long factor."""
+        found = cls(basis, n_covariates, n_groups, nest, effects, of_rows=True)
+        n_all = found.covariates.stop + sum(n_groups)
+        if nest.size and found.long_factors and factoring_effort(n_all) < 0.9 * tuning.MOST_EFFORT:
+            other = cls(basis, n_covariates, n_groups, Nest(0, {}), effects, of_rows=True)
+            if other.bordered and other.effort * tuning.BORDERED_GAIN < found.most_effort:
+                return other
+        return found
+
+    def without(self, dropped: NDArray) -> "Predictor":
+        """Return what scores fixed partitions without the `dropped` columns, a long factor's own."""
+        other, old = copy(self), self.columns
+        other.n_dense, other.size = self.n_dense - len(dropped), self.size - len(dropped)
+        other.effort, other.long_factors = 1e4 + factoring_effort(other.n_dense), []
+        names = "level", "stride", "parent", "term", "weight", "lone_weight", "block", "is_core"
+        kept = {name: np.delete(getattr(old, name), dropped, axis=0) for name in names}
+        other.columns = old._replace(**kept).as_whole()
+        return other
 
     @cached_property
     def long_factors(self) -> list[LongFactor]:
         """The unordered axes that have moves of their own; common steps rule those out."""
         found, first = [], 0
-        for basis, span in zip(self.bases, self.spans, strict=True):
+        for basis, span, levels in zip(self.bases, self.spans, self.levels, strict=True):
             for at, axis in enumerate(basis.groupings.axes):
                 if (
                     isinstance(basis, StepBasis)
@@ -106,9 +143,8 @@ class Predictor:
                     own, partners = basis.level_columns(axis)
                     is_tied = (basis.parent[np.append(own, partners)] >= 0).any()
                     if len(partners) <= tuning.MOST_PRODUCTS and not is_tied:
-                        found.append(
-                            LongFactor(first + at, own + span.start, partners + span.start)
-                        )
+                        places = first + at, int(levels.start + axis.levels.start)
+                        found.append(LongFactor(*places, own + span.start, partners + span.start))
             first += len(basis.groupings.axes)
         return found
 
@@ -158,7 +194,7 @@ class Predictor:
             has_steps=self.basis.has_steps,
         )
         is_few = len(self.bases) > 1 and self.n_dense <= tuning.SMALL_WINDOW
-        return columns.as_whole() if is_few else columns
+        return columns.as_whole() if is_few or self.bordered else columns
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:

@@ -1,6 +1,7 @@
 """A whole model on arrays: the rows, their family, and the prior on every coefficient and scale."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +33,7 @@ from pymc_partitions.linear.step_prior import (
     typical_step,
 )
 from pymc_partitions.linear.target import Target
+from pymc_partitions.linear.views import find_views
 from pymc_partitions.partitions.terms import NOISE_FREEDOM, Term
 
 COVARIATE_SD = 2.5
@@ -79,7 +81,7 @@ class Regression:
         sizes, bases = [term.size for term in self._groupings.values()], [*self.effects.values()]
         n_others = len(columns) + sum(basis.n_columns for basis in (self.basis, *bases))
         nest = self.rows.cheapest_nest(sizes, n_others)
-        self.predictor = Predictor(self.basis, len(columns), sizes, nest, bases)
+        self.predictor = Predictor.cheapest(self.basis, len(columns), sizes, nest, bases)
         self.center, self.unit, self.size = fixed or observed.calibrate()
         with one_blas_thread():
             self.target = self._first_target()
@@ -196,7 +198,7 @@ class Regression:
             mixture=mixture,
         )
         _check_noise(target)
-        return target
+        return target if mixture else replace(target, views=find_views(target, self.rows))
 
     def _approximate_target(self, prior: PartitionPrior) -> Target:
         """Approximate the rows at the finest partition's mode, which Newton's method finds."""

@@ -57,18 +57,22 @@ class SparseRows:
             out += part.times(table.take(part.codes, axis=1))
         return out
 
+    def nest_in(self, outer: int, n_groups: Sequence[int]) -> Nest:
+        """Return the nest of one grouping and all that lie within its groups."""
+        codes, blocks = self.groups[outer].codes, {}
+        for g, inner in enumerate(self.groups):
+            block = np.zeros(n_groups[g], dtype=np.int64)
+            block[inner.codes] = codes
+            if np.array_equal(block[inner.codes], codes):
+                blocks[g] = block
+        return Nest(n_groups[outer], blocks)
+
     def cheapest_nest(self, n_groups: Sequence[int], n_others: int) -> Nest:
-        """Choose the groupings to eliminate first: one, and all that lie within its groups."""
+        """Choose the groupings to eliminate first."""
         nests = [Nest.largest(n_groups)]
-        for outer, count in zip(self.groups, n_groups, strict=True):
+        for outer, count in enumerate(n_groups):
             if count > tuning.FEW_GROUPS and len(n_groups) > 1:
-                blocks = {}
-                for g, inner in enumerate(self.groups):
-                    block = np.zeros(n_groups[g], dtype=np.int64)
-                    block[inner.codes] = outer.codes
-                    if np.array_equal(block[inner.codes], outer.codes):
-                        blocks[g] = block
-                nests.append(Nest(count, blocks))
+                nests.append(self.nest_in(outer, n_groups))
 
         def effort(nest: Nest) -> float:
             n_dense = n_others + sum(n for g, n in enumerate(n_groups) if g not in nest.blocks)

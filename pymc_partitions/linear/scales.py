@@ -89,6 +89,11 @@ class Scales:
             table += self.priors[STEP_SCALE].log_density(logs[:, :1], np.arange(n_splits, -1, -1))
         return table
 
+    def setting(self, terms: NDArray) -> tuple[int, ...]:
+        """Return the places of the scales on which any of these terms' sds depends."""
+        sds = self.sds(self.typical + np.eye(len(self.names) + 1, len(self.names), -1))[0][:, terms]
+        return tuple(np.flatnonzero(np.abs(sds[1:] / sds[0] - 1).max(axis=1) > 1e-12).tolist())
+
     def sds(self, logs: NDArray) -> tuple[NDArray, NDArray]:
         """Return the (state, term) prior sds, and the noise's sd."""
         values = np.exp(np.minimum(np.maximum(logs, -_FARTHEST), _FARTHEST))

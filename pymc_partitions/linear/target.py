@@ -10,24 +10,30 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.linear import tuning
+from pymc_partitions.linear.algebra.atoms import Atoms
+from pymc_partitions.linear.algebra.bordered import Bordered
 from pymc_partitions.linear.algebra.elimination import Products
-from pymc_partitions.linear.algebra.levels import LevelWork, LongFactor, move_levels
+from pymc_partitions.linear.algebra.level_sums import LevelWork
+from pymc_partitions.linear.algebra.levels import move_levels
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.sweeps import sweep
-from pymc_partitions.linear.algebra.tables import Work
+from pymc_partitions.linear.algebra.tables import Columns, LongFactor, Work
 from pymc_partitions.linear.correction import Approximation
 from pymc_partitions.linear.mixture import Mixture
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.scales import Scales
 from pymc_partitions.partitions.groupings import Groupings
+
+if TYPE_CHECKING:
+    from pymc_partitions.linear.views import View
 
 
 @dataclass(frozen=True)
@@ -45,15 +51,17 @@ class _Batch(NamedTuple):
     at: slice
     products: Products
     grams: NDArray
-    roots: NDArray | None = None
-    log_det: NDArray | float = 0.0
+    responses: NDArray
+    roots: NDArray | None
+    log_det: NDArray | float
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
     """Rows enter through `products`, their number `n_rows`, their `squares` and a `constant`.
 
-    If each state has its own products, `which` tells a method where they are.
+    If each state has its own products, `which` tells a method where they are. A target that is one
+    of another's `views` must hold some scales, and maybe the partition.
     """
 
     predictor: Predictor
@@ -65,6 +73,9 @@ class Target:
     constant: float = 0.0
     correction: Approximation | None = None
     mixture: Mixture | None = None
+    views: tuple["View", ...] = ()
+    held_scales: tuple[int, ...] = ()
+    holds_partition: bool = False
 
     @property
     def groupings(self) -> Groupings:
@@ -87,9 +98,9 @@ class Target:
 
     @cached_property
     def free_scales(self) -> NDArray:
-        """The places of the scales that unknown precisions do not hold in place."""
+        """The places of the scales that neither unknown precisions nor a view hold in place."""
         is_held = self.scales.sets_noise & bool(self.mixture and self.mixture.layers[-1].strata)
-        is_held[self.mixture.freedoms if self.mixture else []] = True
+        is_held[self.mixture.freedoms if self.mixture else list(self.held_scales)] = True
         return np.flatnonzero(~is_held)
 
     @classmethod
@@ -116,11 +127,13 @@ class Target:
             checkpoint()
             at = slice(first, first + step)
             products = self.products.take(at if which is None else which[at])
-            if has_blocks:
-                roots, log_det = products.factor(ridges[at])
-                yield _Batch(at, products, products.reduced(roots), roots, log_det)
-            else:
-                yield _Batch(at, products, products.gram)
+            roots, log_det = products.factor(ridges[at]) if has_blocks else (None, 0.0)
+            grams = products.gram if roots is None else products.reduced(roots)
+            yield _Batch(at, products, grams, products.responses(grams, roots), roots, log_det)
+
+    def _columns(self) -> tuple[Columns, Bordered | None]:
+        bordered = self.predictor.bordered
+        return self.predictor.columns, Bordered.for_(*bordered) if bordered else None
 
     def fit(
         self,
@@ -136,12 +149,12 @@ class Target:
         noise = np.empty((n, 0, self.predictor.size)) if noise is None else noise
         noise = sigma[:, None, None] * noise
         coefficients, work = np.zeros(noise.shape), Work.for_(dense)
-        log_det, residual = np.empty((2, n))
+        (log_det, residual), columns = np.empty((2, n)), self._columns()
         with np.errstate(all="ignore"):
-            for at, products, grams, roots, eliminated in self._batches(ridges, self.effort, which):
+            for at, products, *net, roots, eliminated in self._batches(ridges, self.effort, which):
                 inputs = groupings[at], ridges[at], noise[at], work
                 outputs = log_det[at], residual[at], coefficients[at]
-                integrate(self.predictor.columns, grams, *inputs, *outputs)
+                integrate(*columns, *net, *inputs, *outputs)
                 log_det[at] += eliminated
                 if roots is not None and noise.size:
                     pull = products.pull(coefficients[at, :, :dense])
@@ -167,23 +180,23 @@ class Target:
         self,
         groupings: NDArray,
         scales: NDArray,
-        moves: tuple[LongFactor, int],
+        moves: tuple[LongFactor, float],
         rng: np.random.Generator,
         which: NDArray | None = None,
     ) -> tuple[NDArray, float]:
-        """Return the partitions after so many reversible moves of a long factor, and the effort."""
-        groupings, (ridges, sigma), (factor, n_moves) = (
-            np.array(groupings, order="C"),
-            self.ridges(scales),
-            moves,
-        )
+        """Return the partitions after a share of a long factor's reversible moves, and the effort."""
+        groupings, (ridges, sigma) = np.array(groupings, order="C"), self.ridges(scales)
         noise = rng.standard_normal((len(scales), 1, self.predictor.size))
-        held, by_splits = (
-            self.fit(groupings, scales, noise, which).coefficients[:, 0],
-            self._by_splits(scales),
-        )
-        buffers = LevelWork.for_(factor), np.empty(len(factor.own)), _stream(rng)
-        effort = n_moves * (tuning.LEVEL_EFFORT + 8 * len(factor.partners) ** 3)
+        held = self.fit(groupings, scales, noise, which).coefficients[:, 0]
+        (factor, share), by_splits = moves, self._by_splits(scales)
+        n, d = factor.own.shape
+        has_atoms = d <= tuning.MOST_ATOM_PRODUCTS
+        per_square = tuning.LEVEL_MOVES_BESIDE_ATOMS if has_atoms else tuning.LEVEL_MOVES
+        n_moves = 2 * math.ceil(share * min(per_square * n * n / 2 + n, tuning.MOST_LEVEL_MOVES))
+        n_births = round(share * has_atoms * tuning.BIRTHS * n)
+        atoms = Atoms.for_(n, d, tuning.MOST_ATOMS * n if n_births else 1)
+        buffers = n_births, atoms, LevelWork.for_(factor), np.empty(n), _stream(rng)
+        effort = n_moves * (tuning.LEVEL_EFFORT + 4 * d**3) + n_births * n * tuning.ATOM_EFFORT
         for first in range(0, len(scales), step := max(int(tuning.KERNEL_EFFORT / effort), 1)):
             checkpoint()
             at = slice(first, first + step)
@@ -213,9 +226,9 @@ class Target:
         )
         by_splits = self._by_splits(scales)
         effort, most = len(scales) * self.products.effort, self.effort * (1 + min(len(visits), 10))
-        for at, _, grams, *_ in self._batches(ridges, most, which):
+        for at, _, grams, responses, *_ in self._batches(ridges, most, which):
             inputs = groupings[at], ridges[at], sigma[at], by_splits[at], visits
-            effort += sweep(self.predictor.columns, grams, axes, *inputs, *buffers)
+            effort += sweep(*self._columns(), grams, responses, axes, *inputs, *buffers)
         return groupings, effort
 
     def visits(self, rng: np.random.Generator, skips_long: bool = False) -> NDArray:

@@ -39,3 +39,15 @@ def kernel(function: Callable[..., Any]) -> Any:
         if not numba.config.DISABLE_JIT:
             compiled._cache = KernelCache(compiled)
     return compiled
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It cannot allocate, so it counts no references."""
+    return numba.njit(
+        function,
+        error_model="numpy",
+        fastmath={"reassoc", "contract"},
+        _nrt=False,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+    )

@@ -119,7 +119,7 @@ def test_scales_that_the_outcome_does_not_allow(fits, pair):
         pmp.contrast(pair, [1, -1], weights="size")
     data = {"dose": [1, 2] * 4, "y": [31, 52, 33, 58, 35, 51, 30, 55]}
     counts = pmp.fit("y ~ pool(dose)", data, family="poisson", prior="paper", **QUIET)
-    with pytest.raises(ValueError, match="needs probabilities.*Use `scale=.ratio"):
+    with pytest.raises(ValueError, match=r"needs probabilities.*Use `scale=.ratio"):
         pmp.effects(counts, "dose", scale="odds_ratio")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.algebra.lapack import subtract_square
+from pymc_partitions.linear.algebra.lapack import add_square
 from pymc_partitions.partitions.compiling import kernel
 
 
@@ -60,7 +60,7 @@ def _subtract_blocks(
                     for k in range(row + 1):
                         value += root[row, k] * own[first + k, column]
                     scaled[column, first + row] = value
-        subtract_square(gram, n, scaled, scaled.shape[1], n, scaled.shape[1])
+        add_square(gram, n, scaled, scaled.shape[1], n, scaled.shape[1], -1.0, True)
         for row in range(n):
             for column in range(row):
                 gram[column, row] = gram[row, column]
@@ -98,7 +98,8 @@ class _Kinds(NamedTuple):
 class Products:
     """Weighted cross products: one set for all states, or else one for each.
 
-    The response comes after the dense columns. A *slot* is one coefficient of a block.
+    The response comes after the dense columns. A *slot* is one coefficient of a block. Beside
+    shared products, each state may have a `response` of its own.
     """
 
     gram: NDArray  # (state, column + 1, column + 1)
@@ -106,8 +107,16 @@ class Products:
     own: NDArray  # (state, block, width, width)
     terms: NDArray  # of a block's slots
     is_shared: bool = True
+    response: NDArray | None = None  # (state, column + 1 + slot)
+
+    def with_response(self, response: NDArray) -> "Products":
+        other = replace(self, response=response)
+        vars(other)["_kinds"] = self._kinds
+        return other
 
     def take(self, states: NDArray | slice) -> "Products":
+        if self.response is not None:
+            return self.with_response(self.response[states])
         if self.is_shared:
             return self
         own = {name: getattr(self, name)[states] for name in ("gram", "crossed", "own")}
@@ -117,7 +126,7 @@ class Products:
     def _kinds(self) -> _Kinds:
         (n_blocks, width), n = self.own.shape[1:3], self.gram.shape[1]
         apart = _Kinds(self.own, np.arange(n_blocks), np.ones(n_blocks))
-        if not self.is_shared:
+        if not (self.is_shared and n_blocks):
             return apart
         own, of_block, counts = np.unique(
             self.own[0], return_inverse=True, return_counts=True, axis=0
@@ -161,20 +170,37 @@ class Products:
         _subtract_blocks(self.crossed, kinds.of_block, roots, scaled, grams)
         return grams
 
+    def responses(self, grams: NDArray, roots: NDArray | None) -> NDArray:
+        """Return the (state, column + 1) response that goes with `grams`, net of any blocks."""
+        if self.response is None:
+            return grams[:, -1].copy()
+        dense, slots = np.hsplit(self.response, [self.gram.shape[1]])
+        if roots is None:
+            return self.response
+        means = self.solve(roots, np.zeros((len(slots), 1, slots.shape[1])), slots[:, None].copy())
+        taken = means[:, 0] @ self.crossed[0]
+        taken[:, -1] = np.einsum("ij,ij->i", means[:, 0], slots)
+        return dense - taken
+
     def pull(self, dense: NDArray) -> NDArray:
         """Return the slots' products with what (state, draw, column) coefficients leave."""
-        response = np.concatenate([-dense, np.ones((*dense.shape[:2], 1))], axis=2)
+        own = np.full((*dense.shape[:2], 1), float(self.response is None))
+        response = np.concatenate([-dense, own], axis=2)
         if not self.is_shared:
             return response @ self.crossed.swapaxes(1, 2)
         found = response.reshape(-1, response.shape[2]) @ self.crossed[0].T
-        return found.reshape(*dense.shape[:2], -1)
+        found = found.reshape(*dense.shape[:2], -1)
+        if self.response is not None:
+            found += self.response[:, None, self.gram.shape[1] :]
+        return found
 
     def gradient(self, coefficients: NDArray) -> NDArray:
         """Return the dense columns' products with the residuals of (state, size) coefficients."""
         n = self.gram.shape[1] - 1
         dense, slots = coefficients[:, :n], coefficients[:, n:]
         if self.is_shared:
-            return self.gram[0, n] - dense @ self.gram[0, :n] - slots @ self.crossed[0]
+            own = self.gram[0, n] if self.response is None else self.response[:, : n + 1]
+            return own - dense @ self.gram[0, :n] - slots @ self.crossed[0]
         fitted = dense[:, None] @ self.gram[:, :n] + slots[:, None] @ self.crossed
         return self.gram[:, n] - fitted[:, 0]
 

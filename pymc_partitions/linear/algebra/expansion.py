@@ -5,8 +5,7 @@ Pooled levels get the very same sums, so the cells of a pool are exactly equal.
 
 from numpy.typing import NDArray
 
-from pymc_partitions.linear.algebra.lapack import inner
-from pymc_partitions.partitions.compiling import kernel
+from pymc_partitions.partitions.compiling import inner, kernel
 
 
 @inner

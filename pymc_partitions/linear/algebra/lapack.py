@@ -4,11 +4,9 @@ Matrices are row-major and lower triangular, which Fortran reads as upper triang
 """
 
 import re
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba.core import cgutils, types
@@ -16,20 +14,10 @@ from numba.extending import get_cython_function_address, intrinsic
 from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
 
-_UPPER, _LEFT, _TRANSPOSED, _NOT_UNIT = b"ULTN"
+from pymc_partitions.partitions.compiling import inner
+
+_UPPER, _LEFT, _TRANSPOSED, _PLAIN = b"ULTN"
 _POINTERS = {"c": r"char \*", "i": r"int \*", "d": r"(double|\w+_d) \*"}
-
-
-def inner(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call. It cannot allocate, so it counts no references."""
-    return numba.njit(
-        function,
-        error_model="numpy",
-        fastmath={"reassoc", "contract"},
-        _nrt=False,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-    )
 
 
 def _bind(module: ModuleType, name: str, kinds: str) -> Any:
@@ -76,7 +64,7 @@ def cholesky_panel(matrix: NDArray, width: int, first: int, stop: int, below: in
             _ref(np.uint8(_LEFT)),
             _ref(upper),
             _ref(np.uint8(_TRANSPOSED)),
-            _ref(np.uint8(_NOT_UNIT)),
+            _ref(np.uint8(_PLAIN)),
             _ref(size),
             _ref(np.int32(width - below)),
             _ref(np.float64(1)),
@@ -88,16 +76,23 @@ def cholesky_panel(matrix: NDArray, width: int, first: int, stop: int, below: in
 
 
 @inner
-def subtract_square(
-    target: NDArray, target_width: int, rows: NDArray, width: int, n_rows: int, depth: int
+def add_square(
+    target: NDArray,
+    target_width: int,
+    rows: NDArray,
+    width: int,
+    size: int,
+    depth: int,
+    sign: float,
+    by_rows: bool,
 ) -> None:
-    """Subtract R R' from a lower triangle; R is the first `depth` entries of `n_rows` rows."""
+    """Add `sign` R R' to a lower triangle. R is `size` by `depth`, stored `by_rows` or columns."""
     _dsyrk(
         _ref(np.uint8(_UPPER)),
-        _ref(np.uint8(_TRANSPOSED)),
-        _ref(np.int32(n_rows)),
+        _ref(np.uint8(_TRANSPOSED if by_rows else _PLAIN)),
+        _ref(np.int32(size)),
         _ref(np.int32(depth)),
-        _ref(np.float64(-1)),
+        _ref(np.float64(sign)),
         np.intp(rows.ctypes.data),
         _ref(np.int32(width)),
         _ref(np.float64(1)),

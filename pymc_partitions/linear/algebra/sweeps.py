@@ -10,15 +10,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_partitions.linear.algebra.lapack import inner
-from pymc_partitions.linear.algebra.marginal import (
-    factorize,
-    lead_column,
-    open_all,
-    solve,
-)
+from pymc_partitions.linear.algebra.bordered import Bordered
+from pymc_partitions.linear.algebra.factoring import lead_column, solve
+from pymc_partitions.linear.algebra.marginal import factor_window, open_all
 from pymc_partitions.linear.algebra.tables import Axes, Columns, Work
-from pymc_partitions.partitions.compiling import kernel
+from pymc_partitions.partitions.compiling import inner, kernel
 
 # How often a move shifts a cut rather than flips it, or splits or merges rather than moves a level.
 _WIDE = 0.25
@@ -131,6 +127,7 @@ def _other_pools(axes: Axes, grouping: NDArray, axis: int) -> float:
 def _open_window(
     columns: Columns,
     gram: NDArray,
+    response: NDArray,
     old: NDArray,
     new: NDArray,
     profile: int,
@@ -158,9 +155,9 @@ def _open_window(
             size += 1
     for w in range(size):
         row, fitted = gram[work.window[w]], 0.0
-        for column in range(n_columns):
+        for column in range(n_columns if size < n_columns else 0):
             fitted += row[column] * rest[column]
-        work.response[work.window[w]] = row[n_columns] - fitted
+        work.response[work.window[w]] = response[work.window[w]] - fitted
     return size
 
 
@@ -176,7 +173,9 @@ def _redraw(n: int, m: int, size: int, sigma: float, work: Work, stream: NDArray
 @kernel
 def sweep(
     columns: Columns,
+    long: Bordered | None,
     grams: NDArray,
+    responses: NDArray,
     axes: Axes,
     groupings: NDArray,
     ridges: NDArray,
@@ -192,15 +191,16 @@ def sweep(
     """Propose a move at each of `visits`, in place; return an estimate of the multiplications.
 
     `by_splits` is each state's log prior of so many splits, given its scales. A coin decides the
-    direction, which makes the sweep reversible, and so a proposal itself.
+    direction, which makes the sweep reversible, and so a proposal itself. With a `long` factor,
+    the columns must be whole.
     """
     effort = 0.0
     for i in range(len(groupings)):
         old, ridge, precision = groupings[i], ridges[i], 1 / (sigmas[i] * sigmas[i])
-        gram = grams[min(i, len(grams) - 1)]
-        size = open_all(gram, work)
+        gram, response = grams[min(i, len(grams) - 1)], responses[min(i, len(responses) - 1)]
+        size = open_all(response, work)
         if not columns.is_whole:
-            n, m, _, _ = factorize(columns, gram, ridge, old, size, work)
+            n, m, _, _ = factor_window(columns, long, gram, ridge, old, size, work)
             _redraw(n, m, size, sigmas[i], work, stream)
         for tally in range(len(places)):
             places[tally] = axes.firsts[tally]
@@ -221,12 +221,16 @@ def sweep(
                 continue
             is_open = opened == profile or (columns.is_whole and opened >= 0)
             if not (is_open and columns.is_small[profile]):
-                size = _open_window(columns, gram, old, new, profile, marked, work)
-                n, m, log_det, explained = factorize(columns, gram, ridge, old, size, work)
+                size = _open_window(columns, gram, response, old, new, profile, marked, work)
+                n, m, log_det, explained = factor_window(
+                    columns, long, gram, ridge, old, size, work
+                )
                 opened, current = profile, 0.5 * (precision * explained - log_det)
                 effort += n * n * (n / 6 + 40) + 8.0 * m * m + 2.0 * size * len(gram)
-            n, m, log_det, explained = factorize(columns, gram, ridge, new, size, work)
+            n, m, log_det, explained = factor_window(columns, long, gram, ridge, new, size, work)
             effort += n * n * (n / 6 + 40) + 8.0 * m * m + 10_000
+            if long is not None:
+                effort += long.effort
             proposed = 0.5 * (precision * explained - log_det)
             before, after = count_splits(axes, old, axis), count_splits(axes, new, axis)
             first, place = axes.bounds[axis], places[tally] + after - before

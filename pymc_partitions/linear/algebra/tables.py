@@ -54,6 +54,18 @@ class Axes(NamedTuple):
     penalty: float  # per pool
 
 
+class LongFactor(NamedTuple):
+    """An unordered axis with many levels, which begin at `first`.
+
+    It has (level, product) columns of its `own`, and each product's column without it.
+    """
+
+    axis: int
+    first: int
+    own: NDArray
+    partners: NDArray
+
+
 class Work(NamedTuple):
     """Buffers. A factorisation leaves its Cholesky factor and its columns' slots here."""
 

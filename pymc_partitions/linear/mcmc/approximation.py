@@ -257,7 +257,9 @@ class ModelApproximation:
         grams = products.gram if roots is None else products.reduced(roots)
         nothing, sums = np.empty((1, 0, len(coefficients))), np.empty((2, 1))
         inputs = position.grouping[None].copy(), ridges, nothing, work
-        integrate(target.predictor.columns, grams, *inputs, *sums, nothing)
+        integrate(
+            target.predictor.columns, None, grams, grams[:, -1].copy(), *inputs, *sums, nothing
+        )
         n = self._problem.basis.leads(position.grouping).sum() + dense - self._problem.n_columns
         factor, lead = work.factor[: (n + 1) ** 2].reshape(n + 1, n + 1), work.lead[:n]
         slot = np.arange(n)

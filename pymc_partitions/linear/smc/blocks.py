@@ -16,6 +16,7 @@ from pymc_partitions.annealing.ladder import LadderRule
 from pymc_partitions.annealing.weights import normalize, resample
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
+from pymc_partitions.linear.smc.following import Follower
 from pymc_partitions.linear.smc.moves import Mover
 from pymc_partitions.linear.smc.pilot import Pilots, fit_parts
 from pymc_partitions.linear.smc.start import Start
@@ -40,20 +41,25 @@ class Draws:
 
 @dataclass(frozen=True)
 class Plan:
-    """All that is fixed before the run. A step takes `effort`, and yields `draws_per_step`."""
+    """All that is fixed before the run. A step on the last rung yields `draws_per_step`."""
 
-    mover: Mover
+    follower: Follower
     ladder: NDArray
     trajectories_per_draw: float
     draws_per_step: int
-    effort: float
+    effort: float  # of a step on an earlier rung
+
+    @property
+    def mover(self) -> Mover:
+        return self.follower.mover
 
     def refitted(self, draws: Draws) -> "Plan":
         """Return the plan whose proposals are fitted to some of the `draws`."""
         assert self.mover.start is not None
         some = slice(None, None, math.ceil(len(draws.scales) / tuning.REFITTED_DRAWS))
         parts = fit_parts(self.mover.target, draws.groupings[some], draws.scales[some])
-        return replace(self, mover=replace(self.mover, start=self.mover.start.with_parts(*parts)))
+        mover = replace(self.mover, start=self.mover.start.with_parts(*parts))
+        return replace(self, follower=replace(self.follower, mover=mover))
 
     def trajectories(self, n_draws: int) -> int:
         wanted = math.ceil(n_draws * self.trajectories_per_draw)
@@ -80,11 +86,12 @@ class Plan:
         trajectory = pilots.effort * (len(ladder) - 1) * (1 + pieces) / 2
         # A long ladder takes as many calls as longer chains would.
         per_trajectory = max(tuning.DRAWS_PER_TRAJECTORY, tuning.DRAWS_PER_RUNG * needed)
+        follower = Follower.of(replace(mover, pace=pace), pilots.effort * sweeps, visited[-2:], rng)
         return cls(
-            replace(mover, pace=pace),
+            follower,
             ladder,
             min(1 / per_trajectory, tuning.ANNEALING_EFFORT / trajectory),
-            1 + sum(pilots.effort > limit for limit in tuning.SHARING),
+            1 + sum(follower.effort / sweeps > limit for limit in tuning.SHARING),
             pilots.effort * sweeps,
         )
 
@@ -111,14 +118,15 @@ def run_block(
     with one_blas_thread():
         particles, rungs = driver.run(mover, plan.ladder, n * chains, rng, smc=smc)
         particles = replace(particles, states=mover.copied(particles.states))
-        n_followed = math.ceil(n_draws / (math.ceil(n_draws / (n * each)) * each))
+        most = max(n, tuning.VIEWED_CHAINS) if mover.target.views else n
+        n_followed = math.ceil(n_draws / (math.ceil(n_draws / (most * each)) * each))
         weights = normalize(particles.log_weight.reshape(chains, n))
         chosen = [k * n + resample(own, n_followed, rng) for k, own in enumerate(weights)]
-        states = particles.states[np.concatenate(chosen)]
+        states = plan.follower.begin(particles.states[np.concatenate(chosen)], rng)
         # Uneven weights leave many copies, which must part before they are draws.
         waste = len(states) / np.sum(1 / np.square(weights).sum(axis=1))
         for _ in range(min(int(waste) - 1, tuning.MOST_PARTING)):
-            mover.move(states, 1.0, rng)
+            plan.follower.step(states, rng)
     return Block(particles, rungs, _follow(plan, states, n_draws, chains, 1, rng), states, chains)
 
 
@@ -142,10 +150,8 @@ def _follow(
     with one_blas_thread():
         for step in range(n_steps):
             for _ in range(thinning - 1):
-                mover.move(states, 1.0, rng)
-            given = mover.given(states, 1.0, rng)
-            given.advance(states, 1.0, rng)
-            coefficients[:, step] = given.coefficients(states, 1.0, rng, each)
+                plan.follower.step(states, rng)
+            coefficients[:, step] = plan.follower.step(states, rng, each)
             for history, field in zip(kept, fields, strict=True):
                 history[:, step] = states[field][:, None]
     size = n * n_steps * each

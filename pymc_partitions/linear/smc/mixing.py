@@ -46,7 +46,7 @@ def next_thinning(plan: Plan, draws: Draws, chains: int, thinning: int) -> int |
     ess, enough = least_ess(plan.mover.target, draws, chains), min(tuning.ENOUGH, n / 6)
     if not ess < enough:
         return None
-    affordable = tuning.MOST_EXTENSION * plan.draws_per_step / (n * plan.effort)
+    affordable = tuning.MOST_EXTENSION * plan.draws_per_step / (n * plan.follower.effort)
     wanted = math.ceil(thinning * min(tuning.MARGIN * enough / ess, tuning.MOST_GROWTH))
     longer = int(min(wanted, affordable, tuning.MOST_THINNING))
     return longer if longer > thinning else None

@@ -52,7 +52,7 @@ class Mover:
             ("scales", float, (n_scales,)),
             ("lengths", float, (n_scales,)),  # of a pilot's steps along the scales
             ("noise", float, (size if target.correction else 0,)),
-            ("coefficients", float, (size if mixture else 0,)),
+            ("coefficients", float, (size if mixture or target.views else 0,)),
             ("strata", float, (layers.get("strata", 0),)),
             ("tails", float, (layers.get("tails", 0) * keeps_rows,)),
             ("which", np.int64),
@@ -175,9 +175,10 @@ class Mover:
     def move_scales(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         """Most renew their scales. The others take a step, which copes with a poor start."""
         assert self.start is not None
-        own, free, groupings = self.start.free, self.target.free_scales, states["grouping"]
+        free, groupings = self.target.free_scales, states["grouping"]
         if not len(free):
             return
+        own = self.start.scales.part(free)
         for _ in range(self.pace.n_rescalings):
             scales, renews = states["scales"].copy(), rng.random(len(states)) < tuning.RENEWING
             old = scales[:, free]
@@ -205,17 +206,17 @@ class Mover:
     def sweep(self, states: NDArray, beta: float, rng: np.random.Generator) -> tuple[float, float]:
         """Move the partitions. Return the share that pass their test, and the effort per state."""
         target, effort, rates = self.target, 0.0, []
+        if target.holds_partition:
+            return 1.0, 0.0
         is_exact = beta == 1 and target.correction is None
         pieces = np.array_split(
             target.visits(rng, skips_long=True), 1 if is_exact else self.pace.n_pieces
         )
         moves: list[tuple[Any, Any]] = [(target.sweep, visits) for visits in pieces if len(visits)]
         for factor in target.predictor.long_factors:
-            size = len(factor.own)
-            counts = [min(round(tuning.LEVEL_MOVES * size**2) + 2 * size, tuning.MOST_LEVEL_MOVES)]
             # A long walk is a nearly fresh draw, which a test may refuse.
-            counts += [size // 2] * (len(pieces) > 1)
-            moves += [(target.move_levels, (factor, n)) for n in counts]
+            shares = [1.0] + [1 / len(factor.own)] * (len(pieces) > 1)
+            moves += [(target.move_levels, (factor, share)) for share in shares]
         for later, (move, amount) in enumerate(moves, 1 - len(moves)):
             own = states["grouping"], states["scales"]
             groupings, spent = move(*own, amount, rng, states["which"])

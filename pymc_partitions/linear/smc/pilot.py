@@ -30,18 +30,14 @@ class Pilots:
     states: NDArray
     effort: float
 
-    def parts(self) -> tuple[Broad, ScaleStart, ScaleStart]:
+    def parts(self) -> tuple[Broad, ScaleStart]:
         flat = self.states.ravel()
         return fit_parts(self.target, flat["grouping"], flat["scales"])
 
 
-def fit_parts(
-    target: Target, groupings: NDArray, scales: NDArray
-) -> tuple[Broad, ScaleStart, ScaleStart]:
-    """Return the start's broad part, and its densities of all scales and of the free ones."""
-    space, whole = target.groupings, ScaleStart(target.groupings, groupings, scales)
-    free = ScaleStart(space, groupings, scales[:, target.free_scales]) if target.mixture else whole
-    return Broad(space, groupings), whole, free
+def fit_parts(target: Target, groupings: NDArray, scales: NDArray) -> tuple[Broad, ScaleStart]:
+    """Return the start's broad part, and its density of the scales."""
+    return Broad(target.groupings, groupings), ScaleStart(target.groupings, groupings, scales)
 
 
 def run_pilots(

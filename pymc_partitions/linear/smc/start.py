@@ -88,6 +88,16 @@ class ScaleStart:
         self._constants = np.log(self._inverses.diagonal(axis1=1, axis2=2)).sum(axis=1)
         self._constants += gammaln((freedom + d) / 2) - gammaln(freedom / 2)
         self._constants -= d / 2 * math.log(freedom * math.pi)
+        self._sample, self._parts = (space, groupings, scales), dict[bytes, ScaleStart]()
+
+    def part(self, places: NDArray) -> "ScaleStart":
+        """Return the start of only the scales in these places."""
+        if len(places) == len(self.mean):
+            return self
+        if places.tobytes() not in self._parts:
+            space, groupings, scales = self._sample
+            self._parts[places.tobytes()] = ScaleStart(space, groupings, scales[:, places])
+        return self._parts[places.tobytes()]
 
     def draw(self, groupings: NDArray, rng: np.random.Generator) -> NDArray:
         n, band = len(groupings), self._bands.of(groupings)
@@ -105,10 +115,7 @@ class ScaleStart:
 
 
 class Start:
-    """A normalised density over partitions and scales that can be drawn from.
-
-    `free` proposes the scales that move with the coefficients integrated out.
-    """
+    """A normalised density over partitions and scales that can be drawn from."""
 
     def __init__(
         self,
@@ -118,9 +125,8 @@ class Start:
         seed_scores: NDArray,
         broad: Broad,
         scales: ScaleStart,
-        free: ScaleStart,
     ) -> None:
-        self._space, self._broad, self.scales, self.free = space, broad, scales, free
+        self._space, self._broad, self.scales = space, broad, scales
         listed = np.concatenate([seeds, neighbours(space, seeds)])
         self._listed = listed[distinct(listed)]
         n_ring = len(self._listed) - len(seeds)
@@ -132,10 +138,10 @@ class Start:
         order = np.argsort(own := keys(self._listed))
         self._keys, self._log_mass = own[order], np.logaddexp(log_mass, self._log_uniform)[order]
 
-    def with_parts(self, broad: Broad, scales: ScaleStart, free: ScaleStart) -> "Start":
+    def with_parts(self, broad: Broad, scales: ScaleStart) -> "Start":
         """Return the start of the same seeds, with other fitted parts."""
         other = copy(self)
-        other._broad, other.scales, other.free = broad, scales, free
+        other._broad, other.scales = broad, scales
         return other
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
