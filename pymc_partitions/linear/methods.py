@@ -20,7 +20,7 @@ from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.exact import Listing, exact_effort
 from pymc_partitions.linear.smc.blocks import Block, Draws, Plan, extend_block, run_block
-from pymc_partitions.linear.smc.mixing import next_thinning
+from pymc_partitions.linear.smc.mixing import next_growth
 from pymc_partitions.linear.smc.pilot import run_pilots
 from pymc_partitions.linear.smc.seeding import Seeded, find_seeds, seeded_start
 from pymc_partitions.linear.smc.start import keys
@@ -90,15 +90,13 @@ def anneal(
     plan, seeded = prepare(target, settings, rng, workers)
     blocks, chains = _run_blocks(plan, method == "smc", settings, rng, workers)
     draws = Draws.join([block.draws for block in blocks])
-    is_whole, thinning = len(draws.scales) == settings.chains * settings.draws, 1
-    while is_whole and (longer := next_thinning(plan, draws, chains, thinning)):
-        streams, thinning = zip(blocks, rng.spawn(len(blocks)), strict=True), longer
-        better = plan.refitted(draws)
-        tasks = [
-            partial(extend_block, better, block, thinning, stream) for block, stream in streams
-        ]
+    is_whole, stretch = len(draws.scales) == settings.chains * settings.draws, 1.0
+    while is_whole and (growth := next_growth(plan, draws, chains, stretch)):
+        streams, better = zip(blocks, rng.spawn(len(blocks)), strict=True), plan.refitted(draws)
+        tasks = [partial(extend_block, better, block, growth, stream) for block, stream in streams]
+        stretch *= growth
         try:
-            blocks = workers.map(tasks, f"Mixing, {thinning} steps a draw")
+            blocks = workers.map(tasks, f"Mixing, {stretch:.1f} times as long")
         except KeyboardInterrupt:
             _log.warning("Interrupted: returning the earlier draws, which had mixed less.")
             break
@@ -113,8 +111,9 @@ def _run_blocks(
     chains, n_rounds = settings.chains, math.ceil(settings.draws / tuning.BLOCK)
     sizes = np.diff(np.arange(n_rounds + 1) * settings.draws // n_rounds).repeat(chains).tolist()
     # Cheap steps take less time than their calls, which hold the GIL. So chains share those.
-    call, together = plan.effort * plan.trajectories(sizes[0]), 1
-    while n_rounds == 1 and chains % (2 * together) == 0 and call * together**3 < tuning.SHORT_CALL:
+    climbing = plan.effort * plan.trajectories(sizes[0])
+    call, together = max(climbing, plan.follower.effort * plan.followed(sizes[0])), 1
+    while n_rounds == 1 and chains % (2 * together) == 0 and call * together**5 < tuning.SHORT_CALL:
         together *= 2
     streams = zip(sizes[::together], rng.spawn(len(sizes) // together), strict=True)
     tasks = [partial(run_block, plan, size, smc, stream, together) for size, stream in streams]

@@ -20,7 +20,7 @@ LONG_FACTOR = 12  # per so many levels a sweep visits them again: their number o
 
 # A long unordered factor's own moves
 MANY_LEVELS, MOST_PRODUCTS = 8, 24  # with fewer levels, or more columns each, a sweep is as good
-LEVEL_MOVES, MOST_LEVEL_MOVES = 0.4, 20_000  # per step and level squared: about as the rest costs
+LEVEL_MOVES, MOST_LEVEL_MOVES = 0.2, 20_000  # per step and level squared: about as the rest costs
 BORDERED_GAIN = 1.5  # by which eliminating its groups must beat a dense factorisation
 LEVEL_MOVES_BESIDE_ATOMS = 0.1  # they only have to cross the finest partitions then
 MOST_ATOM_PRODUCTS = 3  # with more columns for each level, an atom from the prior suits none
@@ -31,9 +31,9 @@ LEVEL_EFFORT = 1000.0  # of a move, apart from its algebra
 # Views, where large sets of coefficients cross
 MANY_GROUPS = 64  # a larger grouping gets a view of its own
 LEAST_VIEWED, VIEWS_GAIN = 1e-4 * SECOND, 4.0  # a cheaper score, or less gain, is not worth them
-VIEW_SCORES = 8  # that a step makes in each view, apart from its sweep
-WHOLE_STEPS = 0.3  # the effort of steps without views, as a share of that of the others
-VIEWED_CHAINS = 16  # follow each chain's trajectories, since fewer would mostly wait for the GIL
+DENSE_SHARE = 0.15  # of nonzero products, from which a dense matrix multiplies faster
+VIEW_RESCALINGS, VIEW_SCORES = 2, 5  # that a step makes in each view, apart from its sweep
+WHOLE_STEPS = 0.12  # the effort of steps without views, as a share of that of the others
 
 # The first Gaussian approximation, by Newton's method
 NEWTON_STEPS = 30  # a cell without events would run for ever
@@ -50,7 +50,7 @@ LOOSER = 1.0  # fine pilots begin with log scales this much larger, lest noise s
 LOST = 12.0  # a pilot this far behind in both likelihood and posterior is in a worthless mode
 PATIENCE, MOST_RUNS = SECOND, 4  # for repeating a stage
 APART = 0.6  # the share of a scale's variance between pilots, up to which they have mixed
-CHEAP_STEP, DEAR_STEP = 1e-4 * SECOND, 1e-2 * SECOND  # leave time to nudge several scales, or none
+RESCALING_EFFORT, MOST_RESCALINGS = 1.5e-4 * SECOND, 5  # for a step's fresh draws of the scales
 POOR_FIT = 1.5  # the sd of the approximation's error, from which it is fitted again
 MOST_REFITS = 3  # it has settled by then, or never will
 REFIT_EFFORT = 5e-5 * SECOND  # for the draws that it is fitted to, per pilot
@@ -71,6 +71,7 @@ MOST_RING = 2**21  # seeds times levels squared, which bounds the ring's memory
 BANDS = 4  # of the number of splits; coarse and fine partitions may be separate modes
 LEAST_URNS = 0.05  # are always empty, so that every grouping can be drawn
 SEEN_PAIRS = 5.0  # a pair of levels that the pilots pooled so often speaks for itself
+BEND_DOUBT = 30.0  # the draws that a bend of the narrowest scale must outweigh
 TAIL_POWERS = 0.5, 0.65, 0.8  # of the scales' warp; below 1, each gets a longer tail of its own
 SKEWS = -0.6, -0.3, 0.0, 0.3, 0.6  # a small sd's logarithm has a long tail to the left
 FREEDOM = 10.0  # of the scales' Student t: heavier tails than the posterior's, at little cost
@@ -78,22 +79,26 @@ FREEDOM = 10.0  # of the scales' Student t: heavier tails than the posterior's, 
 # The run
 BLOCK = 1000  # draws in one task
 PROBES, PROBE_EFFORT = (12, 48), 0.1 * SECOND  # measure how far the start is from the posterior
-RUNGS_PER_NAT, MOST_RUNGS = 2.5, 24  # keeps the variance of the log weights near 1
-RENEWING = 0.75  # the share of moves of the scales that propose a fresh draw, and not a step
+RUNGS_PER_NAT = 2.5  # keeps the variance of the log weights near 1
+MOST_RUNGS = 12  # more do not rescue a poorly placed trajectory, which refuses most moves
+EARLY_SHARE, EARLY_RESCALINGS = 0.3, 2  # of the moves, on a rung before the last
+MOST_PIECES = 4  # of a sweep that a poor start would refuse as a whole
 LADDER_POWER = 1.7  # early rungs are close, as the weights vary most there
-POOR_START = 6.0  # beyond this divergence fresh draws are rejected, and moves are hard too
+LEAST_JUMPS = 0.08  # fresh draws from the start are proposed if so many would pass
 ANNEALING_EFFORT = 4e-4 * SECOND  # what annealing may add to a draw
 DRAWS_PER_TRAJECTORY, FEWEST_TRAJECTORIES = 12, 4  # a draw costs a step, and not a whole ladder
-DRAWS_PER_RUNG = 2.5  # so that annealing is the smaller part of a run with a long ladder
-SHORT_CALL = 0.012 * SECOND  # a step of all of a chain's states, below which two chains share it
+DRAWS_PER_RUNG = 3.5  # so that annealing is the smaller part of a run with a long ladder
+SHORT_CALL = 0.05 * SECOND  # a step of all of a chain's states, below which two chains share it
+FULL_STEP = 0.005 * SECOND  # a step of a chain's followers that hides the cost of its calls
+DRAWS_PER_FOLLOWER = 30  # at least, where they are copies, which take some steps to part
 MOST_PARTING = 8  # steps that let copies of one trajectory part
 SHARING = 4e-5 * SECOND, 1e-3 * SECOND, 4e-3 * SECOND  # past each, one more draw shares a step
 
 # Extending a run
-ENOUGH, MARGIN = 480.0, 1.35  # an ESS that is above 400 beyond its own error, and what to aim for
-MOST_EXTENSION, MOST_THINNING = 60 * SECOND, 64  # the bounds of one extension
+ENOUGH, MARGIN = 440.0, 1.25  # an ESS that is above 400 beyond its own error, and what to aim for
+MOST_EXTENSION, MOST_STRETCH = 60 * SECOND, 64  # the bounds of all steps, and of their growth
 REFITTED_DRAWS = 600  # to which an extension's proposals are fitted, more than the pilots made
-MOST_GROWTH = 8  # a very low ESS may only show that the chains had not settled
+LEAST_GROWTH, MOST_GROWTH = 1.1, 8  # at once; a very low ESS may show only unsettled chains
 FEWEST_JUDGED = 50  # draws in a chain; of fewer the ESS says nothing
 BATCHES, SUSPECTS, SCREENED_CELLS = 40, 8, 2000  # that pick the series whose ESS is computed
 

@@ -31,7 +31,7 @@ class View:
     own: NDArray
     places: NDArray
     held: NDArray
-    crossed: sparse.csr_array
+    crossed: sparse.csr_array | NDArray
     response: NDArray
 
     def given(self, coefficients: NDArray) -> Target:
@@ -114,4 +114,7 @@ def _view(target: Target, matrix: sparse.csr_array, part: Predictor, dropped: ND
         held_scales=target.scales.setting(terms),
         holds_partition=bool(len(dropped)),
     )
-    return View(seen, mine, places[mine], held, rows[:, held], rows[:, [response]].toarray()[:, 0])
+    crossed = rows[:, held]
+    if crossed.nnz > tuning.DENSE_SHARE * np.prod(crossed.shape):
+        crossed = crossed.toarray()
+    return View(seen, mine, places[mine], held, crossed, rows[:, [response]].toarray()[:, 0])

@@ -41,13 +41,19 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
-def inner(function: Callable[..., Any]) -> Any:
+def inner(function: Callable[..., Any], inline: bool = False) -> Any:
     """Compile a function that only kernels call. It cannot allocate, so it counts no references."""
     return numba.njit(
         function,
         error_model="numpy",
         fastmath={"reassoc", "contract"},
+        forceinline=inline,
         _nrt=False,
         no_cpython_wrapper=True,
         no_cfunc_wrapper=True,
     )
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a small `inner` function into its callers. A call would copy its tuples of arrays."""
+    return inner(function, inline=True)

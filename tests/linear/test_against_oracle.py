@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 
 import pymc_partitions as pmp
 from pymc_partitions.linear import tuning
+from pymc_partitions.linear.views import View
 
 
 @dataclass(frozen=True)
@@ -256,21 +257,39 @@ def test_the_ways_of_large_designs(name, monkeypatch):
     assert_matches(name, PROBLEMS[name].fit("smc"))
 
 
+def patch(monkeypatch, **numbers):
+    for name, value in numbers.items():
+        monkeypatch.setattr(tuning, name, value)
+
+
 @pytest.mark.parametrize(
-    "name", ["unordered", "two unordered", "unordered with groups", "binomial", "t with groups"]
+    ("name", "ways"),
+    [
+        ("unordered", {"BORDERED_GAIN": 0}),
+        ("two unordered", {"BORDERED_GAIN": 0, "MOST_ATOM_PRODUCTS": 0}),
+        ("unordered with groups", {"BORDERED_GAIN": np.inf, "FEW_GROUPS": 0}),
+        ("binomial", {"BORDERED_GAIN": 0}),
+        ("t with groups", {"BORDERED_GAIN": 0}),
+    ],
 )
 @pytest.mark.long
-def test_the_moves_of_a_long_factor(name, monkeypatch):
+def test_the_moves_of_a_long_factor(name, ways, monkeypatch):
     """They alone move its levels here: sweeps and fresh draws from the start leave it be."""
-    for limit, value in {
-        "MANY_LEVELS": 3,
-        "POOR_START": -1,
-        "FEW_GROUPS": 0,
-    }.items():
-        monkeypatch.setattr(tuning, limit, value)
-    monkeypatch.setattr(tuning, "RUNGS_PER_NAT", 0)
-    monkeypatch.setattr(tuning, "DRAWS_PER_TRAJECTORY", 100)
+    patch(monkeypatch, MANY_LEVELS=3, LEAST_JUMPS=2, RUNGS_PER_NAT=0, **ways)
+    patch(monkeypatch, DRAWS_PER_TRAJECTORY=100)
     assert_matches(name, PROBLEMS[name].fit("ais"), evidence=False)
+
+
+@pytest.mark.parametrize("name", ["two groupings", "unordered with groups"])
+@pytest.mark.long
+def test_views_of_crossed_sets(name, monkeypatch):
+    """No step on the last rung moves everything at once."""
+    patch(monkeypatch, MANY_LEVELS=3, BORDERED_GAIN=0, MANY_GROUPS=0, LEAST_VIEWED=0)
+    patch(monkeypatch, VIEWS_GAIN=0, WHOLE_STEPS=0, DRAWS_PER_TRAJECTORY=100)
+    given, taken = View.given, set()
+    monkeypatch.setattr(View, "given", lambda view, held: taken.add(view) or given(view, held))
+    assert_matches(name, PROBLEMS[name].fit("ais"))
+    assert len(taken) == 2
 
 
 @pytest.mark.parametrize("name", ["unordered", "binomial"])

@@ -73,11 +73,11 @@ def test_any_number_of_draws(draws, chains):
 def test_chains_that_fall_short_go_on(monkeypatch, capsys):
     # Eight draws share each step, so the first round is too short.
     monkeypatch.setattr(tuning, "SHARING", (0,) * 7)
-    monkeypatch.setattr(tuning, "POOR_START", -1)
+    monkeypatch.setattr(tuning, "LEAST_JUMPS", 2)
     here = fit(method="ais", progressbar=True)
     assert "Mixing" in capsys.readouterr().out
     np.testing.assert_array_equal(means(fit(method="ais", cores=1)), means(here))
-    monkeypatch.setattr(tuning, "MOST_THINNING", 1)
+    monkeypatch.setattr(tuning, "MOST_STRETCH", 1)
     with warnings.catch_warnings(action="ignore"):
         assert pmp.diagnostics(here).ess > 1.5 * pmp.diagnostics(fit(method="ais")).ess
 

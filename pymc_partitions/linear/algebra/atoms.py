@@ -16,7 +16,7 @@ from scipy.special import gammaln
 
 from pymc_partitions.linear.algebra.level_sums import LevelWork, draw_group, regroup, score
 from pymc_partitions.linear.algebra.sweeps import normal, uniform
-from pymc_partitions.partitions.compiling import inner
+from pymc_partitions.partitions.compiling import inlined, inner
 from pymc_partitions.partitions.exponential import exponential
 from pymc_partitions.partitions.groupings import log_stirlings
 
@@ -77,7 +77,7 @@ def _weigh(n_groups: int, atoms: Atoms) -> float:
     return top + math.log(total)
 
 
-@inner
+@inlined
 def _fill(row: NDArray, d: int, precision: float, sums: NDArray, vector: NDArray) -> None:
     """Write the levels' likelihoods at an atom with the coefficients in `vector`."""
     for level in range(len(row)):
@@ -96,7 +96,7 @@ def _fill(row: NDArray, d: int, precision: float, sums: NDArray, vector: NDArray
         row[level] = exponential(row[level])
 
 
-@inner
+@inlined
 def _draw_prior(d: int, sigma: float, work: LevelWork, stream: NDArray) -> None:
     for s in range(d):
         work.vector[s] = sigma * normal(stream) / math.sqrt(work.ridge[s])

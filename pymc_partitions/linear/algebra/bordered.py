@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pymc_partitions.linear.algebra.factoring import finish, gather, product_slots, solve
 from pymc_partitions.linear.algebra.lapack import add_square, cholesky_panel
 from pymc_partitions.linear.algebra.tables import Columns, LongFactor, Work
-from pymc_partitions.partitions.compiling import inner
+from pymc_partitions.partitions.compiling import inlined, inner
 
 _ROOT_HALF = math.sqrt(0.5)
 
@@ -64,7 +64,7 @@ def groups_effort(factor: LongFactor, n_border: int) -> float:
     return n * d * (width * (width / 2 + d + 30) + 200.0)
 
 
-@inner
+@inlined
 def _add_column(row: NDArray, gram: NDArray, column: int, m: int, work: Work) -> None:
     """Add a column's products with the border's slots, and with the response."""
     source = gram[column]
@@ -107,17 +107,19 @@ def _sum_groups(
     return n_groups
 
 
-@inner
+@inlined
 def _eliminate(block: NDArray, d: int, width: int) -> float:
     """Make a group's rows those of a Cholesky factor, and return its log determinant."""
     product = 1.0
     for s in range(d):
         row = block[s * width : (s + 1) * width]
-        for t in range(s):
-            earlier = block[t * width : (t + 1) * width]
-            times = earlier[s]
+        # Three earlier rows at a time, since starting a short loop costs as much as running it.
+        for t in range(0, s, 3):
+            one, two = block[t * width :], block[min(t + 1, s - 1) * width :]
+            three = block[min(t + 2, s - 1) * width :]
+            a, b, c = one[s], two[s] * (t + 1 < s), three[s] * (t + 2 < s)
             for e in range(width):
-                row[e] -= times * earlier[e]
+                row[e] -= a * one[e] + b * two[e] + c * three[e]
         scale = 1 / math.sqrt(row[s])
         for e in range(width):
             row[e] *= scale

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from pymc_partitions.linear.algebra.lapack import add_square, cholesky_panel
 from pymc_partitions.linear.algebra.tables import Columns, Work
-from pymc_partitions.partitions.compiling import inner
+from pymc_partitions.partitions.compiling import inlined, inner
 
 
-@inner
+@inlined
 def lead_column(columns: Columns, grouping: NDArray, column: int) -> int:
     """Return the column that this one is added to, often itself; -1 if it is switched off."""
     lead = column

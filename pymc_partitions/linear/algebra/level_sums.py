@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.linear.algebra.sweeps import normal
 from pymc_partitions.linear.algebra.tables import LongFactor
-from pymc_partitions.partitions.compiling import inner
+from pymc_partitions.partitions.compiling import inlined, inner
 
 
 class LevelWork(NamedTuple):
@@ -24,6 +24,9 @@ class LevelWork(NamedTuple):
     used: NDArray  # all groups, those with members first
     place: NDArray  # of each group in `used`
     side: NDArray  # per level: its half
+    order: NDArray  # all levels, those that are alone first
+    rank: NDArray  # of each level in `order`
+    level_sum: NDArray  # per group: the sum of its levels' numbers, which names a lone one
     slot: NDArray  # per product: -1 if it is switched off
     lead: NDArray  # per slot: its first product
     ridge: NDArray  # per slot
@@ -33,14 +36,14 @@ class LevelWork(NamedTuple):
     @classmethod
     def for_(cls, factor: LongFactor) -> "LevelWork":
         n, d = factor.own.shape
-        sums, by_level = np.empty((2 * n + 3, d * (d + 3) // 2)), np.empty((5, n), dtype=np.int64)
+        sums, by_level = np.empty((2 * n + 3, d * (d + 3) // 2)), np.empty((8, n), dtype=np.int64)
         by_slot = *np.empty((2, d), dtype=np.int64), *np.empty((3, d))
         return cls._make(
             [sums[:n], sums[n:-3], sums[-3], sums[-2:], np.empty(n), *by_level, *by_slot]
         )
 
 
-@inner
+@inlined
 def score(packed: NDArray, d: int, ridge: NDArray, precision: float) -> float:
     """Factor a sum in place, and return its group's log marginal likelihood."""
     ratio, explained, row = 1.0, 0.0, 0
@@ -65,7 +68,7 @@ def score(packed: NDArray, d: int, ridge: NDArray, precision: float) -> float:
     return 0.5 * (precision * explained + math.log(ratio))
 
 
-@inner
+@inlined
 def score_sum(one: NDArray, other: NDArray, d: int, precision: float, work: LevelWork) -> float:
     for e in range(d * (d + 3) // 2):
         work.packed[e] = one[e] + other[e]

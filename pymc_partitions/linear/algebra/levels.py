@@ -20,20 +20,23 @@ from pymc_partitions.linear.algebra.level_sums import (
     score_sum,
     sum_levels,
 )
-from pymc_partitions.linear.algebra.sweeps import LEAVE, count_splits, uniform
+from pymc_partitions.linear.algebra.sweeps import count_splits, uniform
 from pymc_partitions.linear.algebra.tables import Axes, Columns, LongFactor
-from pymc_partitions.partitions.compiling import inner, kernel
+from pymc_partitions.partitions.compiling import inlined, inner, kernel
 
-# The share of moves that split or merge groups. Single levels hardly change a small number of them.
-_SPLITS = 0.15
+# The share of moves that split or merge groups, which single levels hardly do to large ones. Beside
+# atoms few are needed.
+_SPLITS, _SPLITS_BESIDE_ATOMS = 0.15, 0.02
+# The share of moves that take a level to another group, and keep the number of groups.
+_STAYS = 0.25
 
 
-@inner
-def _close(group: int, n_left: int, work: LevelWork) -> None:
-    """Put an emptied group behind those with members."""
-    last = work.used[n_left]
-    work.used[work.place[group]], work.place[last] = last, work.place[group]
-    work.used[n_left], work.place[group] = group, n_left
+@inlined
+def _swap(item: int, to: int, order: NDArray, place: NDArray) -> None:
+    """Put an item at another place in an `order`, in exchange for the one there."""
+    other = order[to]
+    order[place[item]], place[other] = other, place[item]
+    order[to], place[item] = item, to
 
 
 @inner
@@ -83,8 +86,48 @@ def _split_or_merge(
         of_group[other, e] = splits * halves[1, e]
     scores[kept], scores[other] = (first, second) if splits else (joined, 0.0)
     if not splits:
-        _close(other, after, work)
+        _swap(other, after, used, work.place)
     return after
+
+
+@inner
+def _list_alone(work: LevelWork) -> int:
+    """Put the levels that are alone first in `work.order`, and return their number."""
+    n_alone, n_others = 0, 0
+    for group in range(len(work.group)):
+        work.level_sum[group] = 0
+    for level in range(len(work.group)):
+        is_alone = work.size[work.group[level]] == 1
+        at = n_alone if is_alone else len(work.group) - 1 - n_others
+        n_alone, n_others = n_alone + is_alone, n_others + (not is_alone)
+        work.order[at], work.rank[level] = level, at
+        work.level_sum[work.group[level]] += level
+    return n_alone
+
+
+@inlined
+def _transfer(level: int, target: int, entries: int, n_alone: int, work: LevelWork) -> int:
+    """Put a level in the `target` group, and return how many levels are then alone."""
+    source, own, size, level_sum = (
+        work.group[level],
+        work.of_level[level],
+        work.size,
+        work.level_sum,
+    )
+    for group in (source, target):
+        if size[group] == 1:
+            n_alone -= 1
+            _swap(level_sum[group], n_alone, work.order, work.rank)
+    work.group[level], size[source], size[target] = target, size[source] - 1, size[target] + 1
+    level_sum[source], level_sum[target] = level_sum[source] - level, level_sum[target] + level
+    for group in (source, target):
+        if size[group] == 1:
+            _swap(level_sum[group], n_alone, work.order, work.rank)
+            n_alone += 1
+    for e in range(entries):
+        work.of_group[target, e] += own[e]
+        work.of_group[source, e] = work.of_group[source, e] - own[e] if size[source] else 0.0
+    return n_alone
 
 
 @inner
@@ -94,44 +137,49 @@ def _walk(
     log_prior: NDArray,
     n_groups: int,
     n_moves: int,
+    splits: float,
     work: LevelWork,
     stream: NDArray,
 ) -> int:
-    """Move single levels to other groups or new ones, and return the number of groups."""
+    """Move single levels, and split or merge with the chance `splits`; count the groups.
+
+    Levels leave their groups until one is refused, and then lone ones join groups, and so on.
+    """
     of_level, of_group, packed, _, scores, group, size, used, place = work[:9]
-    n, entries, ridge = len(group), d * (d + 3) // 2, work.ridge
+    n, entries, n_alone = len(group), d * (d + 3) // 2, _list_alone(work)
+    way = 1 if uniform(stream) < 0.5 else -1
     for _ in range(n_moves):
-        if uniform(stream) < _SPLITS:
+        kind = uniform(stream)
+        if kind < splits:
+            before = n_groups
             n_groups = _split_or_merge(d, precision, log_prior, n_groups, work, stream)
+            n_alone = n_alone if n_groups == before else _list_alone(work)
             continue
-        level = int(uniform(stream) * n)
-        source = group[level]
-        is_alone = size[source] == 1
-        if not is_alone and uniform(stream) < LEAVE:
-            target, after, odds = used[n_groups], n_groups + 1, 1 / (LEAVE * n_groups)
-        elif n_groups > 1:
+        change = 0 if kind < splits + _STAYS else way
+        way -= 2 * change
+        first, choices = (0, n_alone) if change < 0 else (n_alone, n - n_alone)
+        if not choices or (n_groups == 1 and change <= 0):
+            continue
+        level, target = work.order[first + int(uniform(stream) * choices)], used[n_groups % n]
+        source, left = group[level], 0.0
+        if change <= 0:
             at = int(uniform(stream) * (n_groups - 1))
-            target, after = used[at + (at >= place[source])], n_groups - is_alone
-            odds = LEAVE * after if is_alone else 1.0
-        else:
-            continue
-        left = 0.0
-        if not is_alone:
+            target = used[at + (at >= place[source])]
+        if change >= 0:
             for e in range(entries):
                 packed[e] = of_group[source, e] - of_level[level, e]
-            left = score(packed, d, ridge, precision)
+            left = score(packed, d, work.ridge, precision)
         joined = score_sum(of_group[target], of_level[level], d, precision, work)
+        alone = n_alone + change + (size[source] == 2) - (size[target] == 1)
+        odds = choices / (alone * n_groups if change > 0 else n - alone)
         gain = left + joined - scores[source] - scores[target]
-        if uniform(stream) < odds * math.exp(gain + log_prior[after - 1] - log_prior[n_groups - 1]):
-            for e in range(entries):
-                of_group[target, e] += of_level[level, e]
-                of_group[source, e] = 0.0 if is_alone else of_group[source, e] - of_level[level, e]
-            scores[source], scores[target], group[level] = left, joined, target
-            size[source] -= 1
-            size[target] += 1
-            if is_alone:
-                _close(source, after, work)
-            n_groups = after
+        gain += log_prior[n_groups + change - 1] - log_prior[n_groups - 1]
+        if uniform(stream) < odds * (n_groups - 1 if change < 0 else 1) * math.exp(gain):
+            scores[source], scores[target] = left, joined
+            n_alone = _transfer(level, target, entries, n_alone, work)
+            n_groups, way = n_groups + change, way + 2 * change
+            if change < 0:
+                _swap(source, n_groups, used, place)
     return n_groups
 
 
@@ -159,6 +207,7 @@ def move_levels(
     `gradients` are the columns' products with the residuals of that draw.
     """
     n, first, partners = len(factor.own), factor.first, factor.partners
+    splits = _SPLITS_BESIDE_ATOMS if n_births else _SPLITS
     for i in range(len(groupings)):
         grouping, held, precision = groupings[i], coefficients[i], 1 / sigmas[i] ** 2
         d = product_slots(columns, grouping, partners, work.slot, work.lead)
@@ -178,7 +227,7 @@ def move_levels(
         n_groups = regroup(grouping, first, d, precision, work)
         # The same moves before and after make the whole reversible.
         for half in range(2):
-            n_groups = _walk(d, precision, log_prior, n_groups, n_moves // 2, work, stream)
+            n_groups = _walk(d, precision, log_prior, n_groups, n_moves // 2, splits, work, stream)
             if n_births and not half:
                 n_groups = move_atoms(
                     d, sigmas[i], log_prior, n_groups, n_births, atoms, work, stream

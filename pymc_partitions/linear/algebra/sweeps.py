@@ -14,16 +14,16 @@ from pymc_partitions.linear.algebra.bordered import Bordered
 from pymc_partitions.linear.algebra.factoring import lead_column, solve
 from pymc_partitions.linear.algebra.marginal import factor_window, open_all
 from pymc_partitions.linear.algebra.tables import Axes, Columns, Work
-from pymc_partitions.partitions.compiling import inner, kernel
+from pymc_partitions.partitions.compiling import inlined, inner, kernel
 
 # How often a move shifts a cut rather than flips it, or splits or merges rather than moves a level.
 _WIDE = 0.25
 # How often a level that moves alone starts a new group.
-LEAVE = 0.4
+_LEAVE = 0.4
 _NO_MOVE = -math.inf
 
 
-@inner
+@inlined
 def uniform(stream: NDArray) -> float:
     """Advance SplitMix64. NumPy's generator would double the time to compile."""
     stream[0] += np.uint64(0x9E3779B97F4A7C15)
@@ -78,8 +78,8 @@ def _propose_groups(
         partner = start + int(uniform(stream) * (stop - start))
         if partner == level:
             return _NO_MOVE
-    elif n_members > 1 and uniform(stream) < LEAVE:
-        log_ratio = -math.log(LEAVE * n_groups)
+    elif n_members > 1 and uniform(stream) < _LEAVE:
+        log_ratio = -math.log(_LEAVE * n_groups)
     elif n_groups == 1:
         return _NO_MOVE
     else:
@@ -87,7 +87,7 @@ def _propose_groups(
         while skip >= 0:
             partner += 1
             skip -= old[partner] == partner and partner != source
-        log_ratio = math.log(LEAVE * (n_groups - 1)) if n_members == 1 else 0.0
+        log_ratio = math.log(_LEAVE * (n_groups - 1)) if n_members == 1 else 0.0
     target, first_kept, first_moved, size = old[partner], -1, -1, 0
     for at in range(start, stop):
         if old[at] != source and old[at] != target:

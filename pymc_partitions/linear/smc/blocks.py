@@ -6,6 +6,7 @@ follow it, so none is a copy of another, and a draw costs one step rather than a
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,6 +66,11 @@ class Plan:
         wanted = math.ceil(n_draws * self.trajectories_per_draw)
         return min(max(wanted, tuning.FEWEST_TRAJECTORIES), n_draws)
 
+    def followed(self, n_draws: int) -> int:
+        """Return how many states follow them. A few cheap ones would mostly wait for the GIL."""
+        wanted = min(tuning.FULL_STEP / self.follower.effort, n_draws / tuning.DRAWS_PER_FOLLOWER)
+        return max(self.trajectories(n_draws), int(wanted))
+
     @classmethod
     def of(
         cls, pilots: Pilots, start: Start, rule: LadderRule, sweeps: int, rng: np.random.Generator
@@ -72,16 +78,20 @@ class Plan:
         mover = Mover(pilots.target, start, pilots.pace)
         n = int(np.clip(tuning.PROBE_EFFORT / pilots.effort, *tuning.PROBES))
         visited = mover.revisited(pilots.states.ravel()[-n:], rng)
-        fresh = mover.log_ratio(mover.draw(n, rng))
+        fresh, settled = mover.log_ratio(mover.draw(n, rng)), mover.log_ratio(visited)
         # The divergence of start and posterior, both ways. Each rung's variance is its share of it.
-        divergence = np.median(mover.log_ratio(visited)) - np.quantile(fresh, 0.35)
+        divergence = np.median(settled) - np.quantile(fresh, 0.35)
         divergence = float(np.clip(np.nan_to_num(divergence, nan=np.inf), 0, 100))
         ladder = rule.fixed
         needed = int(np.clip(math.ceil(tuning.RUNGS_PER_NAT * divergence), 2, tuning.MOST_RUNGS))
         if ladder is None:
             ladder = np.linspace(0, 1, (rule.n_rungs or needed) + 1) ** tuning.LADDER_POWER
-        pieces = max(pilots.pace.n_pieces, min(math.ceil(divergence / 2), 4))
-        jumps = divergence < tuning.POOR_START and pilots.target.mixture is None
+        # Beside a long factor the divergence is that factor's, whose moves are not in pieces.
+        most = 1 if pilots.target.predictor.long_factors else tuning.MOST_PIECES
+        pieces = max(pilots.pace.n_pieces, min(math.ceil(divergence / 2), most))
+        with np.errstate(invalid="ignore"):
+            passing = np.exp(np.minimum(fresh - settled[:, None], 0)).mean()
+        jumps = bool(passing > tuning.LEAST_JUMPS) and pilots.target.mixture is None
         pace = replace(pilots.pace, n_sweeps=sweeps, jumps=jumps, n_pieces=pieces)
         trajectory = pilots.effort * (len(ladder) - 1) * (1 + pieces) / 2
         # A long ladder takes as many calls as longer chains would.
@@ -98,13 +108,26 @@ class Plan:
 
 @dataclass(frozen=True)
 class Block:
-    """Annealed `particles` with their `rungs`, the `draws`, and where their chains have got to."""
+    """Annealed `particles` with their `rungs`, and the `states` that have followed them.
+
+    Each state has taken `n_steps`, and made its share of `chains` times `n_draws`. Those are `made`
+    as (state, draw, ...) arrays.
+    """
 
     particles: Particles
     rungs: Rungs
-    draws: Draws
     states: NDArray
+    made: Draws
+    n_steps: int
     chains: int
+    n_draws: int
+
+    @property
+    def draws(self) -> Draws:
+        """Chain after chain, with copies side by side, so that autocorrelation shows their ties."""
+        size = math.prod(self.made.scales.shape[:2])
+        wanted = np.arange(size) % (size // self.chains) < self.n_draws
+        return Draws(*(x.reshape(size, x.shape[-1])[wanted] for x in vars(self.made).values()))
 
 
 def run_block(
@@ -118,8 +141,8 @@ def run_block(
     with one_blas_thread():
         particles, rungs = driver.run(mover, plan.ladder, n * chains, rng, smc=smc)
         particles = replace(particles, states=mover.copied(particles.states))
-        most = max(n, tuning.VIEWED_CHAINS) if mover.target.views else n
-        n_followed = math.ceil(n_draws / (math.ceil(n_draws / (most * each)) * each))
+        n_steps = math.ceil(n_draws / (plan.followed(n_draws) * each))
+        n_followed = math.ceil(n_draws / (n_steps * each))
         weights = normalize(particles.log_weight.reshape(chains, n))
         chosen = [k * n + resample(own, n_followed, rng) for k, own in enumerate(weights)]
         states = plan.follower.begin(particles.states[np.concatenate(chosen)], rng)
@@ -127,36 +150,34 @@ def run_block(
         waste = len(states) / np.sum(1 / np.square(weights).sum(axis=1))
         for _ in range(min(int(waste) - 1, tuning.MOST_PARTING)):
             plan.follower.step(states, rng)
-    return Block(particles, rungs, _follow(plan, states, n_draws, chains, 1, rng), states, chains)
+        made = _follow(plan, states, n_steps, n_steps * each, rng)
+    return Block(particles, rungs, states, made, n_steps, chains, n_draws)
 
 
-def extend_block(plan: Plan, block: Block, thinning: int, rng: np.random.Generator) -> Block:
-    """Go on with a block's chains, and replace its draws by ones that lie further apart."""
-    states = block.states.copy()
-    draws = _follow(
-        plan, states, len(block.draws.scales) // block.chains, block.chains, thinning, rng
-    )
-    return replace(block, draws=draws, states=states)
+def extend_block(plan: Plan, block: Block, growth: float, rng: np.random.Generator) -> Block:
+    """Lengthen a block's chains by a factor, and spread as many draws over all of their steps."""
+    states, size = block.states.copy(), block.made.scales.shape[1]
+    n_steps = math.ceil(growth * block.n_steps)
+    # The most growth is asked for when the chains may not even have settled.
+    n_kept = size * block.n_steps // n_steps * (growth < tuning.MOST_GROWTH)
+    kept = np.arange(n_kept) * size // max(n_kept, 1)
+    with one_blas_thread():
+        new = _follow(plan, states, n_steps - block.n_steps, size - n_kept, rng)
+    both = zip(vars(block.made).values(), vars(new).values(), strict=True)
+    made = Draws(*(np.concatenate([old[:, kept], later], axis=1) for old, later in both))
+    return replace(block, states=states, made=made, n_steps=n_steps)
 
 
 def _follow(
-    plan: Plan, states: NDArray, n_draws: int, chains: int, thinning: int, rng: np.random.Generator
+    plan: Plan, states: NDArray, n_steps: int, n_draws: int, rng: np.random.Generator
 ) -> Draws:
-    mover, each, n = plan.mover, plan.draws_per_step, len(states)
-    n_steps, fields = math.ceil(n_draws * chains / (n * each)), ("grouping", "scales", "strata")
-    # Chain after chain, with copies side by side, so that autocorrelation shows what they share.
-    kept = [np.empty((n, n_steps, each, *states[k].shape[1:]), states[k].dtype) for k in fields]
-    coefficients = np.empty((n, n_steps, each, mover.target.predictor.size))
-    with one_blas_thread():
-        for step in range(n_steps):
-            for _ in range(thinning - 1):
-                plan.follower.step(states, rng)
-            coefficients[:, step] = plan.follower.step(states, rng, each)
-            for history, field in zip(kept, fields, strict=True):
-                history[:, step] = states[field][:, None]
-    size = n * n_steps * each
-    wanted = np.arange(size) % (size // chains) < n_draws
-    groupings, scales, strata, drawn = (
-        x.reshape(size, x.shape[-1])[wanted] for x in (*kept, coefficients)
-    )
-    return Draws(groupings, scales, drawn, strata)
+    """Move the states in place, and return the (state, draw, ...) draws, spread over the steps."""
+    n, fields = len(states), ("grouping", "scales", "strata")
+    kept = [np.empty((n, n_draws, *states[k].shape[1:]), states[k].dtype) for k in fields]
+    coefficients = np.empty((n, n_draws, plan.mover.target.predictor.size))
+    for first, stop in pairwise((np.arange(n_steps + 1) * n_draws // n_steps).tolist()):
+        if (drawn := plan.follower.step(states, rng, stop - first)) is not None:
+            coefficients[:, first:stop] = drawn
+        for history, field in zip(kept, fields, strict=True):
+            history[:, first:stop] = states[field][:, None]
+    return Draws(kept[0], kept[1], coefficients, kept[2])

@@ -43,7 +43,8 @@ class Follower:
     def step(self, states: NDArray, rng: np.random.Generator, n: int = 0) -> NDArray | None:
         """Move the states in place, and return `n` draws of the coefficients of each."""
         if self.mover.target.views:
-            return self._alternate(states, rng, max(n, 1))
+            drawn = self._alternate(states, rng, max(n, 1))
+            return drawn if n else None
         given = self.mover.given(states, 1.0, rng)
         given.advance(states, 1.0, rng)
         if n:
@@ -53,7 +54,8 @@ class Follower:
 
     def _view(self, k: int, states: NDArray) -> Mover:
         target = self.mover.target.views[k].given(states["coefficients"])
-        given = replace(self.mover, target=target, pace=replace(self.mover.pace, jumps=False))
+        pace = replace(self.mover.pace, jumps=False, n_rescalings=tuning.VIEW_RESCALINGS)
+        given = replace(self.mover, target=target, pace=pace)
         states["which"] = np.arange(len(states))
         given.scored(states)
         return given

@@ -1,7 +1,5 @@
 """Whether a run's chains need more steps, and how many."""
 
-import math
-
 import arviz as az
 import numpy as np
 from numpy.typing import NDArray
@@ -38,8 +36,11 @@ def _suspects(series: NDArray) -> NDArray:
     return worst[np.ptp(series[:, worst], axis=0) > 0]
 
 
-def next_thinning(plan: Plan, draws: Draws, chains: int, thinning: int) -> int | None:
-    """Return how many steps a draw should get, unless the ESS suffices or the work is too much."""
+def next_growth(plan: Plan, draws: Draws, chains: int, stretch: float) -> float | None:
+    """Return by what factor the chains should grow, unless they suffice or the work is too much.
+
+    They are now `stretch` times as long as was planned.
+    """
     n = len(draws.scales)
     if n // chains < tuning.FEWEST_JUDGED:
         return None
@@ -47,6 +48,6 @@ def next_thinning(plan: Plan, draws: Draws, chains: int, thinning: int) -> int |
     if not ess < enough:
         return None
     affordable = tuning.MOST_EXTENSION * plan.draws_per_step / (n * plan.follower.effort)
-    wanted = math.ceil(thinning * min(tuning.MARGIN * enough / ess, tuning.MOST_GROWTH))
-    longer = int(min(wanted, affordable, tuning.MOST_THINNING))
-    return longer if longer > thinning else None
+    room = min(affordable, tuning.MOST_STRETCH) / stretch
+    growth = min(tuning.MARGIN * enough / ess, tuning.MOST_GROWTH, room)
+    return growth if growth >= tuning.LEAST_GROWTH else None

@@ -4,6 +4,7 @@ A sweep is reversible under the Normal posterior, so as a proposal it needs a te
 and the approximation's error. On the last rung, with Normal rows, it always passes.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc import precisions
 from pymc_partitions.linear.smc.pcn import metropolis, pcn
 from pymc_partitions.linear.smc.separation import move_separated
-from pymc_partitions.linear.smc.start import Start
+from pymc_partitions.linear.smc.start import ScaleStart, Start
 from pymc_partitions.linear.target import Target
 
 
@@ -27,8 +28,7 @@ class Pace:
     jumps: bool = False  # whether fresh draws from the start are worth proposing
     angle: float = np.pi / 2  # of a pCN step of the noise; at most a right angle, which renews it
     n_pcn: int = 2  # per draw
-    n_rescalings: int = 1  # of all scales, per sweep
-    n_nudges: int = 1  # of one scale, per sweep
+    n_rescalings: int = 1  # fresh draws of all scales, per sweep
     n_separated: int = 0  # along cells without events, per sweep
 
 
@@ -56,7 +56,10 @@ class Mover:
             ("strata", float, (layers.get("strata", 0),)),
             ("tails", float, (layers.get("tails", 0) * keeps_rows,)),
             ("which", np.int64),
-            *((name, float) for name in ("score", "error", "start", "log_sigma")),
+            *(
+                (name, float)
+                for name in ("score", "error", "start", "partition_start", "log_sigma")
+            ),
         ]
         return np.zeros(n, np.dtype(fields, align=True))
 
@@ -77,7 +80,7 @@ class Mover:
             self.coefficients(states, 1.0, rng, 1)
         return self.scored(states, 0.0)
 
-    def scored(self, states: NDArray, beta: float = 1.0) -> NDArray:
+    def scored(self, states: NDArray, beta: float = 1.0, regrouped: bool = True) -> NDArray:
         """Bring up to date, in place, those of the states' densities that a rung needs."""
         correction, groupings, scales = self.target.correction, states["grouping"], states["scales"]
         noise = None if correction is None else states["noise"][:, None]
@@ -85,11 +88,19 @@ class Mover:
         states["score"], states["log_sigma"] = fit.score, fit.log_sigma
         if correction is not None:
             states["error"] = correction.errors(fit.coefficients[:, 0], scales).sum(axis=1)
-        if self.start is not None and beta < 1:
-            states["start"] = self.start.log_density(groupings, scales)
-            if self.target.mixture:
-                precisions.add_densities(self.target, states)
+        if beta < 1:
+            self._score_start(states, regrouped)
         return states
+
+    def _score_start(self, states: NDArray, regrouped: bool = True) -> None:
+        if self.start is None:
+            return
+        if regrouped:
+            states["partition_start"] = self.start.log_partition(states["grouping"])
+        own = self.start.scales.log_density(states["grouping"], states["scales"])
+        states["start"] = states["partition_start"] + own
+        if self.target.mixture:
+            precisions.add_densities(self.target, states)
 
     def draw(self, n: int, rng: np.random.Generator) -> NDArray:
         assert self.start is not None
@@ -161,7 +172,7 @@ class Mover:
     def _jump(self, states: NDArray, rng: np.random.Generator) -> None:
         """Propose fresh draws from the start."""
         assert self.start is not None
-        states["start"] = self.start.log_density(states["grouping"], states["scales"])
+        self._score_start(states)
         new = states.copy()
         new["grouping"], new["scales"] = self.start.draw(len(states), rng)
         with np.errstate(invalid="ignore"):
@@ -173,34 +184,45 @@ class Mover:
             move_separated(self.target, states, self.pace.n_separated, beta, rng)
 
     def move_scales(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
-        """Most renew their scales. The others take a step, which copes with a poor start."""
+        """Propose fresh scales, and then a step, which copes with a poor start."""
         assert self.start is not None
-        free, groupings = self.target.free_scales, states["grouping"]
-        if not len(free):
-            return
-        own = self.start.scales.part(free)
-        for _ in range(self.pace.n_rescalings):
-            scales, renews = states["scales"].copy(), rng.random(len(states)) < tuning.RENEWING
-            old = scales[:, free]
-            step = rng.standard_normal(old.shape) @ own.root.T * 2.2 / np.sqrt(len(free))
-            scales[:, free] = new = np.where(renews[:, None], own.draw(groupings, rng), old + step)
-            back = own.log_density(groupings, old) - own.log_density(groupings, new)
-            self.rescale(states, scales, beta, rng, renews * back)
-        for _ in range(self.pace.n_nudges):
-            self._nudge(states, own.root, beta, rng)
+        if len(free := self.target.free_scales):
+            self._renew_scales(states, self.start.scales.part(free), beta, rng)
+            self._nudge(states, self.start.scales.part(free).root, beta, rng)
+
+    def _renew_scales(
+        self, states: NDArray, own: ScaleStart, beta: float, rng: np.random.Generator
+    ) -> None:
+        """The proposals do not depend on each other, so one call scores them all."""
+        n, free = len(states), self.target.free_scales
+        most = self.pace.n_rescalings if beta == 1 else tuning.EARLY_RESCALINGS
+        tried = np.tile(states, 1 + min(self.pace.n_rescalings, most))
+        new = tried[n:]
+        new["scales"][:, free] = own.draw(new["grouping"], rng)
+        self.scored(new, beta, False)
+        with np.errstate(invalid="ignore"):
+            weight = beta * self.log_ratio(tried) + tried["start"]
+            weight -= own.log_density(tried["grouping"], tried["scales"][:, free])
+            at, bars = np.arange(n), rng.standard_exponential(len(new)) + weight[n:]
+            for first in range(0, len(new), n):
+                passes = bars[first : first + n] > weight[at]
+                at[passes] = n + first + np.flatnonzero(passes)
+        states[:] = tried[at]
 
     def _nudge(self, states: NDArray, root: NDArray, beta: float, rng: np.random.Generator) -> None:
-        """Step along one scale, mostly a vague one. The log of a small sd has a long tail."""
+        """Step along all scales, or one, mostly a vague one: a small sd's log has a long tail."""
         n, covariance = len(states), root @ root.T
         variances, (which, way, size, whether) = covariance.diagonal(), rng.random((4, n))
         shares = np.cumsum(variances**0.25)
         k = np.searchsorted(shares, which * shares[-1])
         length = np.copysign(np.sqrt(variances[k]), way - 0.5) * np.exp(1.7 * size - 0.3)
-        # Half the time the other scales follow, as far as they do among the pilots.
-        follow = covariance[k] * ((whether < 0.5) / variances[k])[:, None]
+        # Often the other scales follow, as far as they do among the pilots.
+        follow = covariance[k] * ((whether < 0.4) / variances[k])[:, None]
         follow[np.arange(n), k] = 1.0
+        every = rng.standard_normal(follow.shape) @ root.T * (2.2 / math.sqrt(len(root)))
         scales = states["scales"].copy()
-        scales[:, self.target.free_scales] += length[:, None] * follow
+        step = np.where(whether[:, None] > 0.7, every, length[:, None] * follow)
+        scales[:, self.target.free_scales] += step
         self.rescale(states, scales, beta, rng)
 
     def sweep(self, states: NDArray, beta: float, rng: np.random.Generator) -> tuple[float, float]:
@@ -209,13 +231,13 @@ class Mover:
         if target.holds_partition:
             return 1.0, 0.0
         is_exact = beta == 1 and target.correction is None
-        pieces = np.array_split(
-            target.visits(rng, skips_long=True), 1 if is_exact else self.pace.n_pieces
-        )
-        moves: list[tuple[Any, Any]] = [(target.sweep, visits) for visits in pieces if len(visits)]
+        visits = target.visits(rng, skips_long=True)
+        pieces = np.array_split(visits, 1 if is_exact else self.pace.n_pieces)
+        moves: list[tuple[Any, Any]] = [(target.sweep, own) for own in pieces if len(own)]
         for factor in target.predictor.long_factors:
             # A long walk is a nearly fresh draw, which a test may refuse.
-            shares = [1.0] + [1 / len(factor.own)] * (len(pieces) > 1)
+            shares = [1.0 if beta == 1 else tuning.EARLY_SHARE]
+            shares += [1 / len(factor.own)] * (target.correction is not None and len(pieces) > 1)
             moves += [(target.move_levels, (factor, share)) for share in shares]
         for later, (move, amount) in enumerate(moves, 1 - len(moves)):
             own = states["grouping"], states["scales"]
@@ -254,19 +276,14 @@ class Mover:
         return 1 - rejected / len(states)
 
     def rescale(
-        self,
-        states: NDArray,
-        scales: NDArray,
-        beta: float,
-        rng: np.random.Generator,
-        log_hastings: NDArray | float = 0.0,
+        self, states: NDArray, scales: NDArray, beta: float, rng: np.random.Generator
     ) -> NDArray:
         """Propose other scales, and tell where they were taken."""
         new = states.copy()
         new["scales"] = scales
         with np.errstate(invalid="ignore"):
-            gain = beta * (self.log_ratio(self.scored(new, beta)) - self.log_ratio(states))
-        return _accept(states, new, gain + new["start"] - states["start"] + log_hastings, rng)
+            gain = beta * (self.log_ratio(self.scored(new, beta, False)) - self.log_ratio(states))
+        return _accept(states, new, gain + new["start"] - states["start"], rng)
 
     def coefficients(
         self, states: NDArray, beta: float, rng: np.random.Generator, n: int

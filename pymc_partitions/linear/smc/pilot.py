@@ -55,10 +55,12 @@ def run_pilots(
         mover, states = _fit_approximation(*_with_true_likelihood(target, states, rng), team)
     mover, history = _walk_on(mover, states, team, patience)
 
-    n_scales = len(target.free_scales)
-    nudges = min(n_scales, 2) if guess < tuning.CHEAP_STEP else int(guess < tuning.DEAR_STEP)
-    pace = replace(mover.pace, n_nudges=nudges, n_rescalings=1 + (n_scales > 2))
-    mover, n_moves = replace(mover, pace=pace), nudges + pace.n_rescalings
+    affordable = tuning.RESCALING_EFFORT / (target.effort + target.row_effort)
+    fresh = int(
+        np.clip(affordable, 1, min(2 * len(target.free_scales) + 1, tuning.MOST_RESCALINGS))
+    )
+    pace = replace(mover.pace, n_rescalings=fresh)
+    mover, n_moves = replace(mover, pace=pace), 1 + fresh
     kept, sweep_effort = _run_until_mixed(mover, history[2:], team, patience)
     target = precisions.fitted(target, kept.ravel(), rng) if target.mixture else mover.target
 

@@ -5,6 +5,7 @@ Given the partition, the scales' logarithms follow a warped Student t.
 
 import math
 from copy import copy
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +17,14 @@ from pymc_partitions.linear.smc.broad import Bands, Broad
 from pymc_partitions.partitions.groupings import Groupings
 
 
+@cache
+def _words(n: int) -> NDArray:
+    return np.random.PCG64(0).random_raw(n) | np.uint64(1)
+
+
 def keys(groupings: NDArray) -> NDArray:
     """Return a 64-bit key for each row. Collisions are too rare to matter."""
-    words = np.random.PCG64(0).random_raw(groupings.shape[1]) | np.uint64(1)
-    return groupings.astype(np.uint64) @ words
+    return groupings.astype(np.uint64) @ _words(groupings.shape[1])
 
 
 def distinct(groupings: NDArray) -> NDArray:
@@ -37,9 +42,23 @@ def neighbours(space: Groupings, groupings: NDArray) -> NDArray:
 
 
 class _Warp:
-    """Makes each scale about Normal, by the sinh-arcsinh transform that fits it best."""
+    """Makes the scales about Normal, each by the sinh-arcsinh transform that fits it best.
+
+    Before that, the narrowest loses its bend against the others: sigma falls as another source of
+    variance grows, but levels off as that vanishes.
+    """
 
     def __init__(self, scales: NDArray) -> None:
+        self._center, self._width = scales.mean(axis=0), scales.std(axis=0) + 1e-6
+        self._narrowest, (n, d) = np.argmin(self._width), scales.shape
+        straight = np.column_stack([np.ones(n), np.delete(scales, self._narrowest, axis=1)])
+        both = np.column_stack([self._curves(scales), scales[:, self._narrowest]])
+        both -= straight @ np.linalg.lstsq(straight, both)[0]
+        products = both[:, :-1].T @ both
+        doubt = np.diag(products.diagonal() * tuning.BEND_DOUBT / n + 1e-9)
+        self._bend = np.zeros((d, d))
+        self._bend[:, self._narrowest] = np.linalg.solve(products[:, :-1] + doubt, products[:, -1])
+        scales = scales - self._curves(scales) @ self._bend
         self._mean, self._sd = scales.mean(axis=0), scales.std(axis=0) + 1e-6
         powers, skews = (x.ravel() for x in np.meshgrid(tuning.TAIL_POWERS, tuning.SKEWS))
         inner = np.arcsinh((scales - self._mean) / self._sd) * powers[:, None, None]
@@ -49,15 +68,21 @@ class _Warp:
         self._power, self._skew = powers[best], skews[best]
         self._constant = np.log(self._power / self._sd).sum()
 
+    def _curves(self, scales: NDArray) -> NDArray:
+        curves = np.hypot(1.0, (scales - self._center) / self._width)
+        curves[:, self._narrowest] = 0.0
+        return curves
+
     def forward(self, scales: NDArray) -> tuple[NDArray, NDArray]:
         """Return the warped values, and the log Jacobian."""
-        standard = (scales - self._mean) / self._sd
+        standard = (scales - self._curves(scales) @ self._bend - self._mean) / self._sd
         warped = np.sinh(self._power * np.arcsinh(standard) + self._skew)
         ratio = (1 + warped * warped) / (1 + standard * standard)
         return warped, self._constant + 0.5 * np.log(ratio).sum(axis=1)
 
     def back(self, warped: NDArray) -> NDArray:
-        return self._mean + self._sd * np.sinh((np.arcsinh(warped) - self._skew) / self._power)
+        scales = self._mean + self._sd * np.sinh((np.arcsinh(warped) - self._skew) / self._power)
+        return scales + self._curves(scales) @ self._bend
 
 
 def _covariances(values: NDArray, members: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -153,8 +178,10 @@ class Start:
         return groupings, self.scales.draw(groupings, rng)
 
     def log_density(self, groupings: NDArray, scales: NDArray) -> NDArray:
+        return self.log_partition(groupings) + self.scales.log_density(groupings, scales)
+
+    def log_partition(self, groupings: NDArray) -> NDArray:
         own = keys(groupings)
         at = np.minimum(np.searchsorted(self._keys, own), len(self._keys) - 1)
         rest = np.where(self._keys[at] == own, self._log_mass[at], self._log_uniform)
-        broad = self._logs.broad + self._broad.log_density(groupings)
-        return np.logaddexp(rest, broad) + self.scales.log_density(groupings, scales)
+        return np.logaddexp(rest, self._logs.broad + self._broad.log_density(groupings))
