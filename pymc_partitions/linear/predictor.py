@@ -120,7 +120,7 @@ class Predictor:
         return found
 
     def without(self, dropped: NDArray) -> "Predictor":
-        """Return what scores fixed partitions without the `dropped` columns, a long factor's own."""
+        """Return what scores fixed partitions without a long factor's `dropped` columns."""
         other, old = copy(self), self.columns
         other.n_dense, other.size = self.n_dense - len(dropped), self.size - len(dropped)
         other.effort, other.long_factors = 1e4 + factoring_effort(other.n_dense), []

@@ -184,7 +184,7 @@ class Target:
         rng: np.random.Generator,
         which: NDArray | None = None,
     ) -> tuple[NDArray, float]:
-        """Return the partitions after a share of a long factor's reversible moves, and the effort."""
+        """Return the partitions after a share of a long factor's moves, and its effort."""
         groupings, (ridges, sigma) = np.array(groupings, order="C"), self.ridges(scales)
         noise = rng.standard_normal((len(scales), 1, self.predictor.size))
         held = self.fit(groupings, scales, noise, which).coefficients[:, 0]

@@ -84,7 +84,7 @@ MOST_RUNGS = 12  # more do not rescue a poorly placed trajectory, which refuses 
 EARLY_SHARE, EARLY_RESCALINGS = 0.3, 2  # of the moves, on a rung before the last
 MOST_PIECES = 4  # of a sweep that a poor start would refuse as a whole
 LADDER_POWER = 1.7  # early rungs are close, as the weights vary most there
-LEAST_JUMPS = 0.08  # fresh draws from the start are proposed if so many would pass
+LEAST_JUMPS = 0.12  # fresh draws from the start are proposed if so many would pass
 ANNEALING_EFFORT = 4e-4 * SECOND  # what annealing may add to a draw
 DRAWS_PER_TRAJECTORY, FEWEST_TRAJECTORIES = 12, 4  # a draw costs a step, and not a whole ladder
 DRAWS_PER_RUNG = 3.5  # so that annealing is the smaller part of a run with a long ladder
@@ -100,6 +100,7 @@ MOST_EXTENSION, MOST_STRETCH = 60 * SECOND, 64  # the bounds of all steps, and o
 REFITTED_DRAWS = 600  # to which an extension's proposals are fitted, more than the pilots made
 LEAST_GROWTH, MOST_GROWTH = 1.1, 8  # at once; a very low ESS may show only unsettled chains
 FEWEST_JUDGED = 50  # draws in a chain; of fewer the ESS says nothing
+CLEAR = 2.0  # a series whose batches promise so many times enough is not looked at
 BATCHES, SUSPECTS, SCREENED_CELLS = 40, 8, 2000  # that pick the series whose ESS is computed
 
 # The exact sum

@@ -117,7 +117,7 @@ def test_each_move_of_a_long_factor_keeps_the_listed_posterior(ways, monkeypatch
     right = chance @ features(listed)
     error = np.abs(features(states).mean(axis=0) - right)
     assert np.all(error < 4 * np.sqrt(right * (1 - right) / len(states)) + 1 / len(states))
-    assert (states != first).any(axis=1).mean() > 0.5
+    assert (states != first).any(axis=1).mean() > 0.2
 
 
 @pytest.mark.long

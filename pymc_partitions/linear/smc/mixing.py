@@ -10,7 +10,7 @@ from pymc_partitions.linear.target import Target
 
 
 def least_ess(target: Target, draws: Draws, chains: int) -> float:
-    """Return the worst bulk ESS among the scales, the numbers of pools and the cell means."""
+    """Return the worst bulk ESS of the scales, numbers of pools and cells, if any may be short."""
     predictor = target.predictor
     pools = target.groupings.count_pools(draws.groupings)
     n_main = len(predictor.basis.groupings.by_profile)
@@ -33,7 +33,8 @@ def _suspects(series: NDArray) -> NDArray:
     ratio = np.square(batches).sum(axis=0) / np.maximum(squares, 1e-300)
     # Cells that are always pooled have the same draws, and some series never change.
     worst = np.unique(ratio, return_index=True)[1][-tuning.SUSPECTS :]
-    return worst[np.ptp(series[:, worst], axis=0) > 0]
+    may_be_short = len(series) < ratio[worst] * tuning.CLEAR * tuning.ENOUGH
+    return worst[may_be_short & (np.ptp(series[:, worst], axis=0) > 0)]
 
 
 def next_growth(plan: Plan, draws: Draws, chains: int, stretch: float) -> float | None:

@@ -50,14 +50,13 @@ class _Warp:
 
     def __init__(self, scales: NDArray) -> None:
         self._center, self._width = scales.mean(axis=0), scales.std(axis=0) + 1e-6
-        self._narrowest, (n, d) = np.argmin(self._width), scales.shape
-        straight = np.column_stack([np.ones(n), np.delete(scales, self._narrowest, axis=1)])
-        both = np.column_stack([self._curves(scales), scales[:, self._narrowest]])
-        both -= straight @ np.linalg.lstsq(straight, both)[0]
-        products = both[:, :-1].T @ both
-        doubt = np.diag(products.diagonal() * tuning.BEND_DOUBT / n + 1e-9)
-        self._bend = np.zeros((d, d))
-        self._bend[:, self._narrowest] = np.linalg.solve(products[:, :-1] + doubt, products[:, -1])
+        self._is_narrowest = np.argsort(np.argsort(self._width)) == 0
+        straight = np.column_stack([np.ones(len(scales)), scales[:, ~self._is_narrowest]])
+        curves = self._curves(scales)
+        curves -= straight @ np.linalg.lstsq(straight, curves, rcond=None)[0]
+        products = curves.T @ curves
+        products += np.diag(products.diagonal() * tuning.BEND_DOUBT / len(scales) + 1e-9)
+        self._bend = np.linalg.solve(products, curves.T @ (scales * self._is_narrowest))
         scales = scales - self._curves(scales) @ self._bend
         self._mean, self._sd = scales.mean(axis=0), scales.std(axis=0) + 1e-6
         powers, skews = (x.ravel() for x in np.meshgrid(tuning.TAIL_POWERS, tuning.SKEWS))
@@ -69,9 +68,7 @@ class _Warp:
         self._constant = np.log(self._power / self._sd).sum()
 
     def _curves(self, scales: NDArray) -> NDArray:
-        curves = np.hypot(1.0, (scales - self._center) / self._width)
-        curves[:, self._narrowest] = 0.0
-        return curves
+        return np.hypot(1.0, (scales - self._center) / self._width) * ~self._is_narrowest
 
     def forward(self, scales: NDArray) -> tuple[NDArray, NDArray]:
         """Return the warped values, and the log Jacobian."""
