@@ -92,6 +92,11 @@ class Target:
         return tuning.ROW_EFFORT * len(rows.weight) if rows else 0.0
 
     @property
+    def level_effort(self) -> float:
+        """Of a step's moves of the long factors."""
+        return sum(_level_moves(factor, 1.0)[2] for factor in self.predictor.long_factors)
+
+    @property
     def scale_widths(self) -> NDArray:
         """A first guess of how far each log scale can step: sigma's shrinks with the rows."""
         return np.where(self.scales.sets_noise, 2 / math.sqrt(self.n_rows + 4), 0.7)
@@ -189,14 +194,9 @@ class Target:
         noise = rng.standard_normal((len(scales), 1, self.predictor.size))
         held = self.fit(groupings, scales, noise, which).coefficients[:, 0]
         (factor, share), by_splits = moves, self._by_splits(scales)
-        n, d = factor.own.shape
-        has_atoms = d <= tuning.MOST_ATOM_PRODUCTS
-        per_square = tuning.LEVEL_MOVES_BESIDE_ATOMS if has_atoms else tuning.LEVEL_MOVES
-        n_moves = 2 * math.ceil(share * min(per_square * n * n / 2 + n, tuning.MOST_LEVEL_MOVES))
-        n_births = round(share * has_atoms * tuning.BIRTHS * n)
+        (n, d), (n_moves, n_births, effort) = factor.own.shape, _level_moves(factor, share)
         atoms = Atoms.for_(n, d, tuning.MOST_ATOMS * n if n_births else 1)
         buffers = n_births, atoms, LevelWork.for_(factor), np.empty(n), _stream(rng)
-        effort = n_moves * (tuning.LEVEL_EFFORT + 4 * d**3) + n_births * n * tuning.ATOM_EFFORT
         for first in range(0, len(scales), step := max(int(tuning.KERNEL_EFFORT / effort), 1)):
             checkpoint()
             at = slice(first, first + step)
@@ -248,6 +248,17 @@ class Target:
         # The number of a long factor's groups drifts slowly, and its moves are the cheapest.
         again = np.diff(axes.bounds)[axes.of_level[levels]] // tuning.LONG_FACTOR
         return levels.repeat(np.clip(again, 1, 2 + groupings.is_ordered[levels]))
+
+
+def _level_moves(factor: LongFactor, share: float) -> tuple[int, int, float]:
+    """Return how many moves of levels and of atoms make a share of a step, and their effort."""
+    n, d = factor.own.shape
+    has_atoms = d <= tuning.MOST_ATOM_PRODUCTS
+    per_square = tuning.LEVEL_MOVES_BESIDE_ATOMS if has_atoms else tuning.LEVEL_MOVES
+    n_moves = 2 * math.ceil(share * min(per_square * n * n / 2 + n, tuning.MOST_LEVEL_MOVES))
+    n_births = round(share * has_atoms * tuning.BIRTHS * n)
+    effort = n_moves * (tuning.LEVEL_EFFORT + 4 * d**3) + n_births * n * tuning.ATOM_EFFORT
+    return n_moves, n_births, effort
 
 
 def _stream(rng: np.random.Generator) -> NDArray:

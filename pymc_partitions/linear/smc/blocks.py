@@ -93,7 +93,8 @@ class Plan:
             passing = np.exp(np.minimum(fresh - settled[:, None], 0)).mean()
         jumps = bool(passing > tuning.LEAST_JUMPS) and pilots.target.mixture is None
         pace = replace(pilots.pace, n_sweeps=sweeps, jumps=jumps, n_pieces=pieces)
-        trajectory = pilots.effort * (len(ladder) - 1) * (1 + pieces) / 2
+        early = pilots.effort - (1 - tuning.EARLY_SHARE) * pilots.target.level_effort
+        trajectory = early * (len(ladder) - 1) * (1 + pieces) / 2
         # A long ladder takes as many calls as longer chains would.
         per_trajectory = max(tuning.DRAWS_PER_TRAJECTORY, tuning.DRAWS_PER_RUNG * needed)
         follower = Follower.of(replace(mover, pace=pace), pilots.effort * sweeps, visited[-2:], rng)
@@ -102,7 +103,7 @@ class Plan:
             ladder,
             min(1 / per_trajectory, tuning.ANNEALING_EFFORT / trajectory),
             1 + sum(follower.effort / sweeps > limit for limit in tuning.SHARING),
-            pilots.effort * sweeps,
+            early * sweeps,
         )
 
 

@@ -46,6 +46,7 @@ def run_pilots(
     """Settle under the Normal likelihood, walk with the true one, then run with a fitted start."""
     guess = target.effort * (6 + len(target.scales.names)) + 6 * target.row_effort
     n = int(np.clip(tuning.PILOT_EFFORT / guess, tuning.PILOTS[0], most))
+    guess += target.level_effort
     team = _Team(rng, workers, 2 if n * guess > tuning.THREADED_EFFORT else 1)
     patience = tuning.PATIENCE / (n * guess)
 
