@@ -46,7 +46,7 @@ class View:
 def find_views(target: Target, rows: SparseRows) -> tuple[View, ...]:
     """Return the views of Normal rows, or none if they would save little or leave a scale fixed."""
     whole = target.predictor
-    sizes, nests = [len(own) for own in whole.groups], []
+    sizes, nests = [len(own) for own in whole.groups], list[Nest]()
     for g in np.argsort(sizes, kind="stable").tolist():
         if sizes[g] > tuning.MANY_GROUPS and not any(g in nest.blocks for nest in nests):
             nests.append(rows.nest_in(g, sizes))
@@ -87,7 +87,8 @@ def _matrix(products: Products) -> sparse.csr_array:
 
 def _view(target: Target, matrix: sparse.csr_array, part: Predictor, dropped: NDArray) -> View:
     """Return the view that has the coefficients of `part`, but for the `dropped` columns."""
-    whole, response, nothing = target.predictor, *(target.predictor.size + np.arange(2))
+    whole = target.predictor
+    response, nothing = whole.size, whole.size + 1
     places = np.full(part.size, nothing)
     places[: part.covariates.stop] = np.arange(part.covariates.stop)
     for mine, theirs in zip(part.groups, whole.groups, strict=True):

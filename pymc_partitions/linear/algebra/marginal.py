@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from pymc_partitions.linear.algebra.bordered import Bordered, factorize_around, solve_around
 from pymc_partitions.linear.algebra.factoring import factorize, solve
 from pymc_partitions.linear.algebra.tables import Columns, Work
-from pymc_partitions.partitions.compiling import inner, kernel
+from pymc_partitions.partitions.compiling import inlined, inner, kernel
 
 
 @inner
@@ -17,7 +17,7 @@ def open_all(response: NDArray, work: Work) -> int:
     return size
 
 
-@inner
+@inlined
 def factor_window(
     columns: Columns,
     long: Bordered | None,
