@@ -8,12 +8,13 @@ has its own precisions, and so its own products.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.linear import tuning
@@ -31,9 +32,6 @@ from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.scales import Scales
 from pymc_partitions.partitions.groupings import Groupings
-
-if TYPE_CHECKING:
-    from pymc_partitions.linear.views import View
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,10 @@ class Target:
     def row_effort(self) -> float:
         """Of one look at the rows, where their products do not say all."""
         rows = self.correction or self.mixture
-        return tuning.ROW_EFFORT * len(rows.weight) if rows else 0.0
+        n_cells, n = self.predictor.basis.layout.n_cells, self.predictor.n_dense
+        # Each state forms its own products, which eliminating a long factor does not shorten.
+        products = n_cells * n * n / 2 if self.mixture and self.predictor.bordered else 0.0
+        return tuning.ROW_EFFORT * len(rows.weight) + products if rows else 0.0
 
     @property
     def level_effort(self) -> float:
@@ -125,7 +126,7 @@ class Target:
 
     def _batches(self, ridges: NDArray, effort: float, which: NDArray | None) -> Iterator[_Batch]:
         step, has_blocks = tuning.KERNEL_EFFORT / effort, self.predictor.n_blocks
-        if has_blocks:
+        if has_blocks or not self.products.is_shared:
             entries = self.products.gram[0].size + self.products.own[0].size
             step = min(step, tuning.CHUNK / entries)
         for first in range(0, len(ridges), step := max(int(step), 1)):
@@ -248,6 +249,30 @@ class Target:
         # The number of a long factor's groups drifts slowly, and its moves are the cheapest.
         again = np.diff(axes.bounds)[axes.of_level[levels]] // tuning.LONG_FACTOR
         return levels.repeat(np.clip(again, 1, 2 + groupings.is_ordered[levels]))
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A `target` whose coefficients `own` are the whole's at `places`; any others have no rows.
+
+    `crossed` has the products of the `held` coefficients with its columns, response and slots, and
+    then with themselves. `response` has the response's with all those.
+    """
+
+    target: Target
+    own: NDArray
+    places: NDArray
+    held: NDArray
+    crossed: sparse.csr_array | NDArray
+    response: NDArray
+
+    def given(self, coefficients: NDArray) -> Target:
+        """Return the target in which each state's held `coefficients` are taken off the rows."""
+        held, n = coefficients[:, self.held], self.target.predictor.n_dense
+        left = self.response - (self.crossed @ held.T).T
+        left[:, n] -= np.einsum("ij,ij->i", held, left[:, -len(self.held) :])
+        response = np.ascontiguousarray(left[:, : -len(self.held)])
+        return replace(self.target, products=self.target.products.with_response(response))
 
 
 def _level_moves(factor: LongFactor, share: float) -> tuple[int, int, float]:

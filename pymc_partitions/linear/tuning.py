@@ -21,12 +21,12 @@ LONG_FACTOR = 12  # per so many levels a sweep visits them again: their number o
 # A long unordered factor's own moves
 MANY_LEVELS, MOST_PRODUCTS = 8, 24  # with fewer levels, or more columns each, a sweep is as good
 LEVEL_MOVES, MOST_LEVEL_MOVES = 0.2, 20_000  # per step and level squared: about as the rest costs
-BORDERED_GAIN = 1.5  # by which eliminating its groups must beat a dense factorisation
 LEVEL_MOVES_BESIDE_ATOMS = 0.1  # they only have to cross the finest partitions then
 MOST_ATOM_PRODUCTS = 3  # with more columns for each level, an atom from the prior suits none
 MOST_ATOMS, BIRTHS = 4, 3.0  # per level; so many atoms leave a ninth of the levels pooled
 ATOM_EFFORT = 25.0  # per level and birth
 LEVEL_EFFORT = 1000.0  # of a move, apart from its algebra
+BORDERED_GAIN = 1.5  # by which eliminating its groups must beat a dense factorisation
 
 # Views, where large sets of coefficients cross
 MANY_GROUPS = 64  # a larger grouping gets a view of its own

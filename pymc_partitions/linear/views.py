@@ -6,7 +6,7 @@ sampler of Papaspiliopoulos, Roberts and Zanella, "Scalable inference for crosse
 models", whose mixing does not slow as the sets grow.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,31 +16,7 @@ from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.predictor import Nest, Predictor
 from pymc_partitions.linear.rows import SparseRows
-from pymc_partitions.linear.target import Target
-
-
-@dataclass(frozen=True, eq=False)
-class View:
-    """A `target` whose coefficients `own` are the whole's at `places`; any others have no rows.
-
-    `crossed` has the products of the `held` coefficients with its columns, response and slots, and
-    then with themselves. `response` has the response's with all those.
-    """
-
-    target: Target
-    own: NDArray
-    places: NDArray
-    held: NDArray
-    crossed: sparse.csr_array | NDArray
-    response: NDArray
-
-    def given(self, coefficients: NDArray) -> Target:
-        """Return the target in which each state's held `coefficients` are taken off the rows."""
-        held, n = coefficients[:, self.held], self.target.predictor.n_dense
-        left = self.response - (self.crossed @ held.T).T
-        left[:, n] -= np.einsum("ij,ij->i", held, left[:, -len(self.held) :])
-        response = np.ascontiguousarray(left[:, : -len(self.held)])
-        return replace(self.target, products=self.target.products.with_response(response))
+from pymc_partitions.linear.target import Target, View
 
 
 def find_views(target: Target, rows: SparseRows) -> tuple[View, ...]:
@@ -50,7 +26,7 @@ def find_views(target: Target, rows: SparseRows) -> tuple[View, ...]:
     for g in np.argsort(sizes, kind="stable").tolist():
         if sizes[g] > tuning.MANY_GROUPS and not any(g in nest.blocks for nest in nests):
             nests.append(rows.nest_in(g, sizes))
-    if not nests or target.effort < tuning.LEAST_VIEWED:
+    if not nests or target.effort < max(tuning.LEAST_VIEWED, *(nest.effort(0) for nest in nests)):
         return ()
     large = {g for nest in nests for g in nest.blocks}
 

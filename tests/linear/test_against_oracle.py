@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 import pymc_partitions as pmp
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.views import View
+from pymc_partitions.linear.target import View
 
 
 @dataclass(frozen=True)
