@@ -151,10 +151,14 @@ class Steps:
 
 @dataclass
 class Answer:
-    """Posterior means and sds by name, the cuts' probabilities, and what they are worth."""
+    """Posterior means and sds by name, the cuts' probabilities, and what they are worth.
+
+    `distance` is the mean absolute deviation, which a short chain finds even under a long tail.
+    """
 
     mean: dict
     sd: dict
+    distance: dict
     cuts: np.ndarray
     log_evidence: float
     ess: float
@@ -273,8 +277,9 @@ def posterior(
     joined = {name: np.concatenate([each[name] for each in values]) for name in values[0]}
     mean = {name: weight @ each for name, each in joined.items()}
     sd = {name: np.sqrt(weight @ np.square(joined[name] - mean[name])) for name in joined}
-    ess = 1 / np.square(weight).sum()
-    return Answer(mean, sd, weight @ np.concatenate(cuts), special.logsumexp(log_weight), ess)
+    distance = {name: weight @ np.abs(joined[name] - mean[name]) for name in joined}
+    ess, cuts = 1 / np.square(weight).sum(), weight @ np.concatenate(cuts)
+    return Answer(mean, sd, distance, cuts, special.logsumexp(log_weight), ess)
 
 
 def _propose(family, y, trials, base, design, sd, extra, rng):

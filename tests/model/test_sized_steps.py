@@ -45,19 +45,16 @@ def assert_matches(model, exact, means, *scales):
     with model:
         draws = fit(model, "pm.sample", draws=1500, tune=250, chains=1)["posterior"]
     logs = np.log(np.stack([draws[name] for name in scales], axis=-1))
-    cut_sd = np.sqrt(exact.cuts * (1 - exact.cuts))
     assert exact.ess > 1000
-    for values, mean, sd in [
-        (draws[means].values, exact.mean["link"], exact.sd["link"]),
-        (logs, exact.mean["log_scales"], exact.sd["log_scales"]),
-        (draws["partition"].values.astype(float), exact.cuts, cut_sd),
-    ]:
+    checks = [(draws["partition"].values * 1.0, exact.cuts, exact.cuts * (1 - exact.cuts))]
+    for name, values in {"link": draws[means].values, "log_scales": logs}.items():
+        mean, variance, distance = exact.mean[name], exact.sd[name] ** 2, exact.distance[name]
+        checks += [(values, mean, variance), (abs(values - mean), distance, variance - distance**2)]
+    for values, mean, variance in checks:
         ess = np.array([az.ess(each, method="mean") for each in np.moveaxis(values, 2, 0)])
         assert ess.min() > 150
         error = np.abs(values.mean(axis=(0, 1)) - mean)
-        assert np.all(error < 4 * sd * np.sqrt(1 / ess + 1 / exact.ess))
-        if sd is not cut_sd:
-            np.testing.assert_allclose(values.std(axis=(0, 1)), sd, rtol=0.2)
+        assert np.all(error < 4 * np.sqrt(variance * (1 / ess + 1 / exact.ess)))
 
 
 @pytest.mark.parametrize(
