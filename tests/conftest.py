@@ -26,6 +26,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    # Lets `.ci/run` share out the long tests that do not depend on PyMC's version.
+    prefixes = tuple(os.environ.get("QUICK_ONLY", "").split())
+    items[:] = [
+        item
+        for item in items
+        if not (item.nodeid.startswith(prefixes) and item.get_closest_marker("long"))
+    ]
+
+
 def pytest_collection_finish():
     # Compiling makes millions of objects, and each full collection would walk all imports again.
     gc.collect()
