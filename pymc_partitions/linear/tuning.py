@@ -61,7 +61,7 @@ SEPARATED_EFFORT, SEPARATED_MOVES, MOST_SEPARATED = 2e6, 10, 500  # per step, an
 SEPARATED_LENGTHS = 0.7, 8.0  # in the approximation's sds, which is far too narrow there
 
 # Unknown precisions
-MIXTURE_MOVES = 3  # Metropolis steps of sigma and a freedom, for each draw of a layer
+MIXTURE_MOVES = 5  # Metropolis steps of sigma and a freedom, for each draw of a layer
 MIXTURE_STEPS = 2.0, 10.0  # their lengths, times the root of the layer's units
 SIGMA_PER_FREEDOM = 0.15  # the slope of one logarithm on the other, in a t of about 5 degrees
 
@@ -85,6 +85,9 @@ EARLY_SHARE, EARLY_RESCALINGS = 0.3, 2  # of the moves, on a rung before the las
 MOST_PIECES = 4  # of a sweep that a poor start would refuse as a whole
 LADDER_POWER = 1.7  # early rungs are close, as the weights vary most there
 LEAST_JUMPS = 0.12  # fresh draws from the start are proposed if so many would pass
+JUMPS, ENOUGH_JUMPS = 2.2, 1.0  # that should pass in a step, and from which they replace sweeps
+JUMPS_COST, LOCAL_SHARE = 0.8, 0.4  # at most, beside a sweep; the rest reach what the start misses
+URN_EFFORT = 60.0  # of drawing and weighing an unordered factor, per level squared
 ANNEALING_EFFORT = 4e-4 * SECOND  # what annealing may add to a draw
 DRAWS_PER_TRAJECTORY, FEWEST_TRAJECTORIES = 12, 4  # a draw costs a step, and not a whole ladder
 DRAWS_PER_RUNG = 3.5  # so that annealing is the smaller part of a run with a long ladder
@@ -95,9 +98,10 @@ MOST_PARTING = 8  # steps that let copies of one trajectory part
 SHARING = 4e-5 * SECOND, 1e-3 * SECOND, 4e-3 * SECOND  # past each, one more draw shares a step
 
 # Extending a run
-ENOUGH, MARGIN = 440.0, 1.25  # an ESS that is above 400 beyond its own error, and what to aim for
+ENOUGH, MARGIN = 440.0, 1.1  # an ESS that is above 400 beyond its own error, and what to aim for
 MOST_EXTENSION, MOST_STRETCH = 60 * SECOND, 64  # the bounds of all steps, and of their growth
 REFITTED_DRAWS = 600  # to which an extension's proposals are fitted, more than the pilots made
+GROWTH_POWER = 0.75  # the ESS grows faster than the chains, since their proposals are refitted
 LEAST_GROWTH, MOST_GROWTH = 1.1, 8  # at once; a very low ESS may show only unsettled chains
 FEWEST_JUDGED = 50  # draws in a chain; of fewer the ESS says nothing
 CLEAR = 2.0  # a series whose batches promise so many times enough is not looked at

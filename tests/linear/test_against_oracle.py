@@ -280,10 +280,28 @@ def test_the_moves_of_a_long_factor(name, ways, monkeypatch):
     assert_matches(name, PROBLEMS[name].fit("ais"), evidence=False)
 
 
-@pytest.mark.parametrize("name", ["two groupings", "unordered with groups"])
+JUMPS_ALONE = {"LEAST_JUMPS": 0, "ENOUGH_JUMPS": 0, "JUMPS_COST": 5, "LOCAL_SHARE": 0}
+
+
+@pytest.mark.parametrize("name", ["two unordered", "binomial", "effect"])
 @pytest.mark.long
-def test_views_of_crossed_sets(name, monkeypatch):
+def test_jumps_alone(name, monkeypatch):
+    patch(monkeypatch, DRAWS_PER_TRAJECTORY=100, **JUMPS_ALONE)
+    assert_matches(name, PROBLEMS[name].fit("ais"), evidence=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "ways"),
+    [
+        ("two groupings", {}),
+        ("unordered with groups", {"LEAST_JUMPS": 2}),
+        ("unordered with groups", JUMPS_ALONE),
+    ],
+)
+@pytest.mark.long
+def test_views_of_crossed_sets(name, ways, monkeypatch):
     """No step on the last rung moves everything at once."""
+    patch(monkeypatch, **ways)
     patch(monkeypatch, MANY_LEVELS=3, BORDERED_GAIN=0, MANY_GROUPS=0, LEAST_VIEWED=0)
     patch(monkeypatch, VIEWS_GAIN=0, WHOLE_STEPS=0, DRAWS_PER_TRAJECTORY=100)
     given, taken = View.given, set()

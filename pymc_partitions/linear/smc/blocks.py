@@ -89,15 +89,13 @@ class Plan:
         # Beside a long factor the divergence is that factor's, whose moves are not in pieces.
         most = 1 if pilots.target.predictor.long_factors else tuning.MOST_PIECES
         pieces = max(pilots.pace.n_pieces, min(math.ceil(divergence / 2), most))
-        with np.errstate(invalid="ignore"):
-            passing = np.exp(np.minimum(fresh - settled[:, None], 0)).mean()
-        jumps = bool(passing > tuning.LEAST_JUMPS) and pilots.target.mixture is None
-        pace = replace(pilots.pace, n_sweeps=sweeps, jumps=jumps, n_pieces=pieces)
+        pace = replace(pilots.pace, n_sweeps=sweeps, n_pieces=pieces)
         early = pilots.effort - (1 - tuning.EARLY_SHARE) * pilots.target.level_effort
         trajectory = early * (len(ladder) - 1) * (1 + pieces) / 2
         # A long ladder takes as many calls as longer chains would.
         per_trajectory = max(tuning.DRAWS_PER_TRAJECTORY, tuning.DRAWS_PER_RUNG * needed)
         follower = Follower.of(replace(mover, pace=pace), pilots.effort * sweeps, visited[-2:], rng)
+        follower = follower.jumping(_passing(fresh, settled))
         return cls(
             follower,
             ladder,
@@ -105,6 +103,18 @@ class Plan:
             1 + sum(follower.effort / sweeps > limit for limit in tuning.SHARING),
             early * sweeps,
         )
+
+
+def _passing(fresh: NDArray, settled: NDArray) -> float:
+    """Return the share of jumps that would pass, from the log weights of some draws and states.
+
+    The start was fitted to the `settled` states, and the `fresh` draws may miss a mode. Each
+    estimate is too hopeful, so the lower one counts.
+    """
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(fresh - fresh.max())
+        among = (np.minimum(weights, weights[:, None]).sum() / weights.sum() - 1) / (len(fresh) - 1)
+        return float(np.minimum(among, np.exp(np.minimum(fresh - settled[:, None], 0)).mean()))
 
 
 @dataclass(frozen=True)

@@ -50,5 +50,5 @@ def next_growth(plan: Plan, draws: Draws, chains: int, stretch: float) -> float 
         return None
     affordable = tuning.MOST_EXTENSION * plan.draws_per_step / (n * plan.follower.effort)
     room = min(affordable, tuning.MOST_STRETCH) / stretch
-    growth = min(tuning.MARGIN * enough / ess, tuning.MOST_GROWTH, room)
+    growth = min(tuning.MARGIN * (enough / ess) ** tuning.GROWTH_POWER, tuning.MOST_GROWTH, room)
     return growth if growth >= tuning.LEAST_GROWTH else None

@@ -15,7 +15,7 @@ from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc import precisions
 from pymc_partitions.linear.smc.pcn import metropolis, pcn
 from pymc_partitions.linear.smc.separation import move_separated
-from pymc_partitions.linear.smc.start import ScaleStart, Start
+from pymc_partitions.linear.smc.start import Start
 from pymc_partitions.linear.target import Target
 
 
@@ -25,7 +25,6 @@ class Pace:
 
     n_pieces: int = 1  # tests per sweep, where one is needed
     n_sweeps: int = 1  # per rung
-    jumps: bool = False  # whether fresh draws from the start are worth proposing
     angle: float = np.pi / 2  # of a pCN step of the noise; at most a right angle, which renews it
     n_pcn: int = 2  # per draw
     n_rescalings: int = 1  # fresh draws of all scales, per sweep
@@ -165,19 +164,7 @@ class Mover:
             rates.append(self.sweep(states, beta, rng)[0])
             self.move_scales(states, beta, rng)
             self.move_separated(states, beta, rng)
-            if self.pace.jumps and beta == 1:
-                self._jump(states, rng)
         return float(np.mean(rates))
-
-    def _jump(self, states: NDArray, rng: np.random.Generator) -> None:
-        """Propose fresh draws from the start."""
-        assert self.start is not None
-        self._score_start(states)
-        new = states.copy()
-        new["grouping"], new["scales"] = self.start.draw(len(states), rng)
-        with np.errstate(invalid="ignore"):
-            gain = self.log_ratio(self.scored(new, 0.0)) - self.log_ratio(states)
-        _accept(states, new, gain, rng)
 
     def move_separated(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         if self.pace.n_separated:
@@ -187,22 +174,31 @@ class Mover:
         """Propose fresh scales, and then a step, which copes with a poor start."""
         assert self.start is not None
         if len(free := self.target.free_scales):
-            self._renew_scales(states, self.start.scales.part(free), beta, rng)
+            most = self.pace.n_rescalings if beta == 1 else tuning.EARLY_RESCALINGS
+            self.propose_fresh(states, min(self.pace.n_rescalings, most), beta, rng)
             self._nudge(states, self.start.scales.part(free).root, beta, rng)
 
-    def _renew_scales(
-        self, states: NDArray, own: ScaleStart, beta: float, rng: np.random.Generator
+    def propose_fresh(
+        self,
+        states: NDArray,
+        times: int,
+        beta: float,
+        rng: np.random.Generator,
+        regroups: bool = False,
     ) -> None:
-        """The proposals do not depend on each other, so one call scores them all."""
-        n, free = len(states), self.target.free_scales
-        most = self.pace.n_rescalings if beta == 1 else tuning.EARLY_RESCALINGS
-        tried = np.tile(states, 1 + min(self.pace.n_rescalings, most))
-        new = tried[n:]
+        """Try scales from the start, and partitions too if it `regroups`; one call scores all."""
+        assert self.start is not None
+        n, free, tried = len(states), self.target.free_scales, np.tile(states, 1 + times)
+        new, own = tried[n:], self.start.scales.part(free)
+        if regroups:
+            new["grouping"] = self.start.draw_partitions(len(new), rng)
         new["scales"][:, free] = own.draw(new["grouping"], rng)
-        self.scored(new, beta, False)
+        self.scored(new, beta, regroups)
         with np.errstate(invalid="ignore"):
             weight = beta * self.log_ratio(tried) + tried["start"]
             weight -= own.log_density(tried["grouping"], tried["scales"][:, free])
+            if regroups:
+                weight -= self.start.log_partition(tried["grouping"])
             at, bars = np.arange(n), rng.standard_exponential(len(new)) + weight[n:]
             for first in range(0, len(new), n):
                 passes = bars[first : first + n] > weight[at]

@@ -167,12 +167,16 @@ class Start:
         return other
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+        groupings = self.draw_partitions(n, rng)
+        return groupings, self.scales.draw(groupings, rng)
+
+    def draw_partitions(self, n: int, rng: np.random.Generator) -> NDArray:
         listed, uniform, broad = draw_parts(self._shares, n, rng)
         groupings = np.empty((n, self._space.n_levels), dtype=np.int32)
         groupings[listed] = self._listed[draw_listed(self._cumulative_mass, listed.sum(), rng)]
         groupings[uniform] = self._space.draw_uniform(uniform.sum(), rng)
         groupings[broad] = self._broad.draw(broad.sum(), rng)
-        return groupings, self.scales.draw(groupings, rng)
+        return groupings
 
     def log_density(self, groupings: NDArray, scales: NDArray) -> NDArray:
         return self.log_partition(groupings) + self.scales.log_density(groupings, scales)
