@@ -202,8 +202,14 @@ def ours(name, trials, times=1, seed=1):
     return {"s": seconds, "GB": peak_gb(), "ESS": worst_ess(idata), "warnings": len(sampling)}
 
 
+def typical(name, trials):
+    """Return the median time of three seeds, their worst ESS, and all of their warnings."""
+    runs = pd.DataFrame([ours(name, trials, seed=seed) for seed in (1, 2, 3)])
+    return runs.agg({"s": "median", "ESS": "min", "warnings": "sum"})
+
+
 def nutpie_seconds(name, trials):
-    """Time the second call. The first is cut short once it has compiled."""
+    """Time later calls, three if they are short. The first is cut short once it has compiled."""
     import bambi
 
     layout, data = (LAYOUTS | CURES)[name], load(name, trials)
@@ -217,7 +223,9 @@ def nutpie_seconds(name, trials):
 
     with warnings.catch_warnings(action="ignore"):
         fit(draws=5, tune=5, progressbar=False)
-        return timed(fit, progressbar=False)[0]
+        first = timed(fit, progressbar=False)[0]
+        more = [timed(fit, progressbar=False)[0] for _ in range(2 if first < 15 else 0)]
+    return np.median([first, *more])
 
 
 def lme4_seconds(name, trials):
@@ -256,8 +264,14 @@ def tables(names=(*LAYOUTS, *CURES), trials=None, parts=("larger", "rivals")):
         }
         yield "At several times the rows, subjects or levels", pd.DataFrame(found).T
     if "rivals" in parts:
-        table = pd.DataFrame({name: ours(name, trials) for name in chosen}).T.drop(columns="GB")
-        table["nutpie s"] = [nutpie_seconds(name, trials) for name in chosen]
+        # Each pair runs together, since a shared machine's speed drifts.
+        table = pd.DataFrame(
+            [
+                {**typical(name, trials), "nutpie s": nutpie_seconds(name, trials)}
+                for name in chosen
+            ],
+            list(chosen),
+        )
         table["lme4 s"] = [lme4_seconds(name, trials) for name in chosen]
         table["speed-up"] = table["nutpie s"] / table["s"]
         table["target"] = [layout.reach for layout in chosen.values()]

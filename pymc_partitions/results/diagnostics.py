@@ -28,6 +28,8 @@ _MAX_CHAIN_SPREAD, _MAX_UNSEEDED_GAP = 0.2, 0.15
 _MAX_EVIDENCE_ERROR = 0.7
 # A mean with fewer draws above it is an accident of the largest.
 _TAIL = 0.025
+# So it is if one draw makes this share of the variance.
+_ONE_DRAW = 1 / 3
 _SUSPECT_CELLS, _SCREENED_CELLS = 10, 2000
 _MAX_NAMED = 3
 _YES_NO = {True: "yes", False: "no", None: ""}
@@ -345,7 +347,9 @@ def _long_tails(result: Result, means: NDArray) -> list[str]:
     """On the log scale, a cell that the data say little about has a mean that no sample can pin."""
     cells = np.argsort(result.layout.n, kind="stable")[:_SCREENED_CELLS]
     draws = means.take(cells, axis=2).reshape(-1, len(cells))
-    wild = cells[(draws > draws.mean(axis=0)).mean(axis=0) < _TAIL]
+    draws = draws - draws.mean(axis=0)
+    is_ruled = np.square(draws.max(axis=0)) > _ONE_DRAW * np.einsum("ij,ij->j", draws, draws)
+    wild = cells[is_ruled | ((draws > 0).mean(axis=0) < _TAIL)]
     if not len(wild):
         return []
     return [

@@ -169,6 +169,16 @@ def test_the_papers_prior_warns_of_a_main_effect():
         fit("np.log(cycles) ~ pool(len, amp, load)", wool, prior="paper")
 
 
+def test_an_sd_that_one_draw_decides_warns():
+    idata = fit("y ~ pool(a, b)", table((3, 2), 20, seed=0), method="ais")
+    assert not pmp.diagnostics(idata).warnings
+    draws = idata["posterior"]["cell_mean"].values[..., 0]
+    # This doubles the variance, and hardly moves the mean.
+    draws[0, 0] = draws.mean() + draws.std() * draws.size**0.5
+    [warning] = pmp.diagnostics(idata).warnings
+    assert "huge draws decide the `mean` and `sd` of 1 cell" in warning
+
+
 def test_a_mean_that_a_few_draws_decide_warns():
     data = pd.DataFrame({"a": [0, 1, 0] * 4, "b": [0, 0, 1] * 4, "y": [0, 0, 9] * 4})
     with pytest.warns(
