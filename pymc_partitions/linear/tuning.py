@@ -88,7 +88,7 @@ LEAST_JUMPS = 0.12  # fresh draws from the start are proposed if so many would p
 JUMPS, ENOUGH_JUMPS = 2.2, 1.0  # that should pass in a step, and from which they replace sweeps
 JUMPS_COST, LOCAL_SHARE = 0.8, 0.4  # at most, beside a sweep; the rest reach what the start misses
 URN_EFFORT = 60.0  # of drawing and weighing an unordered factor, per level squared
-ANNEALING_EFFORT = 4e-4 * SECOND  # what annealing may add to a draw
+ANNEALING_EFFORT = 1e-3 * SECOND  # what annealing may add to a draw
 DRAWS_PER_TRAJECTORY, FEWEST_TRAJECTORIES = 12, 4  # a draw costs a step, and not a whole ladder
 DRAWS_PER_RUNG = 3.5  # so that annealing is the smaller part of a run with a long ladder
 SHORT_CALL = 0.05 * SECOND  # a step of all of a chain's states, below which two chains share it
@@ -96,6 +96,7 @@ FULL_STEP = 0.005 * SECOND  # a step of a chain's followers that hides the cost 
 DRAWS_PER_FOLLOWER = 30  # at least, where they are copies, which take some steps to part
 MOST_PARTING = 8  # steps that let copies of one trajectory part
 SHARING = 4e-5 * SECOND, 1e-3 * SECOND, 4e-3 * SECOND  # past each, one more draw shares a step
+EASY_JUMPS = 0.45  # if so many pass, steps are nearly independent, and one more draw shares each
 
 # Extending a run
 ENOUGH, MARGIN = 440.0, 1.1  # an ESS that is above 400 beyond its own error, and what to aim for
