@@ -100,7 +100,7 @@ class LeastSquares:
 
     def _cross(self, groups: Groups, x: NDArray) -> NDArray:
         """Return the products of `x`, group by group, with all but the largest set's columns."""
-        parts = [np.empty((groups.size, 0))]
+        parts: list[NDArray] = [np.empty((groups.size, 0))]
         for other, values in self._others:
             if other is groups:
                 parts.append(np.diag(groups.sums(x * values)))

@@ -199,7 +199,7 @@ class _Grid:
         columns = rebuild_covariate(recipe, scope.at(given, len(at))).values
         shares = weights[at, mix] / weights.sum(axis=1)[at]
         found = np.array([np.bincount(at, shares * x, len(cells)) for x in columns.T]).T
-        return np.where(weights.any(axis=1)[:, None], found, np.nan)
+        return np.where(weights.any(axis=1, keepdims=True), found, np.nan)
 
 
 def _spreads(

@@ -126,7 +126,7 @@ class Result:
     @property
     def is_on(self) -> NDArray:
         """Whether each draw of a pooled effect is other than zero."""
-        return self.posterior.drawn_means.any(axis=1)
+        return np.count_nonzero(self.posterior.drawn_means, axis=1) > 0
 
     @property
     def treatments(self) -> dict[str, str]:
