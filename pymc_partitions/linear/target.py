@@ -86,11 +86,12 @@ class Target:
     @property
     def row_effort(self) -> float:
         """Of one look at the rows, where their products do not say all."""
-        rows = self.correction or self.mixture
+        if not (rows := self.correction or self.mixture):
+            return 0.0
         n_cells, n = self.predictor.basis.layout.n_cells, self.predictor.n_dense
         # Each state forms its own products, which eliminating a long factor does not shorten.
         products = n_cells * n * n / 2 if self.mixture and self.predictor.bordered else 0.0
-        return tuning.ROW_EFFORT * len(rows.weight) + products if rows else 0.0
+        return tuning.ROW_EFFORT * len(rows.weight) + products
 
     @property
     def level_effort(self) -> float:

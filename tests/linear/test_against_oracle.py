@@ -252,8 +252,7 @@ def test_exact(name):
 @pytest.mark.long
 def test_the_ways_of_large_designs(name, monkeypatch):
     """Moves see only a window of the columns, and the largest grouping is eliminated."""
-    for limit in ("FEW_GROUPS", "SMALL_WINDOW", "CORE"):
-        monkeypatch.setattr(tuning, limit, 0)
+    patch(monkeypatch, FEW_GROUPS=0, SMALL_WINDOW=0, CORE=0)
     assert_matches(name, PROBLEMS[name].fit("smc"))
 
 

@@ -95,13 +95,16 @@ class Plan:
         # A long ladder takes as many calls as longer chains would.
         per_trajectory = max(tuning.DRAWS_PER_TRAJECTORY, tuning.DRAWS_PER_RUNG * needed)
         follower = Follower.of(replace(mover, pace=pace), pilots.effort * sweeps, visited[-2:], rng)
-        follower = follower.jumping(passing := _passing(fresh, settled))
-        shared = sum(follower.effort / sweeps > limit for limit in tuning.SHARING)
+        passing = _passing(fresh, settled)
+        follower = follower.jumping(passing)
+        draws_per_step = 1 + sum(follower.effort / sweeps > limit for limit in tuning.SHARING)
+        if draws_per_step > 1 and follower.local_share < 1 and passing > tuning.EASY_JUMPS:
+            draws_per_step += 1
         return cls(
             follower,
             ladder,
             min(1 / per_trajectory, tuning.ANNEALING_EFFORT / trajectory),
-            1 + shared + (shared > 0 and follower.local_share < 1 and passing > tuning.EASY_JUMPS),
+            draws_per_step,
             early * sweeps,
         )
 

@@ -87,19 +87,14 @@ class Mover:
         states["score"], states["log_sigma"] = fit.score, fit.log_sigma
         if correction is not None:
             states["error"] = correction.errors(fit.coefficients[:, 0], scales).sum(axis=1)
-        if beta < 1:
-            self._score_start(states, regrouped)
+        if beta < 1 and self.start is not None:
+            if regrouped:
+                states["partition_start"] = self.start.log_partition(groupings)
+            own = self.start.scales.log_density(groupings, scales)
+            states["start"] = states["partition_start"] + own
+            if self.target.mixture:
+                precisions.add_densities(self.target, states)
         return states
-
-    def _score_start(self, states: NDArray, regrouped: bool = True) -> None:
-        if self.start is None:
-            return
-        if regrouped:
-            states["partition_start"] = self.start.log_partition(states["grouping"])
-        own = self.start.scales.log_density(states["grouping"], states["scales"])
-        states["start"] = states["partition_start"] + own
-        if self.target.mixture:
-            precisions.add_densities(self.target, states)
 
     def draw(self, n: int, rng: np.random.Generator) -> NDArray:
         assert self.start is not None
