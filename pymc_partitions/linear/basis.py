@@ -262,8 +262,10 @@ class StepBasis(Basis):
         coefficients = np.ascontiguousarray(coefficients)
         out = np.empty((len(coefficients), self.layout.n_cells)) if out is None else out
         for i, (profile, table) in enumerate(zip(self.layout.profiles, self._tables, strict=True)):
-            buffers = np.empty((3, math.prod(self.table_shape(i)))), np.empty_like(table[0])
-            expand(coefficients, *table, profile.cells.start, out, *buffers)
+            size = math.prod(self.table_shape(i))
+            lanes = min(max(tuning.CACHED // (8 * size), 1), tuning.LANES)
+            buffers = np.empty((3, lanes * size)), np.empty_like(table[0])
+            expand(coefficients, *table, profile.cells.start, out, lanes, *buffers)
         return out
 
 

@@ -10,6 +10,7 @@ MOST_EFFORT = 0.1 * SECOND  # for one score; a run takes some thousands
 
 # Memory, in entries
 CACHED = 2**17  # stays in the processor's cache
+LANES = 32  # of draws side by side, since starting a short loop costs as much as running it
 CHUNK = 2**22  # is small beside a result, and large enough to hide the cost of a call
 
 # Columns

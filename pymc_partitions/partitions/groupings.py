@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import accumulate, pairwise, product
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -163,10 +163,8 @@ class Groupings:
             elif axis.names_mates:
                 cuts[:] = own[..., 1:] - axis.levels.start
             else:
-                own = (own - axis.levels.start).astype(np.int8)
-                differ = cuts.view(bool) if cuts.itemsize == 1 else cuts  # casting is slow
-                for level, span in enumerate(_pair_spans(axis.size)):
-                    np.not_equal(own[..., level, None], own[..., level + 1 :], differ[..., span])
+                own = (own - axis.levels.start).astype(np.int8, order="C").reshape(-1, axis.size)
+                _mark_pairs(own, axis.cuts.start, out.reshape(len(own), self.n_cuts))
         return out
 
     def are_permissible(self, cuts: NDArray) -> NDArray:
@@ -204,31 +202,35 @@ class Groupings:
 def mates_from_pairs(differ: NDArray, size: int) -> NDArray:
     """Return the first mate of each level but the first, given which (..., pair) levels differ."""
     *batch, n = differ.shape
-    rows = np.empty((math.prod(batch), n + -n % 8), dtype=bool)
-    rows[:, :n], rows[:, n:] = differ.reshape(-1, n), True
-    low, high = (np.array(side, dtype=np.uint8) for side in np.triu_indices(size, 1))
-    mates = np.tile(np.arange(size, dtype=np.uint8), (len(rows), 1))
-    _mark_mates(rows, rows.view(np.int64), low, high, mates)
+    rows = differ.reshape(-1, n)
+    mates = np.tile(np.arange(size, dtype=np.int8), (len(rows), 1))
+    rows = rows if rows.itemsize == 1 else rows != 0
+    _mark_mates(np.require(rows.view(np.int8), requirements="CW"), mates)
     return mates[:, 1:].reshape(*batch, size - 1)
 
 
 @kernel
-def _mark_mates(
-    differ: NDArray, words: NDArray, low: NDArray, high: NDArray, mates: NDArray
-) -> None:
+def _mark_mates(differ: NDArray, mates: NDArray) -> None:
     for row in range(len(differ)):
+        stop = differ.shape[1]
         # Backwards, so that the earliest mate is written last.
-        for word in range(words.shape[1] - 1, -1, -1):
-            # Most pairs differ, and eight of those are passed over at once.
-            if words[row, word] != 0x0101010101010101:
-                for pair in range(8 * word + 7, 8 * word - 1, -1):
-                    if not differ[row, pair]:
-                        mates[row, high[pair]] = low[pair]
+        for level in range(mates.shape[1] - 2, -1, -1):
+            later = mates[row, level + 1 :]
+            own = differ[row, stop - len(later) : stop]
+            for k in range(len(later)):
+                later[k] = later[k] if own[k] else np.int8(level)
+            stop -= len(later)
 
 
-def _pair_spans(size: int) -> list[slice]:
-    """Return where each level's pairs with the later levels lie."""
-    return [slice(*ends) for ends in pairwise(accumulate(range(size - 1, 0, -1), initial=0))]
+@kernel
+def _mark_pairs(labels: NDArray, first: int, differ: NDArray) -> None:
+    for row in range(len(labels)):
+        at = first
+        for level in range(labels.shape[1] - 1):
+            label, later, own = labels[row, level], labels[row, level + 1 :], differ[row, at:]
+            for k in range(len(later)):
+                own[k] = later[k] != label
+            at += len(later)
 
 
 def _axis_groupings(axis: Axis) -> Iterator[tuple[int, ...]]:

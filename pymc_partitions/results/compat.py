@@ -1,4 +1,4 @@
-"""The statistics in which ArviZ 0.x (PyMC 5) and ArviZ 1.x (PyMC 6) differ."""
+"""The statistic in which ArviZ 0.x (PyMC 5) and ArviZ 1.x (PyMC 6) differ."""
 
 import arviz as az
 import numpy as np
@@ -24,11 +24,3 @@ def pareto_k(log_weight: NDArray) -> float:
             k = np.nan
     # The fit fails where the tail's weights underflow, all but one.
     return np.inf if np.isnan(k) else k
-
-
-def chain_checks(draws: NDArray) -> tuple[float, float]:
-    """Return the bulk ESS and the R-hat of (chain, draw) values; NaN where undefined."""
-    if draws.shape[1] < 8 or np.ptp(draws) == 0:
-        return np.nan, np.nan
-    with np.errstate(all="ignore"):
-        return float(az.ess(draws)), float(az.rhat(draws)) if len(draws) > 1 else np.nan

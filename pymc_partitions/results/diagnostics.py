@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing import weights
+from pymc_partitions.annealing.chains import chain_checks
 from pymc_partitions.annealing.health import MIN_ESS, WeightHealth
 from pymc_partitions.annealing.weights import effective_size, log_sum
 from pymc_partitions.annealing.workers import Workers
@@ -19,7 +20,7 @@ from pymc_partitions.partitions.keys import is_among
 from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.runs import Opinion
 from pymc_partitions.partitions.sample import PM_SAMPLE
-from pymc_partitions.results.compat import chain_checks, pareto_k
+from pymc_partitions.results.compat import pareto_k
 from pymc_partitions.storage.reading import Result
 
 _HARDER = "use the default `move` and `start`, and raise `n_rungs`"
@@ -314,7 +315,7 @@ def _markov(result: Result) -> Diagnostics:
     for posterior in (own.posterior for own in (result, *effects)):
         if (means := posterior.sample.means) is not None:
             series += list(np.moveaxis(means[..., _suspects(posterior, means)], 2, 0))
-    ess, r_hat = np.array([chain_checks(values) for values in series]).T
+    ess, r_hat = chain_checks(np.array(series, dtype=float))
     found = Diagnostics(
         result.method, ess=float(np.fmin.reduce(ess)), r_hat=float(np.fmax.reduce(r_hat))
     )

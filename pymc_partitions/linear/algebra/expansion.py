@@ -47,20 +47,23 @@ def expand(
     is_ordered: NDArray,
     first_cell: int,
     out: NDArray,
+    lanes: int,
     buffers: NDArray,
     live: NDArray,
 ) -> None:
     """Write one profile's cell means to `out`, for each row of `coefficients`.
 
     The rising `places` put its `columns` in a table that has, along each axis, the constant and
-    then the steps or levels. `buffers` has three rows of that table's size. Most of a large table
-    is zero, so `live` lists the runs that are not.
+    then the steps or levels. `buffers` has three rows, each of so many tables as there are `lanes`,
+    which are draws side by side. Most of a large table is zero, so `live` lists the other runs.
     """
-    for draw in range(len(coefficients)):
-        source, target, n_live, run = buffers[0], buffers[1], len(places), 1
+    for first in range(0, len(coefficients), lanes):
+        width = min(lanes, len(coefficients) - first)
+        source, target, n_live, run = buffers[0], buffers[1], len(places), width
         for j in range(n_live):
             live[j] = places[j]
-            source[live[j]] = coefficients[draw, columns[j]]
+            for lane in range(width):
+                source[live[j] * width + lane] = coefficients[first + lane, columns[j]]
         for axis in range(len(sizes) - 1, -1, -1):
             size = sizes[axis]
             depth, at, n_parents = size + 1 - is_ordered[axis], 0, 0
@@ -79,6 +82,7 @@ def expand(
                 live[n_parents] = parent
                 n_parents += 1
             source, target, run, n_live = target, source, run * size, n_parents
-        means = out[draw, first_cell:]
-        for i in range(run):
-            means[i] = source[i]
+        for lane in range(width):
+            means = out[first + lane, first_cell:]
+            for i in range(run // width):
+                means[i] = source[i * width + lane]

@@ -1,9 +1,9 @@
 """Whether a run's chains need more steps, and how many."""
 
-import arviz as az
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.annealing.chains import bulk_ess
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc.blocks import Draws, Plan
 from pymc_partitions.linear.target import Target
@@ -19,22 +19,21 @@ def least_ess(target: Target, draws: Draws, chains: int) -> float:
         own = draws.coefficients[:, span]
         series.append(basis.means(own) if basis.layout.n_cells <= tuning.SCREENED_CELLS else own)
     found = np.column_stack(series)
-    return min(
-        (float(az.ess(found[:, k].reshape(chains, -1))) for k in _suspects(found)), default=np.inf
-    )
+    suspects = found.T[_suspects(found)].reshape(-1, chains, len(found) // chains)
+    return float(np.fmin.reduce(bulk_ess(suspects), initial=np.inf))
 
 
 def _suspects(series: NDArray) -> NDArray:
-    """Return the few columns whose batches of draws differ most, since ArviZ is slow."""
+    """Return the few columns whose batches of draws differ most, since ranking them all is slow."""
     size = max(len(series) // tuning.BATCHES, 1)
     series = series - series.mean(axis=0)
     batches = np.add.reduceat(series, np.arange(0, len(series), size))
     squares = np.einsum("ij,ij->j", series, series)
     ratio = np.square(batches).sum(axis=0) / np.maximum(squares, 1e-300)
-    # Cells that are always pooled have the same draws, and some series never change.
+    # Cells that are always pooled have the same draws.
     worst = np.unique(ratio, return_index=True)[1][-tuning.SUSPECTS :]
     may_be_short = len(series) < ratio[worst] * tuning.CLEAR * tuning.ENOUGH
-    return worst[may_be_short & (np.ptp(series[:, worst], axis=0) > 0)]
+    return worst[may_be_short]
 
 
 def next_growth(plan: Plan, draws: Draws, chains: int, stretch: float) -> float | None:

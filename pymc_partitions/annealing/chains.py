@@ -1,0 +1,69 @@
+"""ArviZ's bulk ESS and R-hat, for many series at once, since its calls would outlast a short fit.
+
+They are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization, folding, and
+localization: an improved R-hat for assessing convergence of MCMC".
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.special import ndtri
+
+_FEWEST_DRAWS = 8
+
+
+def bulk_ess(series: NDArray) -> NDArray:
+    """Return the ESS of each (series, chain, draw); NaN if it is too short or never changes."""
+    if series.shape[2] < _FEWEST_DRAWS:
+        return np.full(len(series), np.nan)
+    return _ess(_normal_scores(_halves(series)))
+
+
+def chain_checks(series: NDArray) -> tuple[NDArray, NDArray]:
+    """Return each one's bulk ESS and its R-hat, which takes two chains."""
+    if series.shape[2] < _FEWEST_DRAWS or series.shape[1] < 2:
+        return bulk_ess(series), np.full(len(series), np.nan)
+    halves = _halves(series)
+    distances = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+    scores = _normal_scores(halves)
+    return _ess(scores), np.fmax(_r_hat(scores), _r_hat(_normal_scores(distances)))
+
+
+def _halves(series: NDArray) -> NDArray:
+    half = series.shape[2] // 2
+    return np.concatenate([series[..., :half], series[..., -half:]], axis=1)
+
+
+def _normal_scores(series: NDArray) -> NDArray:
+    """Replace values by the Normal quantiles of their ranks; ties share their mean rank."""
+    n, scores = series.shape[1] * series.shape[2], np.full(series.shape, np.nan)
+    by_half_rank = ndtri((np.arange(2 * n - 1) / 2 + 0.625) / (n + 0.25))
+    for values, out in zip(series.reshape(-1, n), scores.reshape(-1, n), strict=True):
+        if values.min() < values.max():
+            rising = values[order := np.argsort(values)]
+            bounds = np.flatnonzero(np.concatenate([[True], rising[1:] != rising[:-1], [True]]))
+            out[order] = by_half_rank[bounds[:-1] + bounds[1:] - 1].repeat(np.diff(bounds))
+    return scores
+
+
+def _r_hat(scores: NDArray) -> NDArray:
+    within, between = scores.var(axis=2, ddof=1).mean(axis=1), scores.mean(axis=2).var(1, ddof=1)
+    with np.errstate(all="ignore"):
+        return np.sqrt(between / within + 1 - 1 / scores.shape[2])
+
+
+def _ess(scores: NDArray) -> NDArray:
+    """Sum the autocorrelations in pairs, while those are positive, and make them fall."""
+    (_, chains, n), means = scores.shape, scores.mean(axis=2, keepdims=True)
+    length = fft.next_fast_len(2 * n, real=True)
+    power = np.square(np.abs(fft.rfft(scores - means, length))).mean(axis=1)
+    covariances = fft.irfft(power, length)[:, : 2 * ((n - 1) // 2)] / n
+    total = covariances[:, :1] + means.var(axis=1, ddof=1)
+    correlations = 1 - (covariances[:, :1] * n / (n - 1) - covariances) / total
+    correlations[:, 0] = 1.0
+    even, pairs = correlations[:, ::2], correlations[:, ::2] + correlations[:, 1::2]
+    pairs[:, -1] = 0.0
+    falling = np.maximum(np.minimum.accumulate(pairs, axis=1), 0)
+    last = even[np.arange(len(even)), np.count_nonzero(falling, axis=1) % even.shape[1]]
+    time = 2 * falling.sum(axis=1) - 1 + np.maximum(last, 0)
+    return np.where(total[:, 0] > 0, chains * n / np.maximum(time, 1 / np.log10(chains * n)), np.nan)
