@@ -66,4 +66,6 @@ def _ess(scores: NDArray) -> NDArray:
     falling = np.maximum(np.minimum.accumulate(pairs, axis=1), 0)
     last = even[np.arange(len(even)), np.count_nonzero(falling, axis=1) % even.shape[1]]
     time = 2 * falling.sum(axis=1) - 1 + np.maximum(last, 0)
-    return np.where(total[:, 0] > 0, chains * n / np.maximum(time, 1 / np.log10(chains * n)), np.nan)
+    return np.where(
+        total[:, 0] > 0, chains * n / np.maximum(time, 1 / np.log10(chains * n)), np.nan
+    )

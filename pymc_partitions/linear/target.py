@@ -24,7 +24,7 @@ from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.algebra.level_sums import LevelWork
 from pymc_partitions.linear.algebra.levels import move_levels
 from pymc_partitions.linear.algebra.marginal import integrate
-from pymc_partitions.linear.algebra.sweeps import sweep
+from pymc_partitions.linear.algebra.sweeps import new_stream, sweep
 from pymc_partitions.linear.algebra.tables import Columns, LongFactor, Work
 from pymc_partitions.linear.correction import Approximation
 from pymc_partitions.linear.mixture import Mixture
@@ -97,6 +97,13 @@ class Target:
     def level_effort(self) -> float:
         """Of a step's moves of the long factors."""
         return sum(_level_moves(factor, 1.0)[2] for factor in self.predictor.long_factors)
+
+    @property
+    def jump_effort(self) -> float:
+        """Of drawing a state from the start, and scoring it."""
+        sizes = [axis.size for axis in self.groupings.axes if not axis.is_ordered]
+        urns = sum(size * (tuning.URN_EFFORT + tuning.URN_PAIR_EFFORT * size) for size in sizes)
+        return self.effort + self.row_effort + urns
 
     @property
     def scale_widths(self) -> NDArray:
@@ -198,7 +205,7 @@ class Target:
         (factor, share), by_splits = moves, self._by_splits(scales)
         (n, d), (n_moves, n_births, effort) = factor.own.shape, _level_moves(factor, share)
         atoms = Atoms.for_(n, d, tuning.MOST_ATOMS * n if n_births else 1)
-        buffers = n_births, atoms, LevelWork.for_(factor), np.empty(n), _stream(rng)
+        buffers = n_births, atoms, LevelWork.for_(factor), np.empty(n), new_stream(rng)
         for first in range(0, len(scales), step := max(int(tuning.KERNEL_EFFORT / effort), 1)):
             checkpoint()
             at = slice(first, first + step)
@@ -224,7 +231,7 @@ class Target:
             np.empty(n_levels, dtype=np.int32),
             np.empty(n_levels, dtype=bool),
             np.empty(len(axes.firsts), dtype=np.int64),
-            _stream(rng),
+            new_stream(rng),
         )
         by_splits = self._by_splits(scales)
         effort, most = len(scales) * self.products.effort, self.effort * (1 + min(len(visits), 10))
@@ -285,7 +292,3 @@ def _level_moves(factor: LongFactor, share: float) -> tuple[int, int, float]:
     n_births = round(share * has_atoms * tuning.BIRTHS * n)
     effort = n_moves * (tuning.LEVEL_EFFORT + 4 * d**3) + n_births * n * tuning.ATOM_EFFORT
     return n_moves, n_births, effort
-
-
-def _stream(rng: np.random.Generator) -> NDArray:
-    return rng.integers(2**64, size=1, dtype=np.uint64)

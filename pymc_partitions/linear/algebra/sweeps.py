@@ -23,6 +23,10 @@ _LEAVE = 0.4
 _NO_MOVE = -math.inf
 
 
+def new_stream(rng: np.random.Generator) -> NDArray:
+    return rng.bit_generator.random_raw(1)
+
+
 @inlined
 def uniform(stream: NDArray) -> float:
     """Advance SplitMix64. NumPy's generator would double the time to compile."""

@@ -30,10 +30,7 @@ class Proposals:
         """Pick, by importance weight, among the current state and fresh draws from the start."""
         if not self._fresh:
             drawn = self._start.draw(tuning.FRESH_BATCH * self._n_fresh, rng)
-            parts = (
-                np.split(each, tuning.FRESH_BATCH)
-                for each in (*drawn, self._start.log_density(*drawn))
-            )
+            parts = (np.split(each, tuning.FRESH_BATCH) for each in drawn)
             self._fresh = list(zip(*parts, strict=True))
         current = state.grouping[None], state.scales[None]
         both = zip((*current, self._start.log_density(*current)), self._fresh.pop(), strict=True)

@@ -68,7 +68,8 @@ class Plan:
 
     def followed(self, n_draws: int) -> int:
         """Return how many states follow them. A few cheap ones would mostly wait for the GIL."""
-        wanted = min(tuning.FULL_STEP / self.follower.effort, n_draws / tuning.DRAWS_PER_FOLLOWER)
+        full = tuning.FULL_STEP * (1 + len(self.mover.target.views))
+        wanted = min(full / self.follower.effort, n_draws / tuning.DRAWS_PER_FOLLOWER)
         return max(self.trajectories(n_draws), int(wanted))
 
     @classmethod
@@ -76,7 +77,7 @@ class Plan:
         cls, pilots: Pilots, start: Start, rule: LadderRule, sweeps: int, rng: np.random.Generator
     ) -> "Plan":
         mover = Mover(pilots.target, start, pilots.pace)
-        n = int(np.clip(tuning.PROBE_EFFORT / pilots.effort, *tuning.PROBES))
+        n = int(np.clip(tuning.PROBE_EFFORT / pilots.target.jump_effort, *tuning.PROBES))
         visited = mover.revisited(pilots.states.ravel()[-n:], rng)
         fresh, settled = mover.log_ratio(mover.draw(n, rng)), mover.log_ratio(visited)
         # The divergence of start and posterior, both ways. Each rung's variance is its share of it.
@@ -90,22 +91,23 @@ class Plan:
         most = 1 if pilots.target.predictor.long_factors else tuning.MOST_PIECES
         pieces = max(pilots.pace.n_pieces, min(math.ceil(divergence / 2), most))
         pace = replace(pilots.pace, n_sweeps=sweeps, n_pieces=pieces)
-        early = pilots.effort - (1 - tuning.EARLY_SHARE) * pilots.target.level_effort
-        trajectory = early * (len(ladder) - 1) * (1 + pieces) / 2
+        follower = Follower.of(replace(mover, pace=pace), pilots.effort * sweeps, visited[-2:], rng)
+        follower = follower.jumping(_passing(fresh, settled))
+        pace, target = follower.mover.pace, pilots.target
+        early = pace.local_share * (pilots.effort - (1 - tuning.EARLY_SHARE) * target.level_effort)
+        jumps = min(pace.n_jumps, tuning.EARLY_JUMPS) * target.jump_effort
+        trajectory = (early * (1 + pieces) / 2 + jumps) * (len(ladder) - 1)
         # A long ladder takes as many calls as longer chains would.
         per_trajectory = max(tuning.DRAWS_PER_TRAJECTORY, tuning.DRAWS_PER_RUNG * needed)
-        follower = Follower.of(replace(mover, pace=pace), pilots.effort * sweeps, visited[-2:], rng)
-        passing = _passing(fresh, settled)
-        follower = follower.jumping(passing)
         draws_per_step = 1 + sum(follower.effort / sweeps > limit for limit in tuning.SHARING)
-        if draws_per_step > 1 and follower.local_share < 1 and passing > tuning.EASY_JUMPS:
-            draws_per_step += 1
+        if pace.local_share < 1:
+            draws_per_step = min(2 * draws_per_step - 1, tuning.JUMP_SHARING)
         return cls(
             follower,
             ladder,
-            min(1 / per_trajectory, tuning.ANNEALING_EFFORT / trajectory),
+            min(1 / per_trajectory, tuning.ANNEALING_EFFORT * needed / trajectory),
             draws_per_step,
-            early * sweeps,
+            (early + jumps) * sweeps,
         )
 
 

@@ -14,15 +14,12 @@ class Follower:
     """A step takes `effort`. If the target has views, it takes those in turn.
 
     A `whole_share` of such steps first moves everything at once, in case the views hold each other
-    in place. Each step tries `n_jumps` fresh draws from the start, which change all factors at
-    once. Where those are enough, only a `local_share` of the steps also sweep.
+    in place.
     """
 
     mover: Mover
     effort: float
     whole_share: float = 0.0
-    n_jumps: int = 0
-    local_share: float = 1.0
 
     @classmethod
     def of(cls, mover: Mover, effort: float, some: NDArray, rng: np.random.Generator) -> "Follower":
@@ -38,19 +35,18 @@ class Follower:
 
     def jumping(self, passing: float) -> "Follower":
         """Return the follower that suits a start from which a share of the jumps is `passing`."""
-        target = self.mover.target
+        target, pace = self.mover.target, self.mover.pace
         if not passing > tuning.LEAST_JUMPS or target.mixture:
             return self
         moved = [view.target for view in target.views if not view.target.holds_partition]
-        each = sum(own.effort + own.row_effort for own in moved or [target])
-        each += tuning.URN_EFFORT * sum(
-            a.size**2 for a in target.groupings.axes if not a.is_ordered
-        )
-        n = int(min(tuning.JUMPS / passing, tuning.JUMPS_COST * self.effort / each))
-        if n * passing < tuning.ENOUGH_JUMPS:
-            return replace(self, n_jumps=1)
-        effort = tuning.LOCAL_SHARE * self.effort + n * each
-        return replace(self, effort=effort, n_jumps=n, local_share=tuning.LOCAL_SHARE)
+        each = pace.n_sweeps * sum(own.jump_effort for own in moved or [target])
+        n = max(int(min(tuning.JUMPS / passing, tuning.JUMPS_COST * self.effort / each)), 1)
+        pace = replace(pace, n_jumps=n)
+        if n * passing >= tuning.ENOUGH_JUMPS:
+            fresh = min(pace.n_rescalings, tuning.RESCALINGS_BESIDE_JUMPS)
+            pace = replace(pace, local_share=tuning.LOCAL_SHARE, n_rescalings=fresh)
+        effort = pace.local_share * self.effort + n * each
+        return replace(self, mover=replace(self.mover, pace=pace), effort=effort)
 
     def begin(self, annealed: NDArray, rng: np.random.Generator) -> NDArray:
         """Return states that can take a step."""
@@ -65,20 +61,11 @@ class Follower:
             drawn = self._alternate(states, rng, max(n, 1))
             return drawn if n else None
         given = self.mover.given(states, 1.0, rng)
-        self._advance(given, states, rng)
+        given.advance(states, 1.0, rng)
         if n:
             return given.coefficients(states, 1.0, rng, n)
         given.renew(states, 1.0, rng)
         return None
-
-    def _advance(self, given: Mover, states: NDArray, rng: np.random.Generator) -> None:
-        if not self.n_jumps or rng.random() < self.local_share:
-            given.advance(states, 1.0, rng)
-        else:
-            given.move_separated(states, 1.0, rng)
-        if self.n_jumps:
-            regroups = not given.target.holds_partition
-            given.propose_fresh(states, self.n_jumps if regroups else 1, 1.0, rng, regroups)
 
     def _view(self, k: int, states: NDArray) -> Mover:
         target = self.mover.target.views[k].given(states["coefficients"])
@@ -95,7 +82,7 @@ class Follower:
             states[:] = self.begin(states, rng)
         for k, view in enumerate(views):
             given, each = self._view(k, states), n if view is views[-1] else 1
-            self._advance(given, states, rng)
+            given.advance(states, 1.0, rng)
             drawn = states["coefficients"][:, None].repeat(each, axis=1)
             drawn[..., view.places] = given.coefficients(states, 1.0, rng, each)[..., view.own]
             states["coefficients"] = drawn[:, -1]

@@ -29,6 +29,8 @@ class Pace:
     n_pcn: int = 2  # per draw
     n_rescalings: int = 1  # fresh draws of all scales, per sweep
     n_separated: int = 0  # along cells without events, per sweep
+    n_jumps: int = 0  # fresh draws from the start, which change all factors at once
+    local_share: float = 1.0  # of the steps that also sweep and move the scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +57,7 @@ class Mover:
             ("strata", float, (layers.get("strata", 0),)),
             ("tails", float, (layers.get("tails", 0) * keeps_rows,)),
             ("which", np.int64),
-            *(
-                (name, float)
-                for name in ("score", "error", "start", "partition_start", "log_sigma")
-            ),
+            *((name, float) for name in ("score", "error", "start", "log_sigma")),
         ]
         return np.zeros(n, np.dtype(fields, align=True))
 
@@ -79,7 +78,7 @@ class Mover:
             self.coefficients(states, 1.0, rng, 1)
         return self.scored(states, 0.0)
 
-    def scored(self, states: NDArray, beta: float = 1.0, regrouped: bool = True) -> NDArray:
+    def scored(self, states: NDArray, beta: float = 1.0) -> NDArray:
         """Bring up to date, in place, those of the states' densities that a rung needs."""
         correction, groupings, scales = self.target.correction, states["grouping"], states["scales"]
         noise = None if correction is None else states["noise"][:, None]
@@ -88,10 +87,7 @@ class Mover:
         if correction is not None:
             states["error"] = correction.errors(fit.coefficients[:, 0], scales).sum(axis=1)
         if beta < 1 and self.start is not None:
-            if regrouped:
-                states["partition_start"] = self.start.log_partition(groupings)
-            own = self.start.scales.log_density(groupings, scales)
-            states["start"] = states["partition_start"] + own
+            states["start"] = self.start.log_density(groupings, scales)
             if self.target.mixture:
                 precisions.add_densities(self.target, states)
         return states
@@ -99,9 +95,9 @@ class Mover:
     def draw(self, n: int, rng: np.random.Generator) -> NDArray:
         assert self.start is not None
         if self.target.mixture is None:
-            return self.states(*self.start.draw(n, rng), rng)
+            return self.states(*self.start.draw(n, rng)[:2], rng)
         states = self._blank(n, keeps_rows=True)
-        states["grouping"], states["scales"] = self.start.draw(n, rng)
+        states["grouping"], states["scales"], _ = self.start.draw(n, rng)
         precisions.draw_start(self.target, states, rng)
         given = self._with_precisions(states, precisions.stored(self.target, states), 0.0)
         given.renew(states, 0, rng)
@@ -153,68 +149,53 @@ class Mover:
             self.coefficients(states, beta, rng, 1)
 
     def advance(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
-        """Move the partitions and the scales; return the share of sweeps that pass their test."""
-        rates = []
+        """Move the partitions and the scales; return the share of sweeps or jumps that pass."""
+        rates, jumps = [], self.pace.n_jumps and not self.target.holds_partition
+        is_local = not jumps or rng.random() < self.pace.local_share
         for _ in range(self.pace.n_sweeps):
-            rates.append(self.sweep(states, beta, rng)[0])
-            self.move_scales(states, beta, rng)
+            if is_local:
+                rates.append(self.sweep(states, beta, rng)[0])
+                self.move_scales(states, beta, rng)
             self.move_separated(states, beta, rng)
-        return float(np.mean(rates))
+            if jumps:
+                rates.append(self.jump(states, beta, rng))
+        return sum(rates) / len(rates)
 
     def move_separated(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         if self.pace.n_separated:
             move_separated(self.target, states, self.pace.n_separated, beta, rng)
 
     def move_scales(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
-        """Propose fresh scales, and then a step, which copes with a poor start."""
+        """Propose a step, which copes with a poor start, and fresh scales; one call scores all."""
         assert self.start is not None
-        if len(free := self.target.free_scales):
-            most = self.pace.n_rescalings if beta == 1 else tuning.EARLY_RESCALINGS
-            self.propose_fresh(states, min(self.pace.n_rescalings, most), beta, rng)
-            self._nudge(states, self.start.scales.part(free).root, beta, rng)
-
-    def propose_fresh(
-        self,
-        states: NDArray,
-        times: int,
-        beta: float,
-        rng: np.random.Generator,
-        regroups: bool = False,
-    ) -> None:
-        """Try scales from the start, and partitions too if it `regroups`; one call scores all."""
-        assert self.start is not None
-        n, free, tried = len(states), self.target.free_scales, np.tile(states, 1 + times)
-        new, own = tried[n:], self.start.scales.part(free)
-        if regroups:
-            new["grouping"] = self.start.draw_partitions(len(new), rng)
-        new["scales"][:, free] = own.draw(new["grouping"], rng)
-        self.scored(new, beta, regroups)
+        if not len(free := self.target.free_scales):
+            return
+        most = self.pace.n_rescalings if beta == 1 else tuning.EARLY_RESCALINGS
+        n, tried = len(states), np.tile(states, 2 + min(self.pace.n_rescalings, most))
+        own, scales = self.start.scales.part(free), tried["scales"]
+        band = own.bands.of(tried["grouping"])
+        scales[n : 2 * n, free] += _nudges(own.root, n, rng)
+        scales[2 * n :, free] = own.draw(band[2 * n :], rng)
+        self.scored(tried[n:], beta)
         with np.errstate(invalid="ignore"):
-            weight = beta * self.log_ratio(tried) + tried["start"]
-            weight -= own.log_density(tried["grouping"], tried["scales"][:, free])
-            if regroups:
-                weight -= self.start.log_partition(tried["grouping"])
-            at, bars = np.arange(n), rng.standard_exponential(len(new)) + weight[n:]
-            for first in range(0, len(new), n):
-                passes = bars[first : first + n] > weight[at]
-                at[passes] = n + first + np.flatnonzero(passes)
-        states[:] = tried[at]
+            density = beta * self.log_ratio(tried) + tried["start"]
+            at = np.arange(n) + n * metropolis(density[n : 2 * n] - density[:n], rng)
+            density -= own.by_band(scales[:, free])[np.arange(len(band)), band]
+        states[:] = tried[_in_turn(density, at, 2 * n, rng)]
 
-    def _nudge(self, states: NDArray, root: NDArray, beta: float, rng: np.random.Generator) -> None:
-        """Step along all scales, or one, mostly a vague one: a small sd's log has a long tail."""
-        n, covariance = len(states), root @ root.T
-        variances, (which, way, size, whether) = covariance.diagonal(), rng.random((4, n))
-        shares = np.cumsum(variances**0.25)
-        k = np.searchsorted(shares, which * shares[-1])
-        length = np.copysign(np.sqrt(variances[k]), way - 0.5) * np.exp(1.7 * size - 0.3)
-        # Often the other scales follow, as far as they do among the pilots.
-        follow = covariance[k] * ((whether < 0.4) / variances[k])[:, None]
-        follow[np.arange(n), k] = 1.0
-        every = rng.standard_normal(follow.shape) @ root.T * (2.2 / math.sqrt(len(root)))
-        scales = states["scales"].copy()
-        step = np.where(whether[:, None] > 0.7, every, length[:, None] * follow)
-        scales[:, self.target.free_scales] += step
-        self.rescale(states, scales, beta, rng)
+    def jump(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
+        """Propose fresh partitions with their scales, and return the share of states that move."""
+        assert self.start is not None
+        most = self.pace.n_jumps if beta == 1 else tuning.EARLY_JUMPS
+        n, tried = len(states), np.tile(states, 1 + min(self.pace.n_jumps, most))
+        groupings, free = np.array(tried["grouping"]), self.target.free_scales
+        tried["start"] = self.start.redraw(groupings, tried["scales"], n, free, rng)
+        tried["grouping"] = groupings
+        self.scored(tried[n:])
+        with np.errstate(invalid="ignore"):
+            at = _in_turn(beta * self.log_ratio(tried), np.arange(n), n, rng)
+        states[:] = tried[at]
+        return float(np.mean(at >= n))
 
     def sweep(self, states: NDArray, beta: float, rng: np.random.Generator) -> tuple[float, float]:
         """Move the partitions. Return the share that pass their test, and the effort per state."""
@@ -273,7 +254,7 @@ class Mover:
         new = states.copy()
         new["scales"] = scales
         with np.errstate(invalid="ignore"):
-            gain = beta * (self.log_ratio(self.scored(new, beta, False)) - self.log_ratio(states))
+            gain = beta * (self.log_ratio(self.scored(new, beta)) - self.log_ratio(states))
         return _accept(states, new, gain + new["start"] - states["start"], rng)
 
     def coefficients(
@@ -295,6 +276,29 @@ class Mover:
         self, states: NDArray, beta: float, rng: np.random.Generator, n: int
     ) -> tuple[NDArray, float]:
         return pcn(self.target, states, beta, rng, n, self.pace.angle, self.pace.n_pcn)
+
+
+def _nudges(root: NDArray, n: int, rng: np.random.Generator) -> NDArray:
+    """Step along all scales, or one, mostly a vague one: a small sd's log has a long tail."""
+    covariance = root @ root.T
+    variances, (which, way, size, whether) = covariance.diagonal(), rng.random((4, n))
+    shares = np.cumsum(variances**0.25)
+    k = np.searchsorted(shares, which * shares[-1])
+    length = np.copysign(np.sqrt(variances[k]), way - 0.5) * np.exp(1.7 * size - 0.3)
+    # Often the other scales follow, as far as they do among the pilots.
+    follow = covariance[k] * ((whether < 0.4) / variances[k])[:, None]
+    follow[np.arange(n), k] = 1.0
+    every = rng.standard_normal(follow.shape) @ root.T * (2.2 / math.sqrt(len(root)))
+    return np.where(whether[:, None] > 0.7, every, length[:, None] * follow)
+
+
+def _in_turn(weight: NDArray, at: NDArray, first: int, rng: np.random.Generator) -> NDArray:
+    """Test independent proposals in rounds, from the `first` on; return where chains are `at`."""
+    bars, n = weight[first:] + rng.standard_exponential(len(weight) - first), len(at)
+    for offset in range(0, len(bars), n):
+        passes = bars[offset : offset + n] > weight[at]
+        at[passes] = first + offset + np.flatnonzero(passes)
+    return at
 
 
 def _accept(states: NDArray, new: NDArray, gain: NDArray, rng: np.random.Generator) -> NDArray:

@@ -16,6 +16,7 @@ from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc import precisions
 from pymc_partitions.linear.smc.broad import Broad
+from pymc_partitions.linear.smc.following import Follower
 from pymc_partitions.linear.smc.moves import Mover, Pace
 from pymc_partitions.linear.smc.start import ScaleStart, Start
 from pymc_partitions.linear.target import Target
@@ -37,7 +38,7 @@ class Pilots:
 
 def fit_parts(target: Target, groupings: NDArray, scales: NDArray) -> tuple[Broad, ScaleStart]:
     """Return the start's broad part, and its density of the scales."""
-    return Broad(target.groupings, groupings), ScaleStart(target.groupings, groupings, scales)
+    return Broad(target, groupings, scales), ScaleStart(target.groupings, groupings, scales)
 
 
 def run_pilots(
@@ -51,26 +52,44 @@ def run_pilots(
     patience = tuning.PATIENCE / (n * guess)
 
     mover, states = _spread_out(replace(target, correction=None), n, rng)
-    states = _drop_lost(target, team.run(_settle, mover, states, tuning.SETTLING)[0])[-1]
+    states = _drop_lost(
+        target, team.run(partial(_walk, mover, settles=True), states, tuning.SETTLING)[0]
+    )[-1]
     if target.correction is not None:
         mover, states = _fit_approximation(*_with_true_likelihood(target, states, rng), team)
-    mover, history = _walk_on(mover, states, team, patience)
+    mover, history, sweep_effort = _walk_on(mover, states, team, patience)
 
     affordable = tuning.RESCALING_EFFORT / (target.effort + target.row_effort)
     fresh = int(
         np.clip(affordable, 1, min(2 * len(target.free_scales) + 1, tuning.MOST_RESCALINGS))
     )
-    pace = replace(mover.pace, n_rescalings=fresh)
-    mover, n_moves = replace(mover, pace=pace), 1 + fresh
-    kept, sweep_effort = _run_until_mixed(mover, history[2:], team, patience)
+    mover = replace(mover, pace=replace(mover.pace, n_rescalings=fresh))
+    effort = sweep_effort + _other_effort(mover, history[-1])
+    follower = Follower.of(mover, effort, history[-1, :2], rng).jumping(1.0)
+    if target.views:
+        # Steps are far cheaper in views, so copies join the pilots.
+        n = int(np.clip(tuning.PILOT_EFFORT * 2 / follower.effort, n, most))
+        history = history[:, np.arange(n) % history.shape[1]]
+    pace = replace(mover.pace, n_jumps=follower.mover.pace.n_jumps)
+    follower = replace(follower, mover=replace(mover, pace=pace))
+    kept = _run_until_mixed(follower, history[2:], team, tuning.PATIENCE / (n * follower.effort))
     target = precisions.fitted(target, kept.ravel(), rng) if target.mixture else mover.target
+    return Pilots(
+        target,
+        mover.pace,
+        kept,
+        sweep_effort + _other_effort(replace(mover, target=target), kept[-1]),
+    )
 
-    own_levels = kept[-1]["grouping"][:, target.predictor.levels[0]]
-    active = target.predictor.basis.leads(own_levels).mean()
-    fit_effort = target.products.effort + target.predictor.effort * (0.03 + 0.97 * active**2.5)
-    evaluations = pace.n_pieces + pace.n_pcn + pace.n_separated + n_moves + 3
-    row_effort = target.row_effort * (2 if target.mixture else evaluations)
-    return Pilots(target, pace, kept, sweep_effort + (3 + n_moves) * fit_effort + row_effort)
+
+def _other_effort(mover: Mover, states: NDArray) -> float:
+    """Return that of a step, apart from its sweep."""
+    target, pace, predictor = mover.target, mover.pace, mover.target.predictor
+    active = predictor.basis.leads(states["grouping"][:, predictor.levels[0]]).mean()
+    fit_effort = target.products.effort + predictor.effort * (0.03 + 0.97 * active**2.5)
+    n_fits = 4 + pace.n_rescalings
+    evaluations = 2 if target.mixture else pace.n_pieces + pace.n_pcn + pace.n_separated + n_fits
+    return n_fits * fit_effort + evaluations * target.row_effort
 
 
 def _spread_out(target: Target, n: int, rng: np.random.Generator) -> tuple[Mover, NDArray]:
@@ -88,31 +107,34 @@ def _spread_out(target: Target, n: int, rng: np.random.Generator) -> tuple[Mover
 
 def _walk_on(
     mover: Mover, states: NDArray, team: "_Team", patience: float
-) -> tuple[Mover, NDArray]:
+) -> tuple[Mover, NDArray, float]:
     """Walk. Scales that were still drifting leave an approximation fitted at the wrong place."""
-    history = _drop_lost(mover.target, team.run(_walk, mover, states, tuning.WALKING)[0])
-    for _ in range(int(min(patience / (2 * tuning.WALKING), tuning.MOST_REFITS))):
-        late = history["error"][-tuning.WALKING // 2 :]
-        if mover.target.correction is None or late.std() < tuning.POOR_FIT:
-            break
+    n = tuning.WALKING * (1 + (mover.target.correction is not None))
+    refits = int(min(patience / (2 * n), tuning.MOST_REFITS))
+    while True:
+        history, effort = team.run(partial(_walk, mover), states, n)
+        history = _drop_lost(mover.target, history)
+        is_good = not mover.target.correction or history["error"][n // 2 :].std() < tuning.POOR_FIT
+        if is_good or (refits := refits - 1) < 0:
+            return mover, history, effort
         mover, states = _fit_approximation(mover, history[-1], team)
-        history = _drop_lost(mover.target, team.run(_walk, mover, states, tuning.WALKING)[0])
-    return mover, history
 
 
-def _run_until_mixed(
-    mover: Mover, kept: NDArray, team: "_Team", patience: float
-) -> tuple[NDArray, float]:
-    """Run with a start fitted to the latest states; return those, and a sweep's effort."""
-    target, shares = mover.target, Shares(uniform=0.01, broad=0.99)
-    for _ in range(int(np.clip(patience / tuning.RUNNING, 1, tuning.MOST_RUNS))):
-        states, parts = kept[-1].copy(), Pilots(target, mover.pace, kept, 0.0).parts()
+def _run_until_mixed(follower: Follower, kept: NDArray, team: "_Team", patience: float) -> NDArray:
+    """Run with a start fitted to the latest states, again and again; return those."""
+    target, shares = follower.mover.target, Shares(uniform=0.01, broad=0.99)
+    for run in range(int(np.clip(patience / tuning.RUNNING, 2, tuning.MOST_RUNS))):
+        states, flat = follower.begin(kept[-1], team.rng), kept.ravel()
+        parts = fit_parts(target, flat["grouping"], flat["scales"])
         start = Start(target.groupings, shares, states["grouping"][:1], np.zeros(1), *parts)
-        later, effort = team.run(_run, replace(mover, start=start), states, tuning.RUNNING)
-        kept = _drop_lost(target, np.concatenate([kept[-tuning.RUNNING // 2 :], later]))
-        if _have_mixed(kept):
+        own = replace(follower, mover=replace(follower.mover, start=start))
+        later = team.run(partial(_run, own), states, tuning.RUNNING)[0]
+        kept = np.concatenate([kept[-2 * tuning.RUNNING :], later]) if run else later
+        # A view's scores depend on what it holds, so they cannot tell which pilots are lost.
+        kept = kept if target.views else _drop_lost(target, kept)
+        if run and _have_mixed(kept):
             break
-    return kept, effort
+    return kept
 
 
 def _have_mixed(history: NDArray) -> bool:
@@ -124,7 +146,7 @@ def _have_mixed(history: NDArray) -> bool:
     return bool(np.all(apart <= tuning.APART * spread))
 
 
-_Step = Callable[[Mover, NDArray, np.random.Generator], float]
+_Step = Callable[[NDArray, np.random.Generator], float]
 
 
 @dataclass(frozen=True)
@@ -133,11 +155,11 @@ class _Team:
     workers: Workers
     n_tasks: int
 
-    def run(self, step: _Step, mover: Mover, states: NDArray, n: int) -> tuple[NDArray, float]:
+    def run(self, step: _Step, states: NDArray, n: int) -> tuple[NDArray, float]:
         """Return the (step, pilot) states after each of `n` steps, and a sweep's mean effort."""
 
         def follow(own: NDArray, rng: np.random.Generator) -> list[tuple[float, NDArray]]:
-            return [(step(mover.given(own, 1, rng), own, rng), own.copy()) for _ in range(n)]
+            return [(step(own, rng), own.copy()) for _ in range(n)]
 
         parts = zip(np.array_split(states, self.n_tasks), self.rng.spawn(self.n_tasks), strict=True)
         done = self.workers.map([partial(follow, *part) for part in parts], local=True)
@@ -160,14 +182,11 @@ def _suit_noise(mover: Mover, states: NDArray, rng: np.random.Generator) -> None
         mover.rescale(states, states["scales"] + shift * direction, 1, rng)
 
 
-def _settle(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
-    _suit_noise(mover, states, rng)
-    return _walk(mover, states, rng)
-
-
-def _walk(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
+def _walk(mover: Mover, states: NDArray, rng: np.random.Generator, settles: bool = False) -> float:
     """Sweep, then step along each scale. A step that passes is lengthened, and others shortened."""
-    target = mover.target
+    target, mover = mover.target, mover.given(states, 1, rng)
+    if settles:
+        _suit_noise(mover, states, rng)
     _, effort = mover.sweep(states, 1, rng)
     for k in np.union1d(target.free_scales, np.flatnonzero(target.scales.sets_noise)):
         scales = states["scales"].copy()
@@ -181,12 +200,9 @@ def _walk(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
     return effort
 
 
-def _run(mover: Mover, states: NDArray, rng: np.random.Generator) -> float:
-    effort = mover.sweep(states, 1, rng)[1]
-    mover.move_scales(states, 1, rng)
-    mover.move_separated(states, 1, rng)
-    mover.renew(states, 1, rng)
-    return effort
+def _run(follower: Follower, states: NDArray, rng: np.random.Generator) -> float:
+    follower.step(states, rng)
+    return follower.effort
 
 
 def _drop_lost(target: Target, history: NDArray) -> NDArray:
@@ -227,7 +243,7 @@ def _fit_approximation(mover: Mover, states: NDArray, team: _Team) -> tuple[Move
     for _ in range(tuning.MOST_REFITS):
         draws, visited = [], []
         for _ in range(2):
-            states = _drop_lost(mover.target, team.run(_walk, mover, states, 2)[0])[-1]
+            states = _drop_lost(mover.target, team.run(partial(_walk, mover), states, 2)[0])[-1]
             draws.append(mover.pcn(states, 1, rng, n)[0].reshape(n * len(states), -1))
             visited.append(states["scales"].copy())
         approximation = approximation.refitted(np.concatenate(draws), np.concatenate(visited))

@@ -1,6 +1,6 @@
 """The start for a partition and its scales: seeds, ring, uniform and broad parts, fitted to pilots.
 
-Given the partition, the scales' logarithms follow a warped Student t.
+In each band of partitions, the scales' logarithms follow a warped Student t.
 """
 
 import math
@@ -101,8 +101,8 @@ class ScaleStart:
     """
 
     def __init__(self, space: Groupings, groupings: NDArray, scales: NDArray) -> None:
-        self._bands, self.mean, d = Bands(space, groupings), scales.mean(axis=0), scales.shape[1]
-        self._warp, members, freedom = _Warp(scales), self._bands.members, tuning.FREEDOM
+        self.bands, self.mean, d = Bands(space, groupings), scales.mean(axis=0), scales.shape[1]
+        self._warp, members, freedom = _Warp(scales), self.bands.members, tuning.FREEDOM
         self.root = np.linalg.cholesky(_covariances(scales, members)[2])
         self._centers, own, _ = _covariances(self._warp.forward(scales)[0], members)
         self._roots = np.linalg.cholesky(own)
@@ -121,19 +121,20 @@ class ScaleStart:
             self._parts[places.tobytes()] = ScaleStart(space, groupings, scales[:, places])
         return self._parts[places.tobytes()]
 
-    def draw(self, groupings: NDArray, rng: np.random.Generator) -> NDArray:
-        n, band = len(groupings), self._bands.of(groupings)
-        numbers = rng.normal(size=(n, len(self.mean)))
-        numbers *= np.sqrt(tuning.FREEDOM / rng.chisquare(tuning.FREEDOM, (n, 1)))
+    def draw(self, band: NDArray, rng: np.random.Generator) -> NDArray:
+        numbers = rng.normal(size=(len(band), len(self.mean)))
+        numbers *= np.sqrt(tuning.FREEDOM / rng.chisquare(tuning.FREEDOM, (len(band), 1)))
         return self._warp.back(
             self._centers[band] + (self._roots[band] @ numbers[..., None])[..., 0]
         )
 
-    def log_density(self, groupings: NDArray, scales: NDArray) -> NDArray:
-        band, (warped, log_jacobian) = self._bands.of(groupings), self._warp.forward(scales)
-        numbers = self._inverses[band] @ (warped - self._centers[band])[..., None]
-        falls = np.log1p(np.square(numbers).sum(axis=(1, 2)) / tuning.FREEDOM)
-        return self._constants[band] + log_jacobian - (tuning.FREEDOM + len(self.mean)) / 2 * falls
+    def by_band(self, scales: NDArray) -> NDArray:
+        """Return the log density of each (state, band)."""
+        warped, log_jacobian = self._warp.forward(scales)
+        numbers = self._inverses @ (warped.T - self._centers[..., None])
+        falls = np.log1p(np.square(numbers).sum(axis=1).T / tuning.FREEDOM)
+        power = (tuning.FREEDOM + len(self.mean)) / 2
+        return self._constants + log_jacobian[:, None] - power * falls
 
 
 class Start:
@@ -166,23 +167,44 @@ class Start:
         other._broad, other.scales = broad, scales
         return other
 
-    def draw(self, n: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
-        groupings = self.draw_partitions(n, rng)
-        return groupings, self.scales.draw(groupings, rng)
+    def draw(self, n: int, rng: np.random.Generator) -> tuple[NDArray, NDArray, NDArray]:
+        """Return partitions, their scales, and the log density of both."""
+        groupings = np.zeros((n, self._space.n_levels), dtype=np.int32)
+        scales = np.empty((n, len(self.scales.mean)))
+        return groupings, scales, self.redraw(groupings, scales, 0, np.arange(scales.shape[1]), rng)
 
-    def draw_partitions(self, n: int, rng: np.random.Generator) -> NDArray:
-        listed, uniform, broad = draw_parts(self._shares, n, rng)
-        groupings = np.empty((n, self._space.n_levels), dtype=np.int32)
-        groupings[listed] = self._listed[draw_listed(self._cumulative_mass, listed.sum(), rng)]
-        groupings[uniform] = self._space.draw_uniform(uniform.sum(), rng)
-        groupings[broad] = self._broad.draw(broad.sum(), rng)
-        return groupings
+    def redraw(
+        self,
+        groupings: NDArray,
+        scales: NDArray,
+        first: int,
+        free: NDArray,
+        rng: np.random.Generator,
+    ) -> NDArray:
+        """Draw in place, from the `first` state on, the partition and the `free` scales.
+
+        Return the log density of those, for the earlier states too.
+        """
+        new, band, part = groupings[first:], np.full(len(scales), -1), self.scales.part(free)
+        listed, uniform, broad = draw_parts(self._shares, len(new), rng)
+        new[listed] = self._listed[draw_listed(self._cumulative_mass, listed.sum(), rng)]
+        if uniform.any():
+            new[uniform] = self._space.draw_uniform(uniform.sum(), rng)
+        drawn = self._broad.draw_bands(len(new), rng)
+        band[first:] = np.where(broad, drawn, -1)
+        scales[first:, free] = part.draw(np.where(broad, drawn, part.bands.of(new)), rng)
+        by_band = self._broad.fill(groupings, scales, band, rng)
+        return self._mixed(groupings, by_band, part.by_band(scales[:, free]))
 
     def log_density(self, groupings: NDArray, scales: NDArray) -> NDArray:
-        return self.log_partition(groupings) + self.scales.log_density(groupings, scales)
+        groupings, band = np.ascontiguousarray(groupings), np.full(len(scales), -1)
+        by_band = self._broad.fill(groupings, scales, band, None)
+        return self._mixed(groupings, by_band, self.scales.by_band(scales))
 
-    def log_partition(self, groupings: NDArray) -> NDArray:
+    def _mixed(self, groupings: NDArray, broad: NDArray, of_scales: NDArray) -> NDArray:
+        """Add the other parts, in which a partition has the band of its number of splits."""
         own = keys(groupings)
         at = np.minimum(np.searchsorted(self._keys, own), len(self._keys) - 1)
         rest = np.where(self._keys[at] == own, self._log_mass[at], self._log_uniform)
-        return np.logaddexp(rest, self._logs.broad + self._broad.log_density(groupings))
+        rest += of_scales[np.arange(len(own)), self.scales.bands.of(groupings)]
+        return np.logaddexp(rest, self._logs.broad + np.logaddexp.reduce(broad + of_scales, axis=1))
