@@ -1,14 +1,18 @@
 """Priors of scales, as densities of their logarithms.
 
-Each is written once for NumPy and PyTensor, which is passed as `xp`. `pooled` is the number of
-splits that the partition lacks; only the steps' scale reads it.
+Each is written once for NumPy, Numba and PyTensor, whose module is passed as `xp`. `pooled` is the
+number of splits that the partition lacks; only the steps' scale reads it.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
+from pymc_partitions.partitions.compiling import brief, inner
 
 # How sharply the tail of `LogLogistic` bends at `huge`.
 _BEND = 4.0
@@ -108,3 +112,29 @@ class LogLogistic:
 
 
 ScalePrior = LogNormal | HalfNormal | InverseGamma | LogLogistic
+
+_KINDS = LogNormal, HalfNormal, InverseGamma, LogLogistic
+_NUMBERS = dict.fromkeys(["typical", *(field.name for kind in _KINDS for field in fields(kind))])
+_normal, _half, _gamma, _logistic = (inner(kind.log_density) for kind in _KINDS)
+
+
+def tabulated(priors: Sequence[ScalePrior]) -> NDArray:
+    """Return a record for each prior, which stands in for it in a kernel."""
+    rows = [(_KINDS.index(type(p)), *(getattr(p, k, 0.0) for k in _NUMBERS)) for p in priors]
+    return np.array(rows, dtype=[(name, float) for name in ("kind", *_NUMBERS)])
+
+
+@brief
+def add_log_densities(table: NDArray, logs: NDArray, pooled: NDArray, total: NDArray) -> None:
+    """Add those of (state, scale) logarithms to each state's `total`."""
+    for i in range(len(logs)):
+        for k in range(len(table)):
+            prior, x = table[k], logs[i, k]
+            if prior.kind == 0:
+                total[i] += _normal(prior, x, pooled[i], np)
+            elif prior.kind == 1:
+                total[i] += _half(prior, x, pooled[i], np)
+            elif prior.kind == 2:
+                total[i] += _gamma(prior, x, pooled[i], np)
+            else:
+                total[i] += _logistic(prior, x, pooled[i], np)

@@ -116,24 +116,26 @@ class Basis:
 
     def _route(self, groupings: NDArray) -> tuple[NDArray, NDArray]:
         """Return each (draw, column)'s lead, and whether it is switched on."""
-        lead = np.tile(np.arange(self.n_columns), (len(groupings), 1))
-        is_on = np.ones(lead.shape, dtype=bool)
+        lead = np.tile(np.arange(self.n_columns, dtype=np.int32), (len(groupings), 1))
+        is_on, back = np.ones(lead.shape, dtype=bool), self.groupings.position - groupings
         for level, stride in zip(self.level.T, self.stride.T, strict=True):
-            back = level - groupings[:, level]
-            lead, is_on = lead - stride * back, is_on & ((back == 0) | (stride > 0))
+            if stride.any():
+                lead -= stride * back.take(level, axis=1)
+            if not stride.all():
+                is_on &= (back == 0).take(level, axis=1) | (stride > 0)
         return lead, is_on
 
     def select(self, groupings: NDArray, values: NDArray) -> NDArray:
         """Give each (draw, column) the value of its lead, or zero if it is switched off."""
         lead, is_on = self._route(groupings)
-        return np.take_along_axis(values, lead, axis=1) * is_on
+        return (np.take_along_axis(values, lead, axis=1) if self.stride.any() else values) * is_on
 
     def inherited(self, groupings: NDArray, values: NDArray) -> NDArray | float:
         """Return the (draw, column) prior means. Pooled levels share the average of theirs."""
         if self.bounds[-1] == self.n_columns:
             return 0.0
         lead, is_on = self._route(groupings)
-        lead += self.n_columns * np.arange(len(lead))[:, None]
+        lead = lead + self.n_columns * np.arange(len(lead))[:, None]
         total = np.bincount(lead.ravel(), (values[:, self.parent] * (self.parent >= 0)).ravel())
         return total[lead] / np.bincount(lead.ravel())[lead] * is_on
 

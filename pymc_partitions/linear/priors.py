@@ -12,6 +12,7 @@ from scipy.special import betaln
 
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
+from pymc_partitions.linear.algebra.sweeps import add_log_priors
 from pymc_partitions.linear.algebra.tables import Axes
 from pymc_partitions.partitions.groupings import Groupings, log_binomials
 from pymc_partitions.partitions.prior import log_normalizer
@@ -75,7 +76,7 @@ class PartitionPrior:
         pooling: float | None = None,
         effects: Sequence[Groupings] = (),
     ) -> None:
-        self._groupings = whole = Groupings.joined([groupings, *effects])
+        whole = Groupings.joined([groupings, *effects])
         by_groups, axes = np.zeros(whole.n_levels), whole.axes
         if pooling is None:
             total = sum(log_normalizer(p.shape, penalty) for p in layout.profiles)
@@ -90,7 +91,6 @@ class PartitionPrior:
             n = space.n_splits - 1
             tables += [_by_splits(n, effect_pooling(n)), np.log([NO_EFFECT, 1 - NO_EFFECT])]
         sizes = [axis.size for axis in axes]
-        self._tallies = np.eye(len(tables), dtype=np.int64)[tally]
         self.axes = Axes(
             of_level=np.repeat(np.arange(len(axes)), sizes).astype(np.int64),
             bounds=np.cumsum([0, *sizes]),
@@ -105,13 +105,8 @@ class PartitionPrior:
         )
 
     def log_density(self, groupings: NDArray) -> NDArray:
-        axes, firsts = self.axes, self.axes.bounds[:-1]
-        groups = np.add.reduceat(groupings == self._groupings.position, firsts, axis=1, dtype=int)
-        total = axes.by_splits[axes.firsts + (groups - 1) @ self._tallies].sum(axis=1)
-        total += axes.by_groups[firsts + groups - 1].sum(axis=1)
-        if axes.penalty:
-            for own in np.split(groups, axes.profile_bounds[1:-1], axis=1):
-                total -= axes.penalty * own.prod(axis=1)
+        total, places = np.zeros(len(groupings)), np.empty_like(self.axes.firsts)
+        add_log_priors(self.axes, np.require(groupings, np.int32, "CW"), places, total)
         return total
 
 

@@ -11,7 +11,7 @@ likelihood. The scale's prior takes that factor back, beyond `huge` (see `LogLog
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ from pymc_partitions.design import Layout
 from pymc_partitions.families.distributions import LogLogistic, LogNormal, ScalePrior
 from pymc_partitions.linear.basis import PROFILE, StepBasis
 from pymc_partitions.linear.priors import Priors
-from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, Sd
+from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, Powers, Sd
 
 INTERCEPT_SD = 2.0
 """In units of the outcome."""
@@ -32,8 +32,6 @@ _TOGETHER = 4
 _SCALE_WIDTH, _RATIO_WIDTH = 0.55, 0.4
 # Steps count as huge from this multiple of what would be typical for two single levels.
 _HUGE = 1.5
-# Interactions follow the steps up to this scale, since a huge step need not have huge ones.
-_FOLLOWED = 2.0
 # Each factor beyond two multiplies an interaction's sd by this.
 _DECAY = 0.7
 
@@ -53,15 +51,9 @@ class SizedSteps:
             INTERACTION_RATIO: LogLogistic(self.interaction, _RATIO_WIDTH),
         }
 
-    def factors(self, scale: Any, ratio: Any, order: NDArray) -> Any:
-        found = INTERCEPT_SD * (order == 0)
-        # An input that a rewrite could drop would break a graph's gradient, so it stays out.
-        if order.max() > 0:
-            found = found + scale * (order == 1)
-        if order.max() > 1:
-            followed = scale / (1 + (scale / _FOLLOWED) ** 2) ** 0.5
-            found = found + followed * ratio * ((order > 1) * _DECAY ** (order - 2.0))
-        return found
+    def powers(self, order: NDArray) -> Powers:
+        constant = np.where(order, _DECAY ** np.maximum(order - 2.0, 0), INTERCEPT_SD)
+        return Powers(constant, order > 0, order > 1, order > 1)
 
 
 @dataclass(frozen=True)
@@ -72,9 +64,9 @@ class PlainSteps:
     def priors(self) -> dict[str, ScalePrior]:
         return {STEP_SCALE: LogNormal(-1.4, 1.2), INTERACTION_RATIO: LogNormal(-1.2, 1.0)}
 
-    def factors(self, scale: Any, ratio: Any, order: NDArray) -> Any:
-        shrunk = ratio ** np.maximum(order - 1.0, 0) if order.max() > 1 else 1.0
-        return (scale * shrunk * (order > 0) if order.any() else 0.0) + INTERCEPT_SD * (order == 0)
+    def powers(self, order: NDArray) -> Powers:
+        constant = np.where(order, 1.0, INTERCEPT_SD)
+        return Powers(constant, order > 0, np.maximum(order - 1, 0), 0 * order)
 
 
 @dataclass(frozen=True)
@@ -91,9 +83,8 @@ class EffectSteps:
             f"{self.name}_scale": LogLogistic(1.0, _SCALE_WIDTH),
         }
 
-    def factors(self, scale: Any, ratio: Any, order: NDArray) -> Any:
-        steps = scale * ((order > 0) * _DECAY ** (order - 1.0)) if order.any() else 0.0
-        return ratio * (order == 0) + steps
+    def powers(self, order: NDArray) -> Powers:
+        return Powers(_DECAY ** np.maximum(order - 1.0, 0), order > 0, order == 0, 0 * order)
 
 
 class Stratum(NamedTuple):

@@ -45,7 +45,7 @@ PARAMETER_STEPS = (0.0, -1.5, -0.4, 0.4, 1.5)  # tried along the logarithm of a 
 # Pilot chains
 PILOT_EFFORT = 0.02 * SECOND  # of one step of them all
 PILOTS = 6, 24  # fewer miss modes; more do not improve the start
-THREADED_EFFORT = 0.006 * SECOND  # cheaper steps would only wait for the GIL on two threads
+THREADED_EFFORT = 0.004 * SECOND  # cheaper steps would only wait for the GIL on two threads
 SETTLING, WALKING, RUNNING = 7, 5, 5  # the steps of each stage
 LOOSER = 1.0  # fine pilots begin with log scales this much larger, lest noise swallow a pattern
 LOST = 12.0  # a pilot this far behind in both likelihood and posterior is in a worthless mode
@@ -100,7 +100,7 @@ FULL_STEP = 0.005 * SECOND  # a step of a chain's followers that hides the cost 
 DRAWS_PER_FOLLOWER = 30  # at least, where they are copies, which take some steps to part
 MOST_PARTING = 8  # steps that let copies of one trajectory part
 SHARING = 4e-5 * SECOND, 1e-3 * SECOND, 4e-3 * SECOND  # past each, one more draw shares a step
-JUMP_SHARING = 3  # where enough jumps pass, steps are nearly independent, so more draws share each
+JUMP_SHARING = 1e-5 * SECOND, 2e-5 * SECOND  # lower where jumps make the steps nearly independent
 
 # Extending a run
 ENOUGH, MARGIN = 440.0, 1.1  # an ESS that is above 400 beyond its own error, and what to aim for

@@ -31,14 +31,19 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
     """Compile `function` on first use."""
-    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    compiled = numba.njit(function, nogil=nogil, error_model="numpy")
     # Numba raises if neither the package's folder nor the user's cache folder can be written.
     with suppress(RuntimeError):
         if not numba.config.DISABLE_JIT:
             compiled._cache = KernelCache(compiled)
     return compiled
+
+
+def brief(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that keeps the GIL, since it takes less time than getting that back."""
+    return kernel(function, nogil=False)
 
 
 def inner(function: Callable[..., Any], inline: bool = False) -> Any:

@@ -212,14 +212,13 @@ def mates_from_pairs(differ: NDArray, size: int) -> NDArray:
 @kernel
 def _mark_mates(differ: NDArray, mates: NDArray) -> None:
     for row in range(len(differ)):
-        stop = differ.shape[1]
-        # Backwards, so that the earliest mate is written last.
-        for level in range(mates.shape[1] - 2, -1, -1):
-            later = mates[row, level + 1 :]
-            own = differ[row, stop - len(later) : stop]
-            for k in range(len(later)):
+        at = 0
+        for level in range(mates.shape[1] - 1):
+            later, own = mates[row, level + 1 :], differ[row, at:]
+            # A level that has a mate is no other level's first.
+            for k in range(len(later) if mates[row, level] == level else 0):
                 later[k] = later[k] if own[k] else np.int8(level)
-            stop -= len(later)
+            at += len(later)
 
 
 @kernel

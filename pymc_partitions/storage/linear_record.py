@@ -68,11 +68,14 @@ class StepMap(NamedTuple):
 
     def sds(self, basis: StepBasis, scales: Mapping[str, NDArray]) -> NDArray:
         """Return the (draw, column) prior sds, given (draw, 1) scales."""
-        own = scales[self.names.scale], scales[self.names.ratio], basis.kind_orders
+        own = scales[self.names.scale], scales[self.names.ratio]
+        factors = (
+            (self.prior.law if self.prior else PlainSteps()).powers(basis.kind_orders).value(*own)
+        )
         if self.prior is None:
-            return self.unit * PlainSteps().factors(*own)[..., basis.kind] * self.stretch
+            return self.unit * factors[..., basis.kind] * self.stretch
         units = np.hstack([sd.value(scales) + 0 * own[0] for sd in self.prior.units])
-        return (units[:, self.prior.unit_of_kind] * self.prior.law.factors(*own))[:, basis.kind]
+        return (units[:, self.prior.unit_of_kind] * factors)[:, basis.kind]
 
 
 @dataclass(frozen=True, eq=False)

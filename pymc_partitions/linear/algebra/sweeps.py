@@ -14,7 +14,7 @@ from pymc_partitions.linear.algebra.bordered import Bordered
 from pymc_partitions.linear.algebra.factoring import lead_column, solve
 from pymc_partitions.linear.algebra.marginal import factor_window, open_all
 from pymc_partitions.linear.algebra.tables import Axes, Columns, Work
-from pymc_partitions.partitions.compiling import inlined, inner, kernel
+from pymc_partitions.partitions.compiling import brief, inlined, inner, kernel
 
 # How often a move shifts a cut rather than flips it, or splits or merges rather than moves a level.
 _WIDE = 0.25
@@ -128,6 +128,30 @@ def _other_pools(axes: Axes, grouping: NDArray, axis: int) -> float:
 
 
 @inner
+def _find_places(axes: Axes, grouping: NDArray, places: NDArray) -> None:
+    """Write where each tally's number of splits lies in `axes.by_splits`."""
+    for tally in range(len(places)):
+        places[tally] = axes.firsts[tally]
+    for axis in range(len(axes.tally)):
+        places[axes.tally[axis]] += count_splits(axes, grouping, axis)
+
+
+@brief
+def add_log_priors(axes: Axes, groupings: NDArray, places: NDArray, total: NDArray) -> None:
+    for i in range(len(groupings)):
+        _find_places(axes, groupings[i], places)
+        for tally in range(len(places)):
+            total[i] += axes.by_splits[places[tally]]
+        for profile in range(len(axes.profile_bounds) - 1):
+            pools = 1.0
+            for axis in range(axes.profile_bounds[profile], axes.profile_bounds[profile + 1]):
+                splits = count_splits(axes, groupings[i], axis)
+                total[i] += axes.by_groups[axes.bounds[axis] + splits]
+                pools *= 1 + splits
+            total[i] -= axes.penalty * pools
+
+
+@inner
 def _open_window(
     columns: Columns,
     gram: NDArray,
@@ -206,10 +230,7 @@ def sweep(
         if not columns.is_whole:
             n, m, _, _ = factor_window(columns, long, gram, ridge, old, size, work)
             _redraw(n, m, size, sigmas[i], work, stream)
-        for tally in range(len(places)):
-            places[tally] = axes.firsts[tally]
-        for axis in range(len(axes.tally)):
-            places[axes.tally[axis]] += count_splits(axes, old, axis)
+        _find_places(axes, old, places)
         backwards, opened, current = uniform(stream) < 0.5, -1, 0.0
         for v in range(len(visits)):
             level = visits[len(visits) - 1 - v if backwards else v]

@@ -99,9 +99,8 @@ class Plan:
         trajectory = (early * (1 + pieces) / 2 + jumps) * (len(ladder) - 1)
         # A long ladder takes as many calls as longer chains would.
         per_trajectory = max(tuning.DRAWS_PER_TRAJECTORY, tuning.DRAWS_PER_RUNG * needed)
-        draws_per_step = 1 + sum(follower.effort / sweeps > limit for limit in tuning.SHARING)
-        if pace.local_share < 1:
-            draws_per_step = min(2 * draws_per_step - 1, tuning.JUMP_SHARING)
+        limits = tuning.SHARING if pace.local_share == 1 else tuning.JUMP_SHARING
+        draws_per_step = 1 + sum(follower.effort / sweeps > limit for limit in limits)
         return cls(
             follower,
             ladder,

@@ -188,9 +188,11 @@ class Mover:
         assert self.start is not None
         most = self.pace.n_jumps if beta == 1 else tuning.EARLY_JUMPS
         n, tried = len(states), np.tile(states, 1 + min(self.pace.n_jumps, most))
-        groupings, free = np.array(tried["grouping"]), self.target.free_scales
-        tried["start"] = self.start.redraw(groupings, tried["scales"], n, free, rng)
-        tried["grouping"] = groupings
+        # Only the last rung lets the states' own densities go stale.
+        own, free = tried[n * (beta < 1) :], self.target.free_scales
+        groupings = np.array(own["grouping"])
+        own["start"] = self.start.redraw(groupings, own["scales"], n * (beta == 1), free, rng)
+        own["grouping"] = groupings
         self.scored(tried[n:])
         with np.errstate(invalid="ignore"):
             at = _in_turn(beta * self.log_ratio(tried), np.arange(n), n, rng)

@@ -125,7 +125,7 @@ def find_step_means(outputs: Sequence[Any], name: str | None = None) -> list[Ten
 
 def _coefficients(facts: Steps, inputs: StepInputs) -> TensorVariable:
     basis, space = facts.basis, facts.basis.groupings
-    factors = facts.law.factors(inputs.scale, inputs.ratio, basis.kind_orders)
+    factors = facts.law.powers(basis.kind_orders).value(inputs.scale, inputs.ratio)
     sd = (inputs.units[list(facts.unit_of_kind)] * factors)[basis.kind]
     if not space.axes:
         return sd * inputs.numbers
