@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.tensor import TensorVariable
 
 from pymc_partitions.annealing.arguments import one_of
@@ -89,7 +90,8 @@ def build_model(
     cell = rows_of(found.design).cell
     check_strata(found.precision, found.y, cell, chosen is not None and chosen.step is None)
     groupings = {term.name: term.scale for term in found.groupings if term.scale}
-    with FormulaModel(model=None) as model:
+    # Noting where each node was made takes a fifth of the time, and would only point in here.
+    with pytensor.config.change_flags(traceback__limit=0), FormulaModel(model=None) as model:
         rule: dict[str, Any] = {"penalty": "adaptive", "pooling": chosen.pooling} if chosen else {}
         partition = PartitionVariable(PARTITION, found.design, **rule)
         if steps or not _add_conjugate(found, partition):

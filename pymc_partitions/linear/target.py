@@ -98,12 +98,16 @@ class Target:
         """Of a step's moves of the long factors."""
         return sum(_level_moves(factor, 1.0)[2] for factor in self.predictor.long_factors)
 
-    @property
-    def jump_effort(self) -> float:
-        """Of drawing a state from the start, and scoring it."""
+    def usual_effort(self, groupings: NDArray) -> float:
+        """Of scoring partitions like these, whose pooled columns cost nothing."""
+        active = self.predictor.basis.leads(groupings[:, self.predictor.levels[0]]).mean()
+        return self.products.effort + self.predictor.effort * (0.03 + 0.97 * active**2.5)
+
+    def jump_effort(self, groupings: NDArray) -> float:
+        """Of drawing such a partition from the start, and scoring it."""
         sizes = [axis.size for axis in self.groupings.axes if not axis.is_ordered]
         urns = sum(size * (tuning.URN_EFFORT + tuning.URN_PAIR_EFFORT * size) for size in sizes)
-        return self.effort + self.row_effort + urns
+        return tuning.JUMP_EFFORT + self.usual_effort(groupings) + self.row_effort + urns
 
     @property
     def scale_widths(self) -> NDArray:

@@ -77,7 +77,8 @@ class Plan:
         cls, pilots: Pilots, start: Start, rule: LadderRule, sweeps: int, rng: np.random.Generator
     ) -> "Plan":
         mover = Mover(pilots.target, start, pilots.pace)
-        n = int(np.clip(tuning.PROBE_EFFORT / pilots.target.jump_effort, *tuning.PROBES))
+        jump_effort = pilots.target.jump_effort(pilots.states[-1]["grouping"])
+        n = int(np.clip(tuning.PROBE_EFFORT / jump_effort, *tuning.PROBES))
         visited = mover.revisited(pilots.states.ravel()[-n:], rng)
         fresh, settled = mover.log_ratio(mover.draw(n, rng)), mover.log_ratio(visited)
         # The divergence of start and posterior, both ways. Each rung's variance is its share of it.
@@ -92,10 +93,10 @@ class Plan:
         pieces = max(pilots.pace.n_pieces, min(math.ceil(divergence / 2), most))
         pace = replace(pilots.pace, n_sweeps=sweeps, n_pieces=pieces)
         follower = Follower.of(replace(mover, pace=pace), pilots.effort * sweeps, visited[-2:], rng)
-        follower = follower.jumping(_passing(fresh, settled))
+        follower = follower.jumping(_passing(fresh, settled), visited["grouping"])
         pace, target = follower.mover.pace, pilots.target
         early = pace.local_share * (pilots.effort - (1 - tuning.EARLY_SHARE) * target.level_effort)
-        jumps = min(pace.n_jumps, tuning.EARLY_JUMPS) * target.jump_effort
+        jumps = min(pace.n_jumps, tuning.EARLY_JUMPS) * jump_effort
         trajectory = (early * (1 + pieces) / 2 + jumps) * (len(ladder) - 1)
         # A long ladder takes as many calls as longer chains would.
         per_trajectory = max(tuning.DRAWS_PER_TRAJECTORY, tuning.DRAWS_PER_RUNG * needed)

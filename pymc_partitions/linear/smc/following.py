@@ -33,13 +33,13 @@ class Follower:
             own += given.sweep(states, 1.0, rng)[1] + tuning.VIEW_SCORES * given.target.effort
         return cls(mover, own * (1 + tuning.WHOLE_STEPS), tuning.WHOLE_STEPS * own / effort)
 
-    def jumping(self, passing: float) -> "Follower":
+    def jumping(self, passing: float, groupings: NDArray) -> "Follower":
         """Return the follower that suits a start from which a share of the jumps is `passing`."""
         target, pace = self.mover.target, self.mover.pace
         if not passing > tuning.LEAST_JUMPS or target.mixture:
             return self
         moved = [view.target for view in target.views if not view.target.holds_partition]
-        each = pace.n_sweeps * sum(own.jump_effort for own in moved or [target])
+        each = pace.n_sweeps * sum(own.jump_effort(groupings) for own in moved or [target])
         n = max(int(min(tuning.JUMPS / passing, tuning.JUMPS_COST * self.effort / each)), 1)
         pace = replace(pace, n_jumps=n)
         if n * passing >= tuning.ENOUGH_JUMPS:

@@ -65,7 +65,9 @@ def run_pilots(
     )
     mover = replace(mover, pace=replace(mover.pace, n_rescalings=fresh))
     effort = sweep_effort + _other_effort(mover, history[-1])
-    follower = Follower.of(mover, effort, history[-1, :2], rng).jumping(1.0)
+    follower = Follower.of(mover, effort, history[-1, :2], rng).jumping(
+        1.0, history[-1]["grouping"]
+    )
     if target.views:
         # Steps are far cheaper in views, so copies join the pilots.
         n = int(np.clip(tuning.PILOT_EFFORT * 2 / follower.effort, n, most))
@@ -84,12 +86,10 @@ def run_pilots(
 
 def _other_effort(mover: Mover, states: NDArray) -> float:
     """Return that of a step, apart from its sweep."""
-    target, pace, predictor = mover.target, mover.pace, mover.target.predictor
-    active = predictor.basis.leads(states["grouping"][:, predictor.levels[0]]).mean()
-    fit_effort = target.products.effort + predictor.effort * (0.03 + 0.97 * active**2.5)
+    target, pace = mover.target, mover.pace
     n_fits = 4 + pace.n_rescalings
     evaluations = 2 if target.mixture else pace.n_pieces + pace.n_pcn + pace.n_separated + n_fits
-    return n_fits * fit_effort + evaluations * target.row_effort
+    return n_fits * target.usual_effort(states["grouping"]) + evaluations * target.row_effort
 
 
 def _spread_out(target: Target, n: int, rng: np.random.Generator) -> tuple[Mover, NDArray]:
@@ -177,6 +177,8 @@ def _suit_noise(mover: Mover, states: NDArray, rng: np.random.Generator) -> None
         return
     for held in range(1 + scales.sets_steps[:2].sum()):
         shift = states["log_sigma"] - states["scales"][:, scales.sets_noise.argmax()]
+        if np.abs(shift).max() < tuning.SUITED * mover.target.scale_widths[scales.sets_noise][0]:
+            return
         direction = 1.0 * scales.sets_noise - (np.arange(len(scales.names)) < held)
         shift = np.where(np.isfinite(shift), shift, 0)[:, None]
         mover.rescale(states, states["scales"] + shift * direction, 1, rng)
