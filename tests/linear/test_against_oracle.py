@@ -289,6 +289,14 @@ def test_jumps_alone(name, monkeypatch):
     assert_matches(name, PROBLEMS[name].fit("ais"), evidence=False)
 
 
+@pytest.mark.parametrize("name", ["two unordered", "unordered with groups", "binomial"])
+@pytest.mark.long
+def test_a_long_factor_drawn_from_its_rows(name, monkeypatch):
+    """Only jumps move it, on every rung, and the evidence rests on their density."""
+    patch(monkeypatch, MANY_LEVELS=3, **JUMPS_ALONE)
+    assert_matches(name, PROBLEMS[name].fit("ais"))
+
+
 @pytest.mark.parametrize(
     ("name", "ways"),
     [
