@@ -71,8 +71,8 @@ def test_any_number_of_draws(draws, chains):
 
 
 def test_chains_that_fall_short_go_on(monkeypatch, capsys):
-    # Twelve draws share each step, so the first round is too short.
-    monkeypatch.setattr(tuning, "SHARING", (0,) * 11)
+    # Thirty draws share each step, so the first round is too short.
+    monkeypatch.setattr(tuning, "SHARING", (0,) * 29)
     monkeypatch.setattr(tuning, "LEAST_JUMPS", 2)
     here = fit(method="ais", progressbar=True)
     assert "Mixing" in capsys.readouterr().out

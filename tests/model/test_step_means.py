@@ -234,10 +234,10 @@ def test_the_same_draws_on_any_number_of_cores(context):
 def test_a_design_without_cuts(interpreted):
     design = pmp.Design({"a": [0, 1, 0]}, "a", control={"a": 0})
     assert pm.logp(pmp.PartitionVariable.dist(design, "adaptive"), np.zeros(0, int)).eval() == 0
-    idata = fit(plain(design), "pm.sample", draws=600, tune=70, chains=1)
+    idata = fit(plain(design), "pm.sample", draws=2400, tune=70, chains=1)
     m = np.random.default_rng(0).normal(0, 2, (N // 10, 2))
     log_weight = -np.abs(m[:, [0, 1, 0]] - [0.1, 0.3, 1.2]).sum(axis=1)
-    assert_matches(read(idata, "m"), {"m": m}, log_weight, least=80)
+    assert_matches(read(idata, "m"), {"m": m}, log_weight)
 
 
 def test_what_cannot_be_sampled_is_refused(interpreted):
