@@ -108,7 +108,11 @@ LAYOUTS = {
     ),
     "winter wheat": Layout("yan.winterwheat", "y ~ pool(gen, env)", "y ~ (1|gen) + (1|env)", 2),
     "augmented": Layout(
-        "kling.augmented", "tsw ~ pool(unordered(gen)) + (1|block)", "tsw ~ (1|gen) + (1|block)", 2
+        "kling.augmented",
+        "tsw ~ pool(unordered(gen)) + (1|block)",
+        "tsw ~ (1|gen) + (1|block)",
+        2,
+        most=9,
     ),
     "100 lines": Layout(lines, "y ~ pool(unordered(a))", "y ~ (1|a)", 2, most=5),
     "incomplete blocks": Layout(
@@ -116,6 +120,7 @@ LAYOUTS = {
         "y ~ pool(unordered(gen, county)) + (1|county:rep/block)",
         "y ~ (1|gen) + (1|county) + (1|gen:county) + (1|county:rep) + (1|county:rep:block)",
         1,
+        most=7,
     ),
     "crossed": Layout(
         crossed, "y ~ pool(a, b) + (1|id) + (1|item)", f"y ~ {CELLS} + (1|id) + (1|item)", 2
@@ -179,7 +184,18 @@ def load(name, trials, times=1):
     data = pd.read_csv(trials / f"{source}.csv")
     if name == "t":
         data.loc[10, "y"] *= 10
-    return data.dropna(subset=data.columns.intersection(["y"]))
+    data = data.dropna(subset=data.columns.intersection(["y"]))
+    return data if times == 1 else more_lines(data, times)
+
+
+def more_lines(trial, times):
+    """Return copies of a trial, each with lines and blocks of its own, and slightly other yields."""
+    rng, outcome = np.random.default_rng(0), "tsw" if "tsw" in trial else "y"
+    data = pd.concat([trial] * times, keys=range(times), names=["copy"]).reset_index("copy")
+    for name in data.columns.intersection(["gen", "block"]):
+        data[name] = data[name].astype(str) + "/" + data["copy"].astype(str)
+    data[outcome] += rng.normal(0, 0.1 * trial[outcome].std(), len(data))
+    return data.reset_index(drop=True)
 
 
 def worst_ess(idata):
@@ -259,7 +275,7 @@ def tables(names=(*LAYOUTS, *CURES), trials=None, parts=("larger", "rivals")):
         found = {
             (name, times): apart(name, trials, times)
             for name, layout in chosen.items()
-            if name in LAYOUTS and callable(layout.table)
+            if name in LAYOUTS
             for times in (1, layout.most)
         }
         yield "At several times the rows, subjects or levels", pd.DataFrame(found).T
