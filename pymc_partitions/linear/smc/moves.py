@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc import precisions
@@ -28,6 +28,7 @@ class Pace:
     angle: float = np.pi / 2  # of a pCN step of the noise; at most a right angle, which renews it
     n_pcn: int = 2  # per draw
     n_rescalings: int = 1  # fresh draws of all scales, per sweep
+    lengths: tuple[float, ...] = ()  # of steps along each scale that pass about half the time
     n_separated: int = 0  # along cells without events, per sweep
     n_jumps: int = 0  # fresh draws from the start, which change all factors at once
     local_share: float = 1.0  # of the steps that also sweep and move the scales
@@ -182,6 +183,9 @@ class Mover:
             at = np.arange(n) + n * metropolis(density[n : 2 * n] - density[:n], rng)
             density -= own.by_band(scales[:, free])[np.arange(len(band)), band]
         states[:] = tried[_in_turn(density, at, 2 * n, rng)]
+        for k, sd in zip(free, np.linalg.norm(own.root, axis=1), strict=True):
+            if self.pace.lengths and self.pace.lengths[k] < tuning.TIGHT * sd:
+                self.step_along(states, k, self.pace.lengths[k], beta, rng)
 
     def jump(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
         """Propose fresh partitions with their scales, and return the share of states that move."""
@@ -248,6 +252,14 @@ class Mover:
         rejected = np.count_nonzero(~_accept(old, new, gain, rng))
         states[changed] = old
         return 1 - rejected / len(states)
+
+    def step_along(
+        self, states: NDArray, k: int, length: ArrayLike, beta: float, rng: np.random.Generator
+    ) -> NDArray:
+        """Propose a random step of one scale, and tell where it was taken."""
+        scales = states["scales"].copy()
+        scales[:, k] += length * rng.standard_normal(len(states))
+        return self.rescale(states, scales, beta, rng)
 
     def rescale(
         self, states: NDArray, scales: NDArray, beta: float, rng: np.random.Generator

@@ -63,7 +63,8 @@ def run_pilots(
     fresh = int(
         np.clip(affordable, 1, min(2 * len(target.free_scales) + 1, tuning.MOST_RESCALINGS))
     )
-    mover = replace(mover, pace=replace(mover.pace, n_rescalings=fresh))
+    lengths = tuple(np.median(history[-1]["lengths"], axis=0).tolist())
+    mover = replace(mover, pace=replace(mover.pace, n_rescalings=fresh, lengths=lengths))
     effort = sweep_effort + _other_effort(mover, history[-1])
     follower = Follower.of(mover, effort, history[-1, :2], rng).jumping(
         1.0, history[-1]["grouping"]
@@ -191,9 +192,7 @@ def _walk(mover: Mover, states: NDArray, rng: np.random.Generator, settles: bool
         _suit_noise(mover, states, rng)
     _, effort = mover.sweep(states, 1, rng)
     for k in np.union1d(target.free_scales, np.flatnonzero(target.scales.sets_noise)):
-        scales = states["scales"].copy()
-        scales[:, k] += states["lengths"][:, k] * rng.standard_normal(len(states))
-        passes = mover.rescale(states, scales, 1, rng)
+        passes = mover.step_along(states, k, states["lengths"][:, k], 1, rng)
         states["lengths"][:, k] = np.minimum(
             states["lengths"][:, k] * np.where(passes, 1.7, 0.65), 3
         )

@@ -47,7 +47,9 @@ def find_seeds(
     if is_complete:
         groupings, scores = ranked(space.listed(), np.empty(0))
     else:
-        groupings, scores = ranked(visited["grouping"][::-1][: allowed // 2], np.empty(0))
+        # Among many unordered levels, only the two extremes have much mass of their own.
+        first = [space.coarsest, space.position, *visited["grouping"][::-1][: allowed // 2]]
+        groupings, scores = ranked(np.array(first, dtype=np.int32), np.empty(0))
         for _ in range(tuning.WAVES):
             room = allowed // (2 * tuning.WAVES)
             near = neighbours(space, groupings[: 1 + room // space.n_levels])[:room]

@@ -103,6 +103,7 @@ def _fall(
     out: NDArray,
 ) -> None:
     size, n_used, mass, chance = len(levels.order), 0, work.mass, work.chance
+    spare = tuning.SPARE_URNS / size
     for at in range(size):
         work.place[at] = -1
     for at in range(size):
@@ -117,7 +118,7 @@ def _fall(
         for each in range(n_used):
             total += mass[each]
         if count:
-            left = uniform(stream) * (total + max(count - n_used, tuning.LEAST_URNS))
+            left = uniform(stream) * (total + max(count - n_used, spare))
             k = 0 if left < total else n_used
             while k < n_used and left >= mass[k]:
                 left, k = left - mass[k], k + 1
@@ -127,7 +128,7 @@ def _fall(
         is_new, own, kept = k == n_used, mass[k], at % _RUN != 0
         for j in range(len(counts)):
             empty = counts[j] - n_used
-            empty = empty if empty > tuning.LEAST_URNS else tuning.LEAST_URNS
+            empty = empty if empty > spare else spare
             chance[j] = (chance[j] if kept else 1.0) * (empty if is_new else own) / (empty + total)
         for j in range(len(counts) if (at + 1) % _RUN == 0 or at + 1 == size else 0):
             out[j] += math.log(chance[j] + 1e-300)
