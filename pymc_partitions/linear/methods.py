@@ -3,12 +3,13 @@
 Annealing takes four stages. Pilot chains find where the posterior lies. The best partitions near
 them are the seeds, about which a start is fitted. Trajectories then climb from that start to the
 posterior, gathering weights. Last, short chains follow the resampled trajectories, and go on for
-longer if they have not mixed.
+longer if they have not mixed. If they are far from that, the start was poor, and so are the
+weights: the run then serves as the pilot of another.
 """
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -88,15 +89,19 @@ def anneal(
     method: str, target: Target, settings: Settings, rng: np.random.Generator, workers: Workers
 ) -> Drawn:
     plan, seeded = prepare(target, settings, rng, workers)
-    blocks, chains = _run_blocks(plan, method == "smc", settings, rng, workers)
-    draws = Draws.join([block.draws for block in blocks])
-    is_whole, stretch = len(draws.scales) == settings.chains * settings.draws, 1.0
-    while is_whole and (growth := next_growth(plan, draws, chains, stretch)):
-        streams, better = zip(blocks, rng.spawn(len(blocks)), strict=True), plan.refitted(draws)
-        tasks = [partial(extend_block, better, block, growth, stream) for block, stream in streams]
-        stretch *= growth
+    run = partial(_run_blocks, smc=method == "smc", settings=settings, rng=rng, workers=workers)
+    (blocks, chains), stretch, retries = run(plan), 1.0, tuning.RETRIES
+    draws, wanted = Draws.join([block.draws for block in blocks]), settings.chains * settings.draws
+    while len(draws.scales) == wanted and (growth := next_growth(plan, draws, chains, stretch)):
         try:
-            blocks = workers.map(tasks, f"Mixing, {stretch:.1f} times as long")
+            better = plan.refitted(draws, np.concatenate([block.states for block in blocks]), rng)
+            if retries and stretch == 1 and growth > tuning.RETRIED_GROWTH:
+                (blocks, chains), plan, retries = run(better), better, retries - 1
+            else:
+                plan, stretch = replace(plan, follower=better.follower), stretch * growth
+                streams = zip(blocks, rng.spawn(len(blocks)), strict=True)
+                tasks = [partial(extend_block, plan, block, growth, own) for block, own in streams]
+                blocks = workers.map(tasks, f"Mixing, {stretch:.1f} times as long")
         except KeyboardInterrupt:
             _log.warning("Interrupted: returning the earlier draws, which had mixed less.")
             break

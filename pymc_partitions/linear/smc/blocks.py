@@ -42,25 +42,31 @@ class Draws:
 
 @dataclass(frozen=True)
 class Plan:
-    """All that is fixed before the run. A step on the last rung yields `draws_per_step`."""
+    """All that is fixed before the run, and the `pilots` and `rule` that it was made from.
+
+    A step on the last rung yields `draws_per_step`.
+    """
 
     follower: Follower
     ladder: NDArray
     trajectories_per_draw: float
     draws_per_step: int
     effort: float  # of a step on an earlier rung
+    pilots: Pilots
+    rule: LadderRule
 
     @property
     def mover(self) -> Mover:
         return self.follower.mover
 
-    def refitted(self, draws: Draws) -> "Plan":
-        """Return the plan whose proposals are fitted to some of the `draws`."""
+    def refitted(self, draws: Draws, states: NDArray, rng: np.random.Generator) -> "Plan":
+        """Plan again, with a run's `draws` and its last `states` in place of the pilots'."""
         assert self.mover.start is not None
         some = slice(None, None, math.ceil(len(draws.scales) / tuning.REFITTED_DRAWS))
         parts = fit_parts(self.mover.target, draws.groupings[some], draws.scales[some])
-        mover = replace(self.mover, start=self.mover.start.with_parts(*parts))
-        return replace(self, follower=replace(self.follower, mover=mover))
+        pilots = replace(self.pilots, states=rng.permutation(states)[None])
+        start = self.mover.start.with_parts(*parts)
+        return Plan.of(pilots, start, self.rule, self.mover.pace.n_sweeps, rng)
 
     def trajectories(self, n_draws: int) -> int:
         wanted = math.ceil(n_draws * self.trajectories_per_draw)
@@ -108,6 +114,8 @@ class Plan:
             min(1 / per_trajectory, tuning.ANNEALING_EFFORT * needed / trajectory),
             draws_per_step,
             (early + jumps) * sweeps,
+            pilots,
+            rule,
         )
 
 
