@@ -189,7 +189,7 @@ def load(name, trials, times=1):
 
 
 def more_lines(trial, times):
-    """Return copies of a trial, each with lines and blocks of its own, and slightly other yields."""
+    """Return copies of a trial, each with lines and blocks of its own, and jittered yields."""
     rng, outcome = np.random.default_rng(0), "tsw" if "tsw" in trial else "y"
     data = pd.concat([trial] * times, keys=range(times), names=["copy"]).reset_index("copy")
     for name in data.columns.intersection(["gen", "block"]):

@@ -12,26 +12,20 @@ from scipy.special import ndtri
 _FEWEST_DRAWS = 8
 
 
-def bulk_ess(series: NDArray) -> NDArray:
-    """Return the ESS of each (series, chain, draw); NaN if it is too short or never changes."""
-    if series.shape[2] < _FEWEST_DRAWS:
-        return np.full(len(series), np.nan)
-    return _ess(_normal_scores(_halves(series)))
-
-
 def chain_checks(series: NDArray) -> tuple[NDArray, NDArray]:
-    """Return each one's bulk ESS and its R-hat, which takes two chains."""
-    if series.shape[2] < _FEWEST_DRAWS or series.shape[1] < 2:
-        return bulk_ess(series), np.full(len(series), np.nan)
-    halves = _halves(series)
-    distances = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+    """Return the bulk ESS and the R-hat of each (series, chain, draw).
+
+    Both are NaN if it is too short or never changes, and R-hat takes two chains.
+    """
+    half, undefined = series.shape[2] // 2, np.full(len(series), np.nan)
+    if series.shape[2] < _FEWEST_DRAWS:
+        return undefined, undefined
+    halves = np.concatenate([series[..., :half], series[..., -half:]], axis=1)
     scores = _normal_scores(halves)
+    if series.shape[1] < 2:
+        return _ess(scores), undefined
+    distances = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
     return _ess(scores), np.fmax(_r_hat(scores), _r_hat(_normal_scores(distances)))
-
-
-def _halves(series: NDArray) -> NDArray:
-    half = series.shape[2] // 2
-    return np.concatenate([series[..., :half], series[..., -half:]], axis=1)
 
 
 def _normal_scores(series: NDArray) -> NDArray:

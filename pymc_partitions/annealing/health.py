@@ -8,10 +8,21 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing import weights
 
 MIN_ESS = 100
+_MAX_EVIDENCE_ERROR, _MAX_LEAD = 0.7, 8.0
 
 
 class SamplingWarning(UserWarning):
     """An estimate may be unreliable. The message says why, and what to change."""
+
+
+def are_too_uneven(log_weight: NDArray, group: NDArray) -> bool:
+    """Tell whether a few hundred weights leave the evidence in doubt.
+
+    If their mean is far ahead of their median, larger ones than any drawn decide the evidence, and
+    its standard error is small only when the best few happen to be close.
+    """
+    evidence, error = weights.log_evidence(log_weight, group)
+    return bool(error > _MAX_EVIDENCE_ERROR or evidence - np.median(log_weight) > _MAX_LEAD)
 
 
 @dataclass(frozen=True)

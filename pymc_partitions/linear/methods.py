@@ -3,8 +3,8 @@
 Annealing takes four stages. Pilot chains find where the posterior lies. The best partitions near
 them are the seeds, about which a start is fitted. Trajectories then climb from that start to the
 posterior, gathering weights. Last, short chains follow the resampled trajectories, and go on for
-longer if they have not mixed. If they are far from that, the start was poor, and so are the
-weights: the run then serves as the pilot of another.
+longer if they have not mixed. If they are far from that, or the weights are very uneven, the start
+was poor: the run then serves as the pilot of another.
 """
 
 import logging
@@ -21,7 +21,7 @@ from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.exact import Listing, exact_effort
 from pymc_partitions.linear.smc.blocks import Block, Draws, Plan, extend_block, run_block
-from pymc_partitions.linear.smc.mixing import next_growth
+from pymc_partitions.linear.smc.mixing import began_badly, next_growth
 from pymc_partitions.linear.smc.pilot import run_pilots
 from pymc_partitions.linear.smc.seeding import Seeded, find_seeds, seeded_start
 from pymc_partitions.linear.smc.start import keys
@@ -92,10 +92,14 @@ def anneal(
     run = partial(_run_blocks, smc=method == "smc", settings=settings, rng=rng, workers=workers)
     (blocks, chains), stretch, retries = run(plan), 1.0, tuning.RETRIES
     draws, wanted = Draws.join([block.draws for block in blocks]), settings.chains * settings.draws
-    while len(draws.scales) == wanted and (growth := next_growth(plan, draws, chains, stretch)):
+    while len(draws.scales) == wanted:
+        growth = next_growth(plan, draws, chains, stretch)
+        again = retries and stretch == 1 and began_badly(plan, blocks, wanted, chains, growth)
+        if growth == 1 and not again:
+            break
         try:
             better = plan.refitted(draws, np.concatenate([block.states for block in blocks]), rng)
-            if retries and stretch == 1 and growth > tuning.RETRIED_GROWTH:
+            if again:
                 (blocks, chains), plan, retries = run(better), better, retries - 1
             else:
                 plan, stretch = replace(plan, follower=better.follower), stretch * growth

@@ -106,7 +106,7 @@ class PartitionPrior:
 
     def log_density(self, groupings: NDArray) -> NDArray:
         total, places = np.zeros(len(groupings)), np.empty_like(self.axes.firsts)
-        add_log_priors(self.axes, np.require(groupings, np.int32, "CW"), places, total)
+        add_log_priors(self.axes, np.require(groupings, np.int32, ["C", "W"]), places, total)
         return total
 
 

@@ -151,9 +151,8 @@ def _fill_sds(
         for term in range(n_sds):
             out[term] = variances[term]
         for k in range(n_scales):
-            own[k] = (
-                -_FARTHEST if own[k] < -_FARTHEST else _FARTHEST if own[k] > _FARTHEST else own[k]
-            )
+            if abs(own[k]) > _FARTHEST:
+                own[k] = math.copysign(_FARTHEST, own[k])
             square = math.exp(2 * own[k])
             damping = damping if k else -0.5 * math.log1p(square / _FOLLOWED**2)
             for term in range(n_sds):

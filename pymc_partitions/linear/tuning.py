@@ -107,6 +107,7 @@ JUMP_SHARING = 1e-5 * SECOND, 2e-5 * SECOND  # lower where jumps make the steps 
 
 # Extending a run
 ENOUGH, MARGIN = 440.0, 1.1  # an ESS that is above 400 beyond its own error, and what to aim for
+R_HAT_EXCESS = 0.018  # just below that of which `diagnostics` warns
 MOST_EXTENSION, MOST_STRETCH = 60 * SECOND, 64  # the bounds of all steps, and of their growth
 RETRIES, RETRIED_GROWTH = 2, 3.0  # a run that would have to grow so much is begun again instead
 REFITTED_DRAWS = 600  # to which an extension's proposals are fitted, more than the pilots made

@@ -205,7 +205,7 @@ def mates_from_pairs(differ: NDArray, size: int) -> NDArray:
     rows = differ.reshape(-1, n)
     mates = np.tile(np.arange(size, dtype=np.int8), (len(rows), 1))
     rows = rows if rows.itemsize == 1 else rows != 0
-    _mark_mates(np.require(rows.view(np.int8), requirements="CW"), mates)
+    _mark_mates(np.require(rows.view(np.int8), requirements=["C", "W"]), mates)
     return mates[:, 1:].reshape(*batch, size - 1)
 
 

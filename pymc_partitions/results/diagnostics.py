@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing import weights
 from pymc_partitions.annealing.chains import chain_checks
-from pymc_partitions.annealing.health import MIN_ESS, WeightHealth
+from pymc_partitions.annealing.health import MIN_ESS, WeightHealth, are_too_uneven
 from pymc_partitions.annealing.weights import effective_size, log_sum
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design.labels import plural
@@ -26,7 +26,6 @@ from pymc_partitions.storage.reading import Result
 _HARDER = "use the default `move` and `start`, and raise `n_rungs`"
 # Gaps in a cell mean, in posterior sds.
 _MAX_CHAIN_SPREAD, _MAX_UNSEEDED_GAP = 0.2, 0.15
-_MAX_EVIDENCE_ERROR = 0.7
 # A mean with fewer draws above it is an accident of the largest.
 _TAIL = 0.025
 # So it is if one draw makes this share of the variance.
@@ -175,7 +174,7 @@ def _followed(result: Result) -> Diagnostics:
     found, log_weight = _markov(result), result.sample.log_weight.ravel()
     evidence, error = weights.log_evidence(log_weight, result.sample.group)
     own = log_weight[np.unique(result.sample.group, return_index=True)[1]]
-    if error > _MAX_EVIDENCE_ERROR:
+    if are_too_uneven(log_weight, result.sample.group):
         found.warnings.append(
             "A few trajectories carry all the weight, so the log evidence and the balance of "
             "separate modes are rough. Raise `n_rungs` or `draws`."
@@ -361,7 +360,7 @@ def _long_tails(result: Result, means: NDArray) -> list[str]:
 
 
 def _suspects(posterior: Posterior, means: NDArray) -> NDArray:
-    """Return the cells whose batches mix worst; ArviZ is too slow for thousands of cells."""
+    """Return the cells whose batches mix worst, since ranking thousands of cells is slow."""
     # Among very many cells, any few thousand show every way in which the chains can stick.
     cells = np.sort(np.random.default_rng(0).permutation(means.shape[2])[:_SCREENED_CELLS])
     means = means.take(cells, axis=2)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from pymc_partitions.annealing.chains import bulk_ess, chain_checks
+from pymc_partitions.annealing.chains import chain_checks
 
 
 def series(chains, draws):
@@ -19,7 +19,6 @@ def test_they_are_arvizs(shape):
     ess, r_hat = chain_checks(found := series(*shape))
     np.testing.assert_allclose(ess, [az.ess(own) for own in found], rtol=1e-6)
     np.testing.assert_allclose(r_hat, [az.rhat(own) for own in found], rtol=1e-6)
-    np.testing.assert_array_equal(bulk_ess(found), ess)
 
 
 def test_one_chain_has_an_ess_but_no_r_hat():

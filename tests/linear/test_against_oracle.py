@@ -15,6 +15,9 @@ import pymc_partitions as pmp
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.target import View
 
+# Cells are compared on the scale of the link, where their tails are short.
+pytestmark = pytest.mark.filterwarnings("ignore:A few huge draws decide")
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -277,6 +280,13 @@ def test_the_moves_of_a_long_factor(name, ways, monkeypatch):
     patch(monkeypatch, MANY_LEVELS=3, LEAST_JUMPS=2, RUNGS_PER_NAT=0, **ways)
     patch(monkeypatch, DRAWS_PER_TRAJECTORY=100)
     assert_matches(name, PROBLEMS[name].fit("ais"), evidence=False)
+
+
+@pytest.mark.parametrize("name", ["two groupings", "binomial"])
+@pytest.mark.long
+def test_steps_along_scales_that_are_held_in_place(name, monkeypatch):
+    patch(monkeypatch, TIGHT=np.inf, LEAST_JUMPS=2)
+    assert_matches(name, PROBLEMS[name].fit("ais"))
 
 
 JUMPS_ALONE = {"LEAST_JUMPS": 0, "ENOUGH_JUMPS": 0, "JUMPS_COST": 5, "LOCAL_SHARE": 0}

@@ -74,12 +74,32 @@ def test_chains_that_fall_short_go_on(monkeypatch, capsys):
     # Thirty draws share each step, so the first round is too short.
     monkeypatch.setattr(tuning, "SHARING", (0,) * 29)
     monkeypatch.setattr(tuning, "LEAST_JUMPS", 2)
+    monkeypatch.setattr(tuning, "RETRIES", 0)
     here = fit(method="ais", progressbar=True)
     assert "Mixing" in capsys.readouterr().out
     np.testing.assert_array_equal(means(fit(method="ais", cores=1)), means(here))
     monkeypatch.setattr(tuning, "MOST_STRETCH", 1)
     with warnings.catch_warnings(action="ignore"):
         assert pmp.diagnostics(here).ess > 1.5 * pmp.diagnostics(fit(method="ais")).ess
+
+
+@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+def test_a_run_from_misplaced_pilots_is_begun_again(monkeypatch):
+    """Longer chains would mend the draws, but not the evidence."""
+    run_pilots, exact = methods.run_pilots, pmp.diagnostics(fit(method="exact")).log_evidence
+
+    def misplaced(*arguments):
+        pilots = run_pilots(*arguments)
+        pilots.states["scales"][..., -1] += 4.0
+        return pilots
+
+    monkeypatch.setattr(methods, "run_pilots", misplaced)
+    found = pmp.diagnostics(idata := fit(method="ais"))
+    assert not found.warnings
+    assert abs(found.log_evidence - exact) < 4 * found.log_evidence_se < 1
+    np.testing.assert_array_equal(means(fit(method="ais", cores=1)), means(idata))
+    monkeypatch.setattr(tuning, "RETRIES", 0)
+    assert abs(pmp.diagnostics(fit(method="ais")).log_evidence - exact) > 3
 
 
 def test_a_starved_run_warns():

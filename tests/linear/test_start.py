@@ -78,3 +78,9 @@ def test_the_rows_sort_a_long_factor_into_its_two_kinds_as_often_as_the_density_
     count = (drawn(space, broad, scales[0]) == truth).all(axis=1).sum()
     assert expected > 0.05
     assert stats.binomtest(count, N, expected).pvalue > 1e-4
+
+
+def test_many_levels_can_be_drawn_as_one_group():
+    one = np.array([0] * 200 + [200, 201], dtype=np.int32)
+    _, _, broad, scales = fitted_start(200, 2, 0.1, one)
+    assert chances(broad, one[None], scales[0]).sum() > 0.1

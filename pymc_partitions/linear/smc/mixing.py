@@ -1,11 +1,13 @@
-"""Whether a run's chains need more steps, and how many."""
+"""Whether a run must be begun again, or its chains need more steps, and how many."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_partitions.annealing.chains import bulk_ess
+from pymc_partitions.annealing import driver
+from pymc_partitions.annealing.chains import chain_checks
+from pymc_partitions.annealing.health import are_too_uneven
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.smc.blocks import Draws, Plan
+from pymc_partitions.linear.smc.blocks import Block, Draws, Plan
 from pymc_partitions.linear.target import Target
 
 
@@ -20,7 +22,10 @@ def least_ess(target: Target, draws: Draws, chains: int) -> float:
         series.append(basis.means(own) if basis.layout.n_cells <= tuning.SCREENED_CELLS else own)
     found = np.column_stack(series)
     suspects = found.T[_suspects(found)].reshape(-1, chains, len(found) // chains)
-    return float(np.fmin.reduce(bulk_ess(suspects), initial=np.inf))
+    ess, r_hat = chain_checks(suspects)
+    # R-hat's excess falls as the ESS grows, so it too says how much is missing.
+    implied = tuning.ENOUGH * tuning.R_HAT_EXCESS / np.maximum(r_hat - 1, 1e-9)
+    return float(np.fmin.reduce([*ess, *implied], initial=np.inf))
 
 
 def _suspects(series: NDArray) -> NDArray:
@@ -36,18 +41,28 @@ def _suspects(series: NDArray) -> NDArray:
     return worst[may_be_short]
 
 
-def next_growth(plan: Plan, draws: Draws, chains: int, stretch: float) -> float | None:
-    """Return by what factor the chains should grow, unless they suffice or the work is too much.
+def _room(plan: Plan, n: int, chains: int) -> float:
+    """Return how many times the planned work may be done, for `n` draws in all."""
+    affordable = tuning.MOST_EXTENSION * plan.draws_per_step / (n * plan.follower.effort)
+    return min(affordable, tuning.MOST_STRETCH) * (n // chains >= tuning.FEWEST_JUDGED)
+
+
+def next_growth(plan: Plan, draws: Draws, chains: int, stretch: float) -> float:
+    """Return by what factor the chains should grow; 1 if they suffice or the work is too much.
 
     They are now `stretch` times as long as was planned.
     """
     n = len(draws.scales)
-    if n // chains < tuning.FEWEST_JUDGED:
-        return None
+    if (room := _room(plan, n, chains) / stretch) < tuning.LEAST_GROWTH:
+        return 1.0
     ess, enough = least_ess(plan.mover.target, draws, chains), min(tuning.ENOUGH, n / 6)
     if not ess < enough:
-        return None
-    affordable = tuning.MOST_EXTENSION * plan.draws_per_step / (n * plan.follower.effort)
-    room = min(affordable, tuning.MOST_STRETCH) / stretch
-    growth = min(tuning.MARGIN * (enough / ess) ** tuning.GROWTH_POWER, tuning.MOST_GROWTH, room)
-    return growth if growth >= tuning.LEAST_GROWTH else None
+        return 1.0
+    return min(tuning.MARGIN * (enough / ess) ** tuning.GROWTH_POWER, tuning.MOST_GROWTH, room)
+
+
+def began_badly(plan: Plan, blocks: list[Block], n: int, chains: int, growth: float) -> bool:
+    """Tell whether the weights, or the `growth` that is due, call for a run from a better start."""
+    particles = driver.join([(block.particles, block.rungs) for block in blocks])[0]
+    is_rough = are_too_uneven(particles.log_weight, particles.group)
+    return (_room(plan, n, chains) if is_rough else growth) > tuning.RETRIED_GROWTH

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.smc import precisions
@@ -254,7 +254,12 @@ class Mover:
         return 1 - rejected / len(states)
 
     def step_along(
-        self, states: NDArray, k: int, length: ArrayLike, beta: float, rng: np.random.Generator
+        self,
+        states: NDArray,
+        k: int,
+        length: NDArray | float,
+        beta: float,
+        rng: np.random.Generator,
     ) -> NDArray:
         """Propose a random step of one scale, and tell where it was taken."""
         scales = states["scales"].copy()

@@ -7,6 +7,7 @@ that they draw enters the result, so they are free to adapt.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,23 +67,19 @@ def run_pilots(
     lengths = tuple(np.median(history[-1]["lengths"], axis=0).tolist())
     mover = replace(mover, pace=replace(mover.pace, n_rescalings=fresh, lengths=lengths))
     effort = sweep_effort + _other_effort(mover, history[-1])
-    follower = Follower.of(mover, effort, history[-1, :2], rng).jumping(
-        1.0, history[-1]["grouping"]
-    )
+    follower = Follower.of(mover, effort, history[-1, :2], rng)
+    follower = follower.jumping(1.0, history[-1]["grouping"])
     if target.views:
         # Steps are far cheaper in views, so copies join the pilots.
         n = int(np.clip(tuning.PILOT_EFFORT * 2 / follower.effort, n, most))
         history = history[:, np.arange(n) % history.shape[1]]
+    # Whether jumps pass is not yet known, so they replace no other move.
     pace = replace(mover.pace, n_jumps=follower.mover.pace.n_jumps)
     follower = replace(follower, mover=replace(mover, pace=pace))
     kept = _run_until_mixed(follower, history[2:], team, tuning.PATIENCE / (n * follower.effort))
     target = precisions.fitted(target, kept.ravel(), rng) if target.mixture else mover.target
-    return Pilots(
-        target,
-        mover.pace,
-        kept,
-        sweep_effort + _other_effort(replace(mover, target=target), kept[-1]),
-    )
+    effort = sweep_effort + _other_effort(replace(mover, target=target), kept[-1])
+    return Pilots(target, mover.pace, kept, effort)
 
 
 def _other_effort(mover: Mover, states: NDArray) -> float:
@@ -113,11 +110,11 @@ def _walk_on(
     n = tuning.WALKING * (1 + (mover.target.correction is not None))
     refits = int(min(patience / (2 * n), tuning.MOST_REFITS))
     while True:
-        history, effort = team.run(partial(_walk, mover), states, n)
+        history, efforts = team.run(partial(_walk, mover), states, n)
         history = _drop_lost(mover.target, history)
         is_good = not mover.target.correction or history["error"][n // 2 :].std() < tuning.POOR_FIT
         if is_good or (refits := refits - 1) < 0:
-            return mover, history, effort
+            return mover, history, float(np.mean(efforts))
         mover, states = _fit_approximation(mover, history[-1], team)
 
 
@@ -129,7 +126,7 @@ def _run_until_mixed(follower: Follower, kept: NDArray, team: "_Team", patience:
         parts = fit_parts(target, flat["grouping"], flat["scales"])
         start = Start(target.groupings, shares, states["grouping"][:1], np.zeros(1), *parts)
         own = replace(follower, mover=replace(follower.mover, start=start))
-        later = team.run(partial(_run, own), states, tuning.RUNNING)[0]
+        later = team.run(own.step, states, tuning.RUNNING)[0]
         kept = np.concatenate([kept[-2 * tuning.RUNNING :], later]) if run else later
         # A view's scores depend on what it holds, so they cannot tell which pilots are lost.
         kept = kept if target.views else _drop_lost(target, kept)
@@ -147,7 +144,7 @@ def _have_mixed(history: NDArray) -> bool:
     return bool(np.all(apart <= tuning.APART * spread))
 
 
-_Step = Callable[[NDArray, np.random.Generator], float]
+_Step = Callable[[NDArray, np.random.Generator], Any]
 
 
 @dataclass(frozen=True)
@@ -156,16 +153,16 @@ class _Team:
     workers: Workers
     n_tasks: int
 
-    def run(self, step: _Step, states: NDArray, n: int) -> tuple[NDArray, float]:
-        """Return the (step, pilot) states after each of `n` steps, and a sweep's mean effort."""
+    def run(self, step: _Step, states: NDArray, n: int) -> tuple[NDArray, list]:
+        """Return the (step, pilot) states after each of `n` steps, and what the steps returned."""
 
-        def follow(own: NDArray, rng: np.random.Generator) -> list[tuple[float, NDArray]]:
+        def follow(own: NDArray, rng: np.random.Generator) -> list[tuple[Any, NDArray]]:
             return [(step(own, rng), own.copy()) for _ in range(n)]
 
         parts = zip(np.array_split(states, self.n_tasks), self.rng.spawn(self.n_tasks), strict=True)
         done = self.workers.map([partial(follow, *part) for part in parts], local=True)
         history = np.concatenate([[own for _, own in steps] for steps in done], axis=1)
-        return history, float(np.mean([effort for steps in done for effort, _ in steps]))
+        return history, [returned for steps in done for returned, _ in steps]
 
 
 def _suit_noise(mover: Mover, states: NDArray, rng: np.random.Generator) -> None:
@@ -186,7 +183,7 @@ def _suit_noise(mover: Mover, states: NDArray, rng: np.random.Generator) -> None
 
 
 def _walk(mover: Mover, states: NDArray, rng: np.random.Generator, settles: bool = False) -> float:
-    """Sweep, then step along each scale. A step that passes is lengthened, and others shortened."""
+    """Sweep, then step along each scale, further after a step that passed; return the effort."""
     target, mover = mover.target, mover.given(states, 1, rng)
     if settles:
         _suit_noise(mover, states, rng)
@@ -199,11 +196,6 @@ def _walk(mover: Mover, states: NDArray, rng: np.random.Generator, settles: bool
     mover.move_separated(states, 1, rng)
     mover.renew(states, 1, rng)
     return effort
-
-
-def _run(follower: Follower, states: NDArray, rng: np.random.Generator) -> float:
-    follower.step(states, rng)
-    return follower.effort
 
 
 def _drop_lost(target: Target, history: NDArray) -> NDArray:

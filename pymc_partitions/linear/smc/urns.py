@@ -173,9 +173,8 @@ def _counts(size: int) -> tuple[NDArray, NDArray]:
         spread = math.sqrt(last * math.exp(-size / last)) * (1 + last / size)
         counts.append(last + min(max(1.7 * spread, 1.5 if last < 6 else 2.0), last))
     logs = np.log(counts)
-    smoothing = np.exp(-0.5 * np.square((logs - logs[:, None]) / tuning.URN_BLUR)) * np.gradient(
-        logs
-    )
+    smoothing = np.exp(-0.5 * np.square((logs - logs[:, None]) / tuning.URN_BLUR))
+    smoothing *= np.gradient(logs)
     return np.array(counts), smoothing / smoothing.sum(axis=1, keepdims=True)
 
 
@@ -205,7 +204,7 @@ class Urns:
     ) -> NDArray:
         out, levels = np.zeros((len(groupings), len(self._counts))), self._levels
         units = self._traits.units(scales) if self._traits else np.empty((len(scales), 2, 0))
-        work = _Filling.for_(*levels.values.shape, len(self._counts))
+        work = _Filling.for_(len(levels.order), levels.values.shape[1], len(self._counts))
         stream = new_stream(rng) if rng else np.zeros(1, dtype=np.uint64)
         _fill_urns(groupings, levels, units, self._counts, chosen, work, stream, out)
         return out
