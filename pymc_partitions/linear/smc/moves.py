@@ -58,6 +58,7 @@ class Mover:
             ("strata", float, (layers.get("strata", 0),)),
             ("tails", float, (layers.get("tails", 0) * keeps_rows,)),
             ("which", np.int64),
+            ("turn", float),  # the share of a local step that is due
             *((name, float) for name in ("score", "error", "start", "log_sigma")),
         ]
         return np.zeros(n, np.dtype(fields, align=True))
@@ -152,7 +153,7 @@ class Mover:
     def advance(self, states: NDArray, beta: float, rng: np.random.Generator) -> float:
         """Move the partitions and the scales; return the share of sweeps or jumps that pass."""
         rates, jumps = [], self.pace.n_jumps and not self.target.holds_partition
-        is_local = not jumps or rng.random() < self.pace.local_share
+        is_local = not jumps or self._is_due(states)
         for _ in range(self.pace.n_sweeps):
             if is_local:
                 rates.append(self.sweep(states, beta, rng)[0])
@@ -161,6 +162,11 @@ class Mover:
             if jumps:
                 rates.append(self.jump(states, beta, rng))
         return sum(rates) / len(rates)
+
+    def _is_due(self, states: NDArray) -> bool:
+        """Space the local steps evenly, so that no block lacks them or keeps the others waiting."""
+        is_due, states["turn"] = divmod(states["turn"][0] + self.pace.local_share, 1)
+        return bool(is_due)
 
     def move_separated(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         if self.pace.n_separated:
