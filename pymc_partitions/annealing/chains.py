@@ -18,7 +18,7 @@ def chain_checks(series: NDArray) -> tuple[NDArray, NDArray]:
     Both are NaN if it is too short or never changes, and R-hat takes two chains.
     """
     half, undefined = series.shape[2] // 2, np.full(len(series), np.nan)
-    if series.shape[2] < _FEWEST_DRAWS:
+    if not len(series) or series.shape[2] < _FEWEST_DRAWS:
         return undefined, undefined
     halves = np.concatenate([series[..., :half], series[..., -half:]], axis=1)
     scores = _normal_scores(halves)

@@ -38,3 +38,7 @@ def test_chains_that_never_move_disagree():
     ess, r_hat = chain_checks(np.arange(4.0).repeat(100).reshape(1, 4, 100))
     assert ess[0] < 10
     assert r_hat[0] > 10
+
+
+def test_no_series_have_no_figures():
+    assert np.shape(chain_checks(np.empty((0, 4, 100)))) == (2, 0)
