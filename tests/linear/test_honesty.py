@@ -54,7 +54,9 @@ def test_oats():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:A few huge draws decide")
 def test_quine_permuted():
+    """Its four empty cells have long tails, of which one run in 40 rightly warns."""
     quine = r_data("MASS", "quine")
     for seed in range(10):
         shuffled = quine.assign(Days=np.random.default_rng(seed).permutation(quine["Days"]))
