@@ -37,7 +37,7 @@ class Traits:
     ) -> None:
         self._scales, center = target.scales, scales.mean(axis=0, keepdims=True)
         self._sds, self._sigma = target.scales.sds(center)
-        by_term = _covariances(target, factor, groupings) * self._sds[0, :, None, None] ** 2
+        by_term = _covariances(target, factor, groupings, self._sds[0])
         grams, gradient, held = _level_rows(target, factor, center)
         grams, gradient = grams / self._sigma**2, gradient / self._sigma**2
         variances, ways = np.linalg.eigh(by_term.sum(axis=0))
@@ -65,15 +65,15 @@ class Traits:
         return np.minimum(np.maximum(units, 1e-6), 1e6)
 
 
-def _covariances(target: Target, factor: LongFactor, groupings: NDArray) -> NDArray:
-    """Return how often two of a level's products share a coefficient, for each term."""
+def _covariances(target: Target, factor: LongFactor, groupings: NDArray, sds: NDArray) -> NDArray:
+    """Return each term's prior covariance of a level's products, which may share a coefficient."""
     columns, partners = target.predictor.columns, factor.partners
     level, stride = columns.level[partners], columns.stride[partners]
     back = level - groupings[:, level]
     lead, is_on = partners - (stride * back).sum(axis=2), ((back == 0) | (stride > 0)).all(axis=2)
     shared = ((lead[:, None] == lead[..., None]) & is_on[:, None] & is_on[..., None]).mean(axis=0)
-    terms = np.arange(target.scales.sds(target.scales.typical[None])[0].shape[1])
-    return shared * (columns.term[factor.own[0]] == terms[:, None])[:, None]
+    is_own = columns.term[factor.own[0]] == np.arange(len(sds))[:, None]
+    return shared * is_own[:, None] * sds[:, None, None] ** 2
 
 
 def _level_rows(

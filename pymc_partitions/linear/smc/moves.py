@@ -96,10 +96,13 @@ class Mover:
 
     def draw(self, n: int, rng: np.random.Generator) -> NDArray:
         assert self.start is not None
+        groupings, scales, density = self.start.draw(n, rng)
         if self.target.mixture is None:
-            return self.states(*self.start.draw(n, rng)[:2], rng)
+            states = Mover(self.target).states(groupings, scales, rng)
+            states["start"] = density
+            return states
         states = self._blank(n, keeps_rows=True)
-        states["grouping"], states["scales"], _ = self.start.draw(n, rng)
+        states["grouping"], states["scales"] = groupings, scales
         precisions.draw_start(self.target, states, rng)
         given = self._with_precisions(states, precisions.stored(self.target, states), 0.0)
         given.renew(states, 0, rng)
