@@ -12,18 +12,14 @@ import pymc as pm
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.annealing.arguments import generator
-from pymc_partitions.annealing.health import SamplingWarning
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design import Layout
-from pymc_partitions.design.alerts import warn
 from pymc_partitions.model.engines import read_samplers
 from pymc_partitions.model.interface import Sampler
 from pymc_partitions.partitions.rashomon import RashomonSet
 from pymc_partitions.partitions.settings import given_options, read_settings
-from pymc_partitions.results.diagnostics import diagnose, misfits
 from pymc_partitions.sampling.assembly import assemble_result, widen
-from pymc_partitions.storage.reading import Result
-from pymc_partitions.storage.record import Record
+from pymc_partitions.sampling.concerns import warn_of_concerns
 from pymc_partitions.storage.writing import write_run
 
 _log = logging.getLogger("pymc.partitions")
@@ -165,7 +161,7 @@ def sample(
             parts.append(write_run(sampler.record, run, prefix))
             truncated |= run.truncated
     idata = assemble_result(model, method, truncated, posterior, parts, began, keep_means)
-    _report(idata, [sampler.record for sampler in samplers], method, cores)
+    warn_of_concerns(idata, [sampler.record for sampler in samplers], method, cores)
     return idata
 
 
@@ -222,20 +218,3 @@ def _check_result_size(layouts: Sequence[Layout], n: int, keep_means: bool) -> N
             f"The result would take {n * per_draw / 2**30:,.1f} GiB, past the limit of "
             f"{MAX_RESULT_BYTES >> 30} GiB. {cure} `draws`."
         )
-
-
-def _report(idata: Any, records: Sequence[Record], method: str, cores: int | None) -> None:
-    for record in records:
-        result = Result(idata, record.name)
-        # An exact result has no sampling error to look for.
-        found = None if method == "exact" else diagnose(result, cores)
-        if not (concerns := misfits(result) if found is None else found.warnings):
-            continue
-        message = "\n".join(concerns)
-        if len(records) > 1:
-            message = f"For {record.name!r}: {message}"
-        if found is not None and found.truncated and not misfits(result):
-            # Truncation is what was asked for, so it is a notice.
-            _log.warning(message)
-        else:
-            warn(message, SamplingWarning)
