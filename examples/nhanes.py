@@ -112,8 +112,8 @@ def reproduce(data, epsilon, folder):
     """Compare annealing with truncation under the paper's model, and draw the paper's heatmaps."""
     quiet = {"model": paper_model(data), "random_seed": 1, "progressbar": False}
     with warnings.catch_warnings():
-        # One fit is truncated on purpose, and the diagnostics below tell of any misfit.
-        warnings.simplefilter("ignore", pmp.SamplingWarning)
+        # The diagnostics below tell of any misfit, once for all three fits.
+        warnings.simplefilter("ignore", pmp.MisfitWarning)
         exact = pmp.summary(pmp.sample(method="exact", **quiet))
         annealed = pmp.sample(method="ais", **quiet)
         truncated = pmp.sample(method="rashomon", epsilon=epsilon, **quiet)

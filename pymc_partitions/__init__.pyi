@@ -1,7 +1,10 @@
 from ._version import __version__ as __version__
 from .annealing.general import Annealed as Annealed
 from .annealing.general import anneal as anneal
+from .annealing.health import MisfitWarning as MisfitWarning
+from .annealing.health import MonteCarloWarning as MonteCarloWarning
 from .annealing.health import SamplingWarning as SamplingWarning
+from .annealing.health import WeakDataWarning as WeakDataWarning
 from .annealing.spaces import BitVectors as BitVectors
 from .annealing.spaces import ModelSpace as ModelSpace
 from .design import Design as Design

@@ -18,6 +18,8 @@ import pytest
 import statsmodels.formula.api as smf
 from nbclient import NotebookClient
 
+import pymc_partitions as pmp
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* multi-threaded:DeprecationWarning")
 
@@ -212,4 +214,5 @@ def test_notebooks(path, tmp_path, monkeypatch):
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
-    assert not any("SamplingWarning" in output.get("text", "") for output in outputs)
+    kinds = [kind.__name__ for kind in pmp.SamplingWarning.__subclasses__()]
+    assert not any(kind in output.get("text", "") for output in outputs for kind in kinds)

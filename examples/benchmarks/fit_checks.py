@@ -36,9 +36,9 @@ def concerns(model):
     # The step never runs, so compiling its graphs would not pay.
     quick = pytensor.config.change_flags(mode="FAST_COMPILE")
     with quick, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", pmp.SamplingWarning)
+        warnings.simplefilter("always", pmp.MisfitWarning)
         pmp.RashomonAIS(model=model)
-    return " ".join(str(w.message) for w in caught if w.category is pmp.SamplingWarning)
+    return " ".join(str(w.message) for w in caught if w.category is pmp.MisfitWarning)
 
 
 def build(data, factors, outcome, by=(), **options):

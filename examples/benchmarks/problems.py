@@ -17,7 +17,7 @@ HEADLINE = ("profiles", "two_modes", "long")
 
 def ignore_misfit():
     """The simulated steps include small ones, which the paper's prior pools away and warns of."""
-    warnings.filterwarnings("ignore", ".*The model pools levels", pmp.SamplingWarning)
+    warnings.filterwarnings("ignore", ".*The model pools levels", pmp.MisfitWarning)
 
 
 @dataclass

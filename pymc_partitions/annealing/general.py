@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.arguments import generator, one_of, whole_number
-from pymc_partitions.annealing.health import SamplingWarning, WeightHealth
+from pymc_partitions.annealing.health import MonteCarloWarning, WeightHealth
 from pymc_partitions.annealing.ladder import read_ladder
 from pymc_partitions.annealing.schedule import run_chains
 from pymc_partitions.annealing.spaces import ModelSpace, SpaceBridge, as_states
@@ -157,7 +157,7 @@ def anneal(
     )
     concerns = health.concerns("add seeds, or raise `n_rungs` or `n_moves`")
     for concern in concerns:
-        warnings.warn(concern, SamplingWarning, stacklevel=2)
+        warnings.warn(concern, MonteCarloWarning, stacklevel=2)
     return Annealed(
         particles.states.reshape(chains, -1),
         log_weight,

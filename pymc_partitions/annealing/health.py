@@ -1,4 +1,4 @@
-"""What importance weights can say about their own reliability."""
+"""The kinds of warning, and what importance weights can say about their own reliability."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,23 @@ _MAX_EVIDENCE_ERROR, _MAX_LEAD = 0.7, 8.0
 
 
 class SamplingWarning(UserWarning):
-    """An estimate may be unreliable. The message says why, and what to change."""
+    """An estimate may be unreliable. The message says why, and what to change.
+
+    Each concern is issued under a subclass: :class:`MonteCarloWarning`, :class:`MisfitWarning` or
+    :class:`WeakDataWarning`.
+    """
+
+
+class MonteCarloWarning(SamplingWarning):
+    """The draws may not represent the posterior: the chains or the weights show trouble."""
+
+
+class MisfitWarning(SamplingWarning):
+    """The data contradict the model. No amount of sampling cures that."""
+
+
+class WeakDataWarning(SamplingWarning):
+    """The data say too little about a quantity for one of its figures to be reported."""
 
 
 def are_too_uneven(log_weight: NDArray, group: NDArray) -> bool:

@@ -13,7 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from pymc_partitions.annealing.health import SamplingWarning
+from pymc_partitions.annealing.health import MonteCarloWarning
 from pymc_partitions.design import layout_of
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.model.graphs import Compiled
@@ -100,6 +100,6 @@ class ModeCheck:
             "cross to, since another unknown holds the partition in place. Each chain stays in one "
             "of them, so the shares of draws are not their probabilities. Write that unknown as a "
             "sum with the means, or fix it.",
-            SamplingWarning,
+            MonteCarloWarning,
         )
         return bool(rng.random() < 0.5)

@@ -131,18 +131,22 @@ def diagnostics(idata: Any, *, var_name: str | None = None) -> Diagnostics:
 
 
 def diagnose(result: Result, cores: int | None = None) -> Diagnostics:
-    if result.sample.is_markov:
-        found = _markov(result)
-    elif result.sample.truncated:
-        found = _truncated(result)
-    elif result.method == "exact":
-        found = _exact(result)
-    else:
-        found = (
-            _followed(result) if result.posterior.follows_annealing else _annealed(result, cores)
-        )
+    """Return the figures, with the warnings of every kind."""
+    found = monte_carlo(result, cores)
     stale = result.formula.concerns(result.layout.columns) if result.formula else []
-    return replace(found, warnings=[*stale, *misfits(result), *found.warnings])
+    warnings = [*stale, *misfits(result), *found.warnings, *long_tails(result)]
+    return replace(found, warnings=warnings)
+
+
+def monte_carlo(result: Result, cores: int | None = None) -> Diagnostics:
+    """Return the figures, with the signs that the draws do not represent the posterior."""
+    if result.sample.is_markov:
+        return _markov(result)
+    if result.sample.truncated:
+        return _truncated(result)
+    if result.method == "exact":
+        return _exact(result)
+    return _followed(result) if result.posterior.follows_annealing else _annealed(result, cores)
 
 
 def misfits(result: Result) -> list[str]:
@@ -330,8 +334,6 @@ def _markov(result: Result) -> Diagnostics:
     # The worst of many R-hats passes 1.01 by chance in short chains.
     if np.any(r_hat > 1 + np.maximum(allowed[: len(r_hat)], 10 / draws)):
         warnings.append(f"The chains disagree (R-hat is {found.r_hat:.3f}). {cure}")
-    if sample.means is not None and chains * draws >= MIN_ESS:
-        warnings += _long_tails(result, sample.means)
     opinions = _opinions(result)[: len(sample.parts)]
     concerns = [_unseeded_concerns(result, opinion, np.nan) for opinion in opinions]
     warnings += _by_part(result, concerns)
@@ -343,8 +345,12 @@ def _count_pools(result: Result) -> NDArray:
     return space.count_pools(space.from_cuts(result.posterior.sample.states)).sum(axis=-1)
 
 
-def _long_tails(result: Result, means: NDArray) -> list[str]:
+def long_tails(result: Result) -> list[str]:
     """On the log scale, a cell that the data say little about has a mean that no sample can pin."""
+    are_chains = result.sample.is_markov or result.posterior.follows_annealing
+    means = result.posterior.sample.means if are_chains and not result.sample.truncated else None
+    if means is None or means.shape[0] * means.shape[1] < MIN_ESS:
+        return []
     cells = np.argsort(result.layout.n, kind="stable")[:_SCREENED_CELLS]
     draws = means.take(cells, axis=2).reshape(-1, len(cells))
     draws = draws - draws.mean(axis=0)

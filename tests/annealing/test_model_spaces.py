@@ -83,7 +83,7 @@ def test_impossible_models_get_no_weight():
 
 
 def test_few_draws_warn():
-    with pytest.warns(pmp.SamplingWarning, match="Raise `draws`"):
+    with pytest.warns(pmp.MonteCarloWarning, match="Raise `draws`"):
         assert pmp.anneal(sum, pmp.BitVectors(5), [(1,) * 5], draws=10, **QUIET).warnings
 
 

@@ -193,7 +193,7 @@ def test_a_long_table_warns_only_of_what_changes_an_answer():
 def test_fit_warns_and_its_file_remembers(options, tmp_path):
     data = grid(a=3, r=8).rename(index=lambda row: 100 + row)
     data.loc[110, "y"] = 30
-    with pytest.warns(pmp.SamplingWarning, match="Row 110 is an outlier"):
+    with pytest.warns(pmp.MisfitWarning, match="Row 110 is an outlier"):
         idata = reload(pmp.fit("y ~ pool(a)", data, **options, **QUIET), tmp_path)
     report = pmp.report(idata)
     assert report.warnings[0].startswith("Row 110")

@@ -57,14 +57,14 @@ def build(kind, effect):
 )
 def test_a_main_effect_is_reported_only_if_it_is_there(kind):
     pmp.RashomonAIS(model=build(kind, 0))
-    with pytest.warns(pmp.SamplingWarning, match=LEFT_OVER):
+    with pytest.warns(pmp.MisfitWarning, match=LEFT_OVER):
         pmp.RashomonAIS(model=build(kind, 1))
 
 
 @pytest.mark.parametrize("method", ["exact", "ais", "pm.sample"])
 def test_each_route_warns_once_and_its_file_remembers(method, tmp_path):
     options = {"tune": 0} if method == "pm.sample" else {}
-    with pytest.warns(pmp.SamplingWarning, match=LEFT_OVER) as caught:
+    with pytest.warns(pmp.MisfitWarning, match=LEFT_OVER) as caught:
         idata = fit(build("normal", 1), method, draws=200, chains=2, **options)
     assert len(caught) == 1
     assert pmp.diagnostics(reload(idata, tmp_path)).warnings[0] in str(caught[0].message)
@@ -75,7 +75,7 @@ def test_overdispersed_counts():
     with pm.Model():
         events = rng.poisson(rng.gamma(5, size=len(DATA)))
         pmp.PooledPoisson("y", pmp.PartitionVariable("p", DESIGN), events)
-        with pytest.warns(pmp.SamplingWarning, match=r"overdispersed.* (1.9|2.[01]) times"):
+        with pytest.warns(pmp.MisfitWarning, match=r"overdispersed.* (1.9|2.[01]) times"):
             pmp.sample(progressbar=False)
 
 

@@ -52,7 +52,7 @@ def test_the_step_finds_it_and_single_flips_are_told_that_they_did_not():
     model, cuts = interaction(4, 7, rows=1000, seed=1)
     idata = fit(model, "pm.sample", draws=20, tune=5, chains=1)
     assert np.abs(idata["posterior"]["p"].values.mean(axis=(0, 1)) - cuts).max() < 0.1
-    with pytest.warns(pmp.SamplingWarning, match="A mode may have been missed"):
+    with pytest.warns(pmp.MonteCarloWarning, match="A mode may have been missed"):
         fit(model, "mcmc", seeds=[0 * cuts], draws=100, tune=0, keep_means=False)
 
 

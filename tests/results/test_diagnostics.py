@@ -62,14 +62,14 @@ def test_a_mode_that_no_weight_can_see_is_reported(two_modes, method):
     options = {"seeds": [[0, 0, 1, 0, 0, 0, 0, 0, 0, 0]]}
     if method == "ais":
         options |= {"start": {"seeds": 1 - 1e-9, "uniform": 1e-9}, "move": "flip"}
-    with pytest.warns(pmp.SamplingWarning, match="A mode may have been missed"):
+    with pytest.warns(pmp.MonteCarloWarning, match="A mode may have been missed"):
         idata = fit(model, method, **options)
     assert worst_error(pmp.summary(idata)["mean"], exact) > 0.5
     assert pmp.diagnostics(idata).ess > 1000
 
 
 def test_stuck_chains_disagree(two_modes):
-    with pytest.warns(pmp.SamplingWarning, match="chains disagree"):
+    with pytest.warns(pmp.MonteCarloWarning, match="chains disagree"):
         idata = fit(two_modes[0], "mcmc", epsilon=1)
     assert pmp.summary(idata)["mcse"].max() > 1
 
@@ -83,7 +83,7 @@ def test_weights_that_contradict_the_seeds_known_mass_are_reported(fits):
 @pytest.mark.parametrize("method", ["ais", "smc", "mcmc"])
 @pytest.mark.parametrize("draws", [1, 10])
 def test_few_draws_warn_and_say_what_to_change(small, method, draws):
-    with pytest.warns(pmp.SamplingWarning, match="Raise `draws`"):
+    with pytest.warns(pmp.MonteCarloWarning, match="Raise `draws`"):
         idata = fit(small.model(), method, draws=draws, chains=1)
     assert np.isfinite(pmp.summary(idata)["mean"]).all()
 

@@ -203,7 +203,7 @@ def test_confounding_by_a_factor_that_the_baseline_lacks():
     assert not concerns(formula, fair)
     assert not concerns(f"{formula} + C(site)", uneven)
     assert not concerns(FORMULA, uneven)
-    with pytest.warns(pmp.SamplingWarning, match="Add 'site' to the main pool"):
+    with pytest.warns(pmp.MisfitWarning, match="Add 'site' to the main pool"):
         pmp.fit(formula, uneven, **OPTIONS)
 
 

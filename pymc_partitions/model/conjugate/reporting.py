@@ -3,7 +3,7 @@
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_partitions.annealing.health import SamplingWarning
+from pymc_partitions.annealing.health import MisfitWarning
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.model.conjugate.fit_check import checked_record
 from pymc_partitions.model.conjugate.graph import PooledGraph
@@ -29,4 +29,4 @@ class Reporter:
         graph.read_data()
         record = checked_record(graph)
         if publish(graph.model, record, self) and (concerns := record.concerns()):
-            warn(f"For {graph.name!r}: " + "\n".join(concerns), SamplingWarning)
+            warn(f"For {graph.name!r}: " + "\n".join(concerns), MisfitWarning)
