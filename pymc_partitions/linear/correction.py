@@ -15,6 +15,7 @@ from pymc_partitions.families.base import SIGMA
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.elimination import Products
 from pymc_partitions.linear.algebra.rows import Sorted, predict_rows
+from pymc_partitions.linear.likelihood import Gradient, Likelihood, Points
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.products import CrossProducts
 from pymc_partitions.linear.rows import SparseRows
@@ -34,7 +35,7 @@ class TrueLikelihood:
         offset: NDArray,
         scales: Scales,
     ) -> None:
-        self.family, self.predictor, self._scales = family, predictor, scales
+        self.family, self.predictor, self.scales = family, predictor, scales
         apart = [] if family.merges else [np.arange(len(y))]
         merged, first = distinct_rows([*apart, offset, *rows.columns()])
         sums = np.bincount(merged, y), np.bincount(merged, n)
@@ -51,19 +52,13 @@ class TrueLikelihood:
         self._unmerged = (y, n, np.argsort(order)[merged]) if family.has_noise else None
 
     @cached_property
-    def separated(self) -> NDArray:
-        """The basis's row for each cell without events or without failures, pointing outwards."""
-        basis = self.predictor.basis
-        y, n = (np.bincount(self.rows.cell, x, basis.layout.n_cells) for x in (self.y, self.n))
-        side = (n > 0) * self.family.separation(y, n)
-        side[np.flatnonzero(side)[tuning.MOST_SEPARATED :]] = 0
-        outwards, places = np.zeros((np.count_nonzero(side), basis.n_columns)), np.cumsum(side != 0)
-        for cells, columns, values in basis.blocks(side != 0):
-            outwards[places[cells] - 1, columns] = side[cells, None] * values
-        return outwards
+    def is_separated(self) -> bool:
+        """Whether a cell has no events or no failures, so that it is flat on one side."""
+        y, n = (np.bincount(self.rows.cell, x) for x in (self.y, self.n))
+        return bool(np.any((n > 0) * self.family.separation(y, n)))
 
     def given(self, scales: NDArray) -> dict[str, NDArray]:
-        return self._scales.named(scales)
+        return self.scales.named(scales)
 
     def remainder(self, scales: NDArray) -> NDArray:
         y, n, count = self._outcomes
@@ -121,15 +116,48 @@ class Approximation:
     n_rows: float = 0.0
     squares: float = 0.0
 
-    def refitted(self, coefficients: NDArray, scales: NDArray) -> "Approximation":
-        return self.truth.approximate(coefficients, scales, tuning.LEAST_KEPT * self.weight)
+    n_unknowns = 0
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.truth.predictor
+
+    @property
+    def scales(self) -> Scales:
+        return self.truth.scales
+
+    @property
+    def effort(self) -> float:
+        return tuning.ROW_EFFORT * len(self.weight)
+
+    @property
+    def needs_gradient(self) -> bool:
+        return self.truth.is_separated
+
+    def refitted(self, at: Points) -> "Approximation":
+        return self.truth.approximate(at.coefficients, at.scales, tuning.LEAST_KEPT * self.weight)
+
+    def carried(self, at: Points, other: Likelihood) -> NDArray:
+        return at.coefficients
+
+    def gradient(self, groupings: NDArray, scales: NDArray) -> Gradient:
+        truth, given = self.truth, self.truth.given(scales)
+        precision = given[SIGMA] ** -2.0 if self.n_rows else 1.0
+
+        def at(coefficients: NDArray) -> tuple[NDArray, NDArray]:
+            eta = truth.rows.predict(self.predictor, coefficients)
+            slope = truth.family.slopes(truth.y, truth.n, eta + truth.offset, given)[0]
+            slope = slope - precision * (self.total - self.weight * eta)
+            errors = self.errors(Points(groupings, scales, coefficients))
+            return errors.sum(axis=1), truth.cross.transposed(slope)
+
+        return at
 
     def products(self) -> Products:
         return self.truth.cross(self.weight[None], self.total[None])
 
-    def errors(self, coefficients: NDArray, scales: NDArray) -> NDArray:
-        """Return the true log likelihood less this one, as (draw, block)."""
-        truth, predictor = self.truth, self.truth.predictor
+    def errors(self, points: Points) -> NDArray:
+        truth, predictor, (_, scales, coefficients) = self.truth, self.predictor, points
         errors = np.zeros((len(scales), max(predictor.n_blocks, 1)))
         step = max(1, tuning.CACHED // (len(truth.y) + predictor.basis.layout.n_cells))
         for at in (slice(first, first + step) for first in range(0, len(scales), step)):

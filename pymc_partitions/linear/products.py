@@ -124,6 +124,20 @@ class CrossProducts:
         gram, own_blocks = gram + gram.swapaxes(1, 2), own_blocks + own_blocks.swapaxes(2, 3)
         return Products(gram, slots, own_blocks, predictor.slot_terms, is_shared)
 
+    def transposed(self, values: NDArray) -> NDArray:
+        """Return the (state, coefficient) products of the columns with (state, row) `values`."""
+        predictor, n_bases = self._predictor, len(self._predictor.bases)
+        out = np.zeros((len(values), predictor.size))
+        out[:, predictor.covariates] = values @ self._covariates.T
+        for a, (part, totals) in enumerate(zip(self._parts, self._totals, strict=True)):
+            sums = totals(part.times(values))
+            if a >= n_bases:
+                out[:, predictor.groups[a - n_bases]] = sums
+                continue
+            for cells, own, columns in self._blocks(a):
+                out[:, own] += sums[:, cells] @ columns
+        return out
+
     def _against(
         self, pairs: _Pairs, sums: NDArray, b: int, cells: NDArray, values: NDArray
     ) -> NDArray:

@@ -17,6 +17,7 @@ from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import Basis, PoolBasis, StepBasis
 from pymc_partitions.linear.correction import Approximation, TrueLikelihood
+from pymc_partitions.linear.likelihood import Points
 from pymc_partitions.linear.mixture import Mixture
 from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.predictor import Predictor
@@ -210,7 +211,7 @@ class Regression:
             # Large steps, lest a tight prior hold the mode far from the data.
             scales = (self.scales.typical + self.scales.sets_steps)[None]
             approximation = truth.approximate(mode, scales)
-            target = Target.approximating(approximation, prior, self.scales)
+            target = Target.approximating(approximation, prior)
             step = target.fit(finest, scales, np.zeros((1, *mode.shape))).coefficients[0] - mode
             length = np.abs(truth.rows.predict(predictor, step)).max()
             mode += step * tuning.LONGEST_STEP / max(length, tuning.LONGEST_STEP)
@@ -225,7 +226,8 @@ class Regression:
         for name in self.family.parameters:
             tried = np.tile(typical, (len(tuning.PARAMETER_STEPS), 1))
             tried[:, self.scales.names.index(name)] += tuning.PARAMETER_STEPS
-            gain = approximation.errors(mode.repeat(len(tried), axis=0), tried).sum(axis=1)
+            points = Points(np.empty((len(tried), 0)), tried, mode.repeat(len(tried), axis=0))
+            gain = approximation.errors(points).sum(axis=1)
             typical[:] = tried[np.argmax(gain + self.scales.log_density(tried, np.zeros(1)))]
         return not np.array_equal(typical, before)
 

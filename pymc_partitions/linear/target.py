@@ -26,7 +26,7 @@ from pymc_partitions.linear.algebra.levels import move_levels
 from pymc_partitions.linear.algebra.marginal import integrate
 from pymc_partitions.linear.algebra.sweeps import new_stream, sweep
 from pymc_partitions.linear.algebra.tables import Columns, LongFactor, Work
-from pymc_partitions.linear.correction import Approximation
+from pymc_partitions.linear.likelihood import Likelihood
 from pymc_partitions.linear.mixture import Mixture
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
@@ -69,7 +69,7 @@ class Target:
     n_rows: float = 0.0
     squares: float = 0.0
     constant: float = 0.0
-    correction: Approximation | None = None
+    correction: Likelihood | None = None
     mixture: Mixture | None = None
     views: tuple["View", ...] = ()
     held_scales: tuple[int, ...] = ()
@@ -80,18 +80,23 @@ class Target:
         return self.predictor.groupings
 
     @property
+    def size(self) -> int:
+        """The number of coefficients, with the likelihood's own unknowns."""
+        return self.predictor.size + (self.correction.n_unknowns if self.correction else 0)
+
+    @property
     def effort(self) -> float:
         return self.predictor.effort + self.products.effort
 
     @property
     def row_effort(self) -> float:
         """Of one look at the rows, where their products do not say all."""
-        if not (rows := self.correction or self.mixture):
-            return 0.0
+        if not self.mixture:
+            return self.correction.effort if self.correction else 0.0
         n_cells, n = self.predictor.basis.layout.n_cells, self.predictor.n_dense
         # Each state forms its own products, which eliminating a long factor does not shorten.
-        products = n_cells * n * n / 2 if self.mixture and self.predictor.bordered else 0.0
-        return tuning.ROW_EFFORT * len(rows.weight) + products
+        products = n_cells * n * n / 2 if self.predictor.bordered else 0.0
+        return tuning.ROW_EFFORT * len(self.mixture.weight) + products
 
     @property
     def level_effort(self) -> float:
@@ -122,9 +127,9 @@ class Target:
         return np.flatnonzero(~is_held)
 
     @classmethod
-    def approximating(cls, rows: Approximation, prior: PartitionPrior, scales: Scales) -> "Target":
+    def approximating(cls, rows: Likelihood, prior: PartitionPrior) -> "Target":
         """Return the posterior under a Gaussian approximation, with its correction."""
-        parts = rows.truth.predictor, prior, scales, rows.products()
+        parts = rows.predictor, prior, rows.scales, rows.products()
         return cls(*parts, rows.n_rows, rows.squares, correction=rows)
 
     def ridges(self, scales: NDArray) -> tuple[NDArray, NDArray]:
@@ -167,6 +172,8 @@ class Target:
         noise = np.empty((n, 0, self.predictor.size)) if noise is None else noise
         noise = sigma[:, None, None] * noise
         coefficients, work = np.zeros(noise.shape), Work.for_(dense)
+        # A likelihood's own unknowns are their noise.
+        coefficients[..., self.predictor.size :] = noise[..., self.predictor.size :]
         (log_det, residual), columns = np.empty((2, n)), self._columns()
         with np.errstate(all="ignore"):
             for at, products, *net, roots, eliminated in self._batches(ridges, self.effort, which):

@@ -59,8 +59,7 @@ REFIT_EFFORT = 5e-5 * SECOND  # for the draws that it is fitted to, per pilot
 LEAST_KEPT = 0.25  # of a row's weight in one refit, since a few draws can miss a separated cell
 PCN_RATE, PCN_TRIES = 0.25, 6  # the acceptance to shorten a pCN step for, and how often
 EASY = 0.6  # a pCN step that renews this share of the noise needs no help
-SEPARATED_EFFORT, SEPARATED_MOVES, MOST_SEPARATED = 2e6, 10, 500  # per step, and cells in all
-SEPARATED_LENGTHS = 0.7, 8.0  # in the approximation's sds, which is far too narrow there
+SEPARATED_EFFORT, SEPARATED_MOVES = 2e6, 10  # per step
 
 # Unknown precisions
 MIXTURE_MOVES = 5  # Metropolis steps of sigma and a freedom, for each draw of a layer

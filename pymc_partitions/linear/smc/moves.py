@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
+from pymc_partitions.linear.likelihood import Points
 from pymc_partitions.linear.smc import precisions
+from pymc_partitions.linear.smc.hamiltonian import Hamiltonian
 from pymc_partitions.linear.smc.pcn import metropolis, pcn
-from pymc_partitions.linear.smc.separation import move_separated
 from pymc_partitions.linear.smc.start import Start
 from pymc_partitions.linear.target import Target
 
@@ -60,6 +61,7 @@ class Mover:
             ("which", np.int64),
             ("turn", float),  # the share of a local step that is due
             *((name, float) for name in ("score", "error", "start", "log_sigma")),
+            *((name, float) for name in ("trajectories", "diverged")),
         ]
         return np.zeros(n, np.dtype(fields, align=True))
 
@@ -87,7 +89,9 @@ class Mover:
         fit = self.target.fit(groupings, scales, noise, states["which"])
         states["score"], states["log_sigma"] = fit.score, fit.log_sigma
         if correction is not None:
-            states["error"] = correction.errors(fit.coefficients[:, 0], scales).sum(axis=1)
+            states["error"] = correction.errors(
+                Points(groupings, scales, fit.coefficients[:, 0])
+            ).sum(axis=1)
         if beta < 1 and self.start is not None:
             states["start"] = self.start.log_density(groupings, scales)
             if self.target.mixture:
@@ -173,7 +177,7 @@ class Mover:
 
     def move_separated(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         if self.pace.n_separated:
-            move_separated(self.target, states, self.pace.n_separated, beta, rng)
+            Hamiltonian(0.4, 0.4 * self.pace.n_separated).draw(self.target, states, beta, rng, 1)
 
     def move_scales(self, states: NDArray, beta: float, rng: np.random.Generator) -> None:
         """Propose a step, which copes with a poor start, and fresh scales; one call scores all."""

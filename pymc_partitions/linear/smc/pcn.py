@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.linear.likelihood import Points
 from pymc_partitions.linear.target import Target
 
 
@@ -33,13 +34,13 @@ def pcn(
     own, offset = states["noise"], offsets[:, 0]
     scatter = _scatter(target, scales)
     spread = scatter(own)
-    errors = target.correction.errors(center + offset + spread, scales)
+    errors = target.correction.errors(Points(states["grouping"], scales, center + offset + spread))
     draws, passed = np.empty((len(states), n, size)), 0.0
     for k in range(n * n_steps):
         angle = np.minimum(length * rng.uniform(0.5, 1.5, (len(states), 1)), np.pi / 2)
         cos, sin = np.cos(angle), np.sin(angle)
         turned = cos * offset + sin * offsets[:, k + 1]
-        new = target.correction.errors(center + turned + spread, scales)
+        new = target.correction.errors(Points(states["grouping"], scales, center + turned + spread))
         with np.errstate(invalid="ignore"):
             passes = metropolis(beta * (new - errors).sum(axis=1), rng)
         offset[passes], errors[passes] = turned[passes], new[passes]
@@ -50,7 +51,9 @@ def pcn(
         if dense < size:
             fresh = rng.standard_normal(own.shape)
             moved = scatter(fresh)
-            new = target.correction.errors(center + offset + moved, scales)
+            new = target.correction.errors(
+                Points(states["grouping"], scales, center + offset + moved)
+            )
             with np.errstate(invalid="ignore"):
                 passes = metropolis(beta * (new - errors), rng)
             errors[passes], slots = new[passes], passes.repeat(len(target.products.terms), 1)

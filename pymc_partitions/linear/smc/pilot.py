@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.start import Shares
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
+from pymc_partitions.linear.likelihood import Points
 from pymc_partitions.linear.smc import precisions
 from pymc_partitions.linear.smc.broad import Broad
 from pymc_partitions.linear.smc.following import Follower
@@ -220,7 +221,7 @@ def _with_true_likelihood(
     assert correction is not None
     # Some scales are known to the true likelihood alone.
     scales[:, ~target.scales.sets_sd] = target.scales.typical[~target.scales.sets_sd]
-    if len(correction.truth.separated):
+    if correction.needs_gradient:
         affordable = tuning.SEPARATED_EFFORT / (target.row_effort + 4 * target.effort)
         pace = Pace(n_pieces=3, n_separated=int(min(affordable, tuning.SEPARATED_MOVES)))
     mover = Mover(target, pace=pace)
@@ -239,8 +240,10 @@ def _fit_approximation(mover: Mover, states: NDArray, team: _Team) -> tuple[Move
             states = _drop_lost(mover.target, team.run(partial(_walk, mover), states, 2)[0])[-1]
             draws.append(mover.pcn(states, 1, rng, n)[0].reshape(n * len(states), -1))
             visited.append(states["scales"].copy())
-        approximation = approximation.refitted(np.concatenate(draws), np.concatenate(visited))
-        refitted = Target.approximating(approximation, target.partition_prior, target.scales)
+        approximation = approximation.refitted(
+            Points(states["grouping"], np.concatenate(visited), np.concatenate(draws))
+        )
+        refitted = Target.approximating(approximation, target.partition_prior)
         mover = replace(mover, target=refitted)
         # The old noise means something else now, but the middle is always safe.
         states["noise"][:, : target.predictor.n_dense] = 0.0
