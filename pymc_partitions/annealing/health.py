@@ -11,6 +11,13 @@ MIN_ESS = 100
 _MAX_EVIDENCE_ERROR, _MAX_LEAD = 0.7, 8.0
 
 
+RIVAL_MODE = (
+    "The posterior has a second mode, about as good, that the chains cannot cross to. The draws "
+    "are from the better one alone, so intervals are too narrow and the log evidence is too low. "
+    "Rule one mode out, with a bound, an ordering or a tighter prior on the unknown that differs."
+)
+
+
 class SamplingWarning(UserWarning):
     """An estimate may be unreliable. The message says why, and what to change.
 

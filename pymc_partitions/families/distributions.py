@@ -131,10 +131,10 @@ def add_log_densities(table: NDArray, logs: NDArray, pooled: NDArray, total: NDA
         for k in range(len(table)):
             prior, x = table[k], logs[i, k]
             if prior.kind == 0:
-                total[i] += _normal(prior, x, pooled[i], np)
+                total[i] += _normal(prior, x, pooled[i, k], np)
             elif prior.kind == 1:
-                total[i] += _half(prior, x, pooled[i], np)
+                total[i] += _half(prior, x, pooled[i, k], np)
             elif prior.kind == 2:
-                total[i] += _gamma(prior, x, pooled[i], np)
+                total[i] += _gamma(prior, x, pooled[i, k], np)
             else:
-                total[i] += _logistic(prior, x, pooled[i], np)
+                total[i] += _logistic(prior, x, pooled[i, k], np)

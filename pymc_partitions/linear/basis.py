@@ -9,6 +9,7 @@ from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pymc_partitions.annealing.arguments import whole_number
 from pymc_partitions.design import Layout
@@ -139,8 +140,25 @@ class Basis:
         total = np.bincount(lead.ravel(), (values[:, self.parent] * (self.parent >= 0)).ravel())
         return total[lead] / np.bincount(lead.ravel())[lead] * is_on
 
+    def stretch(self, groupings: NDArray) -> NDArray | float:
+        """Return what the columns' weights make of each (draw, column)'s prior sd."""
+        if not self.weight.any():
+            return 1.0
+        lead = self._route(groupings)[0] + self.n_columns * np.arange(len(groupings))[:, None]
+        total = np.bincount(lead.ravel(), np.tile(self.weight, len(lead)))[lead]
+        return np.where(total > 0, total, self.lone_weight) ** -0.5
+
     def _rows(self, profile: int, cells: NDArray) -> NDArray:
         raise NotImplementedError
+
+    def matrix(self) -> sparse.csr_array:
+        """Return the (column, cell) values."""
+        parts, n = [], self.n_columns
+        for _, own, values in self.blocks(np.ones(self.layout.n_cells, dtype=bool)):
+            parts.append(
+                sparse.eye_array(n, own.stop - own.start, k=-own.start) @ sparse.csr_array(values.T)
+            )
+        return sparse.hstack(parts, format="csr")
 
     def blocks(self, wanted: NDArray) -> Iterator[tuple[NDArray, slice, NDArray]]:
         """Yield some of the `wanted` cells, their profile's columns, and those columns' values."""

@@ -9,8 +9,10 @@ was poor: the run then serves as the pilot of another.
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +23,7 @@ from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.exact import Listing, exact_effort
 from pymc_partitions.linear.smc.blocks import Block, Draws, Plan, extend_block, run_block
-from pymc_partitions.linear.smc.mixing import began_badly, next_growth
+from pymc_partitions.linear.smc.mixing import FIT_GOAL, Goal, began_badly, next_growth
 from pymc_partitions.linear.smc.pilot import run_pilots
 from pymc_partitions.linear.smc.seeding import Seeded, find_seeds, seeded_start
 from pymc_partitions.linear.smc.start import keys
@@ -79,22 +81,37 @@ def prepare(
 
 @dataclass(frozen=True)
 class Drawn:
-    """A run, and its equal-weight draws, chain after chain."""
+    """A run for each partition, and the equal-weight draws, chain after chain."""
 
-    run: Run
+    runs: list[Run]
     draws: Draws
 
 
+@dataclass(frozen=True)
+class Annealed(Drawn):
+    """The `plan` would make such draws again."""
+
+    plan: Plan
+    divergent_share: float
+
+
 def anneal(
-    method: str, target: Target, settings: Settings, rng: np.random.Generator, workers: Workers
-) -> Drawn:
+    method: str,
+    target: Target,
+    settings: Settings,
+    rng: np.random.Generator,
+    workers: Workers,
+    goal: Goal = FIT_GOAL,
+    bases: Sequence[int] = (0,),
+) -> Annealed:
+    """Return the runs of the partitions of these `bases`."""
     plan, seeded = prepare(target, settings, rng, workers)
     run = partial(_run_blocks, smc=method == "smc", settings=settings, rng=rng, workers=workers)
-    (blocks, chains), stretch, retries = run(plan), 1.0, tuning.RETRIES
+    (blocks, chains), retries = run(plan), tuning.RETRIES
     draws, wanted = Draws.join([block.draws for block in blocks]), settings.chains * settings.draws
     while len(draws.scales) == wanted:
-        growth = next_growth(plan, draws, chains, stretch)
-        again = retries and stretch == 1 and began_badly(plan, blocks, wanted, chains, growth)
+        growth = next_growth(plan, draws, chains, goal)
+        again = retries and plan.stretch == 1 and began_badly(plan, blocks, wanted, chains, growth)
         if growth == 1 and not again:
             break
         try:
@@ -102,15 +119,19 @@ def anneal(
             if again:
                 (blocks, chains), plan, retries = run(better), better, retries - 1
             else:
-                plan, stretch = replace(plan, follower=better.follower), stretch * growth
+                plan = replace(plan, follower=better.follower, stretch=plan.stretch * growth)
                 streams = zip(blocks, rng.spawn(len(blocks)), strict=True)
                 tasks = [partial(extend_block, plan, block, growth, own) for block, own in streams]
-                blocks = workers.map(tasks, f"Mixing, {stretch:.1f} times as long")
+                blocks = workers.map(tasks, f"Mixing, {plan.stretch:.1f} times as long")
         except KeyboardInterrupt:
             _log.warning("Interrupted: returning the earlier draws, which had mixed less.")
             break
         draws = Draws.join([block.draws for block in blocks])
-    return Drawn(_describe(method, plan, seeded, blocks, draws, chains), draws)
+    runs = [_describe(method, plan, seeded, blocks, draws, chains, basis) for basis in bases]
+    diverged, made = (
+        sum(block.states[k].sum() for block in blocks) for k in ("diverged", "trajectories")
+    )
+    return Annealed(runs, draws, plan, diverged / max(made, 1))
 
 
 def _run_blocks(
@@ -140,9 +161,15 @@ def _run_blocks(
 
 
 def _describe(
-    method: str, plan: Plan, seeded: Seeded, blocks: list[Block], draws: Draws, chains: int
+    method: str,
+    plan: Plan,
+    seeded: Seeded,
+    blocks: list[Block],
+    draws: Draws,
+    chains: int,
+    basis: int,
 ) -> Run:
-    """Return the weights and seeds as those of the first partition."""
+    """Return the weights and seeds as those of one basis's partition."""
     particles, rungs = driver.join([(block.particles, block.rungs) for block in blocks])
     # Each particle fills the places of several draws, and shares its weight among them.
     n, n_draws, target = len(particles.group), len(draws.scales), plan.mover.target
@@ -150,8 +177,10 @@ def _describe(
     log_weight = (particles.log_weight + np.log(n_draws / n / np.bincount(own)))[own]
     # Seeds were scored at fixed scales. Their mass is what the draws put on them.
     level = log_mean(log_weight) + math.log(max(seeded.share_of(draws.groupings), 0.5 / n_draws))
-    members = _merged(target, seeded.groupings, seeded.scores - log_sum(seeded.scores) + level)
-    states = _first_cuts(target, particles.states["grouping"])[own]
+    members = _merged(
+        target, seeded.groupings, seeded.scores - log_sum(seeded.scores) + level, basis
+    )
+    states = _cuts(target, particles.states["grouping"], basis)[own]
     return Run(
         method,
         states.reshape(chains, n_draws // chains, states.shape[1]),
@@ -164,17 +193,25 @@ def _describe(
     )
 
 
-def _first_cuts(target: Target, groupings: NDArray) -> NDArray:
-    return target.predictor.basis.groupings.to_cuts(groupings[:, target.predictor.levels[0]])
+def _cuts(target: Target, groupings: NDArray, basis: int = 0) -> NDArray:
+    levels = target.predictor.levels[basis]
+    return target.predictor.bases[basis].groupings.to_cuts(groupings[:, levels] - levels.start)
 
 
-def _merged(target: Target, groupings: NDArray, scores: NDArray) -> Ranked:
-    """Rank the first partition's states, with those of any effects summed out."""
-    own = keys(groupings[:, target.predictor.levels[0]])
+def _merged(target: Target, groupings: NDArray, scores: NDArray, basis: int = 0) -> Ranked:
+    """Rank one partition's states, with those of any others summed out."""
+    own = keys(groupings[:, target.predictor.levels[basis]])
     _, first, member = np.unique(own, return_index=True, return_inverse=True)
     total = np.full(len(first), -np.inf)
     np.logaddexp.at(total, member, scores)
-    return rank(_first_cuts(target, groupings[first]), total)
+    return rank(_cuts(target, groupings[first], basis), total)
+
+
+def refuse_listing() -> NoReturn:
+    raise ValueError(
+        "With unknown scales, the Rashomon set is known only where `method='exact'` can run. Use "
+        "`pmp.top_partitions` on a result, or its `annealing` group's `seeds`."
+    )
 
 
 def listed_set(listing: Listing, seeding: Seeding) -> Seeds:
@@ -191,7 +228,7 @@ def sum_up(
     listing, shape = Listing.of(target, workers), (settings.chains, settings.draws)
     draws, (weight, mean, sd) = listing.draw(math.prod(shape), rng), listing.mixture()
     listed = _merged(target, listing.groupings, listing.log_posteriors())
-    scores, states = listed.scores, _first_cuts(target, draws.groupings)
+    scores, states = listed.scores, _cuts(target, draws.groupings)
     kept = scores > listing.log_evidence + _NEGLIGIBLE
     tables: dict[str, tuple[tuple[str, ...], NDArray]] = {
         "listed": (("member", "cut"), listed.states[kept]),
@@ -209,4 +246,4 @@ def sum_up(
         joint=True,
         tables=tables,
     )
-    return Drawn(run, draws)
+    return Drawn([run], draws)

@@ -119,6 +119,26 @@ class Predictor:
                 return other
         return found
 
+    @classmethod
+    def tied(cls, bases: Sequence[Basis], partitions: Sequence[int]) -> "Predictor":
+        """Return that of a likelihood that may tie any columns, as rows cannot.
+
+        Bases share a partition if they have the same number in `partitions`, which count up.
+        """
+        found = cls(bases[0], effects=bases[1:])
+        spaces = {k: basis.groupings for k, basis in zip(partitions, bases, strict=True)}
+        levels = _spans([space.n_levels for space in spaces.values()])
+        found.groupings = Groupings.joined(list(spaces.values()))
+        found.levels, is_shared = [levels[k] for k in partitions], len(spaces) < len(bases)
+        found.long_factors, found.effort = [], 1e4 + factoring_effort(found.n_dense)
+        columns = found.columns._replace(n_blocked=0)
+        found.columns = (
+            columns.as_whole() if is_shared or found.n_dense <= tuning.SMALL_WINDOW else columns
+        )
+        if is_shared:
+            found.many_levels = []
+        return found
+
     def without(self, dropped: NDArray) -> "Predictor":
         """Return what scores fixed partitions without a long factor's `dropped` columns."""
         other, old = copy(self), self.columns
@@ -131,7 +151,12 @@ class Predictor:
 
     @cached_property
     def long_factors(self) -> list[LongFactor]:
-        """The unordered axes that have moves of their own; common steps rule those out."""
+        """The axes that have moves of their own, which need each level to have its own rows."""
+        return self.many_levels
+
+    @cached_property
+    def many_levels(self) -> list[LongFactor]:
+        """The long unordered axes, but for those with common steps."""
         found, first = [], 0
         for basis, span, levels in zip(self.bases, self.spans, self.levels, strict=True):
             for at, axis in enumerate(basis.groupings.axes):

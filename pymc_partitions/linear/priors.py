@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -14,7 +15,7 @@ from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.linear.algebra.sweeps import add_log_priors
 from pymc_partitions.linear.algebra.tables import Axes
-from pymc_partitions.partitions.groupings import Groupings, log_binomials
+from pymc_partitions.partitions.groupings import SWITCH, Groupings, log_binomials
 from pymc_partitions.partitions.prior import log_normalizer
 
 NO_EFFECT = 0.25
@@ -76,38 +77,62 @@ class PartitionPrior:
         pooling: float | None = None,
         effects: Sequence[Groupings] = (),
     ) -> None:
-        whole = Groupings.joined([groupings, *effects])
-        by_groups, axes = np.zeros(whole.n_levels), whole.axes
         if pooling is None:
             total = sum(log_normalizer(p.shape, penalty) for p in layout.profiles)
-            tables = [np.full(groupings.n_splits + 1, -total)]
+            parts = [_axes(groupings, [np.full(groupings.n_splits + 1, -total)], penalty)]
         else:
-            tables = [_by_splits(groupings.n_splits, pooling)]
-            for axis in axes:
-                by_groups[axis.levels] = log_binomials(axis.size - 1) - axis.log_ways()
-        tally = [0] * len(groupings.axes)
+            parts = [_axes(groupings, [_by_splits(groupings.n_splits, pooling)])]
         for space in effects:
-            tally += [len(tables)] * (len(space.axes) - 1) + [len(tables) + 1]
-            n = space.n_splits - 1
-            tables += [_by_splits(n, effect_pooling(n)), np.log([NO_EFFECT, 1 - NO_EFFECT])]
-        sizes = [axis.size for axis in axes]
-        self.axes = Axes(
-            of_level=np.repeat(np.arange(len(axes)), sizes).astype(np.int64),
-            bounds=np.cumsum([0, *sizes]),
-            is_ordered=np.array([axis.is_ordered for axis in axes], dtype=bool),
-            profile=np.array([axis.profile for axis in axes], dtype=np.int64),
-            profile_bounds=np.cumsum([0, *map(len, whole.by_profile)]),
-            by_groups=by_groups,
-            tally=np.array(tally, dtype=np.int64),
-            firsts=np.cumsum([0, *map(len, tables[:-1])]),
-            by_splits=np.concatenate(tables),
-            penalty=float(penalty),
-        )
+            n, switch = space.n_splits - 1, np.log([NO_EFFECT, 1 - NO_EFFECT])
+            parts.append(_axes(space, [_by_splits(n, effect_pooling(n)), switch]))
+        self.axes = _joined(parts)
+
+    @classmethod
+    def joined(cls, priors: Sequence["PartitionPrior"]) -> "PartitionPrior":
+        """Return the prior of independent partitions, end to end."""
+        whole = copy(priors[0])
+        whole.axes = _joined([own.axes for own in priors])
+        return whole
 
     def log_density(self, groupings: NDArray) -> NDArray:
         total, places = np.zeros(len(groupings)), np.empty_like(self.axes.firsts)
         add_log_priors(self.axes, np.require(groupings, np.int32, ["C", "W"]), places, total)
         return total
+
+
+def _axes(space: Groupings, tables: list[NDArray], penalty: float | None = None) -> Axes:
+    """Take the log prior of so many splits and, if there is a switch, of that."""
+    by_groups, axes = np.zeros(space.n_levels), space.axes
+    for axis in axes if penalty is None else ():
+        by_groups[axis.levels] = log_binomials(axis.size - 1) - axis.log_ways()
+    sizes = [axis.size for axis in axes]
+    return Axes(
+        of_level=np.repeat(np.arange(len(axes)), sizes).astype(np.int64),
+        bounds=np.cumsum([0, *sizes]),
+        is_ordered=np.array([axis.is_ordered for axis in axes], dtype=bool),
+        profile=np.array([axis.profile for axis in axes], dtype=np.int64),
+        profile_bounds=np.cumsum([0, *map(len, space.by_profile)]),
+        by_groups=by_groups,
+        tally=np.array([axis.factor == SWITCH for axis in axes], dtype=np.int64),
+        firsts=np.cumsum([0, *map(len, tables[:-1])]),
+        by_splits=np.concatenate(tables),
+        penalty=np.full(len(space.by_profile), float(penalty or 0.0)),
+    )
+
+
+def _joined(parts: Sequence[Axes]) -> Axes:
+    whole = parts[0]
+    for own in parts[1:]:
+        later = own._replace(
+            of_level=own.of_level + len(whole.tally),
+            bounds=own.bounds[1:] + whole.bounds[-1],
+            profile=own.profile + len(whole.penalty),
+            profile_bounds=own.profile_bounds[1:] + len(whole.tally),
+            tally=own.tally + len(whole.firsts),
+            firsts=own.firsts + len(whole.by_splits),
+        )
+        whole = Axes(*map(np.concatenate, zip(whole, later, strict=True)))
+    return whole
 
 
 def _by_splits(n: int, pooling: float) -> NDArray:

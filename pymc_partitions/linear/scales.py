@@ -42,7 +42,7 @@ class Powers(NamedTuple):
     ratio: NDArray
     damping: NDArray
 
-    def value(self, scale: Any, ratio: Any) -> Any:
+    def value(self, scale: Any = 1.0, ratio: Any = 1.0) -> Any:
         """Evaluate them on arrays or on PyTensor's variables."""
         found, bases = self.constant, (scale, ratio, (1 + (scale / _FOLLOWED) ** 2) ** -0.5)
         for base, powers in zip(bases, self[1:], strict=True):
@@ -64,7 +64,8 @@ class Scales:
     """Named scales with their priors, and the sds of the terms and of the noise that they set.
 
     Under a `law`, the first terms have these `orders`. Its scales come first, unless `fixed`.
-    The next terms follow the laws of the `effects`, whose scales come last.
+    The next terms follow the laws of the `effects`, whose scales come last. The prior of a scale
+    in `reads` depends on the partition of that law.
     """
 
     def __init__(
@@ -73,13 +74,13 @@ class Scales:
         terms: Sequence[Sd],
         noise: Sd,
         law: StepLaw | None = None,
-        orders: Sequence[int] = (),
+        orders: Sequence[int] | NDArray = (),
         fixed: Mapping[str, float] | None = None,
         effects: Sequence[tuple[StepLaw, NDArray]] = (),
     ) -> None:
         fixed = fixed or {}
         own = {k: v for k, v in (law.priors if law else {}).items() if k not in fixed}
-        last = {k: v for each, _ in effects for k, v in each.priors.items()}
+        last = {k: v for each, _ in effects for k, v in each.priors.items() if k not in fixed}
         self.priors = own | dict(priors) | last
         self.names = list(self.priors)
         self.typical = np.array([prior.typical for prior in self.priors.values()])
@@ -91,17 +92,20 @@ class Scales:
         self.sets_sd = self._weights.any(axis=1) | self.sets_steps
         self.sets_noise = self._weights[:, -1] != 0
         self._table = tabulated(list(self.priors.values()))
-        # The rows are the scales' powers, and then the damping's and the constant's logarithm.
-        self._powers, first = np.zeros((len(self.names) + 2, len(sds))), 0
-        for each, order in [(law, np.array(orders)), *effects] if law else []:
+        self._powers, self._dampings = np.zeros((2, len(self.names), len(sds)))
+        self._logs, self.reads, first = np.zeros(len(sds)), dict[int, int](), 0
+        for basis, (each, order) in enumerate([(law, np.array(orders)), *effects] if law else []):
             at, powers = slice(first, first := first + len(order)), each.powers(order)
-            for name, row in zip(each.priors, powers[1:], strict=False):
-                if name in self.priors:
-                    self._powers[self.names.index(name), at] = row
-            is_free = next(iter(each.priors)) in self.priors
-            self._powers[-2, at] = damping = powers.damping * is_free
-            known = powers._replace(damping=powers.damping - damping * 1.0)
-            self._powers[-1, at] = np.log(known.value(*(fixed.get(k, 1.0) for k in each.priors)))
+            for m, name in enumerate(each.priors):
+                if name not in fixed:
+                    k = self.names.index(name)
+                    self._powers[k, at], self._dampings[k, at] = (
+                        powers[1 + m],
+                        powers.damping * (not m),
+                    )
+                    self.reads |= {k: basis} if getattr(self.priors[name], "share", 0) else {}
+            known = powers._replace(damping=powers.damping - self._dampings[:, at].sum(axis=0))
+            self._logs[at] = np.log(known.value(*(fixed.get(k, 1.0) for k in each.priors)))
 
     def named(self, logs: NDArray) -> dict[str, NDArray]:
         """Return each scale's (state, 1) values."""
@@ -109,18 +113,11 @@ class Scales:
         return dict(zip(self.names, values.T[..., None], strict=True))
 
     def log_density(self, logs: NDArray, pooled: NDArray) -> NDArray:
-        """Return the prior of (state, scale) logarithms, given how many splits each state lacks."""
-        total, counts = np.zeros((2, len(logs)))
-        counts += pooled
+        """Return the prior of (state, scale) logarithms, given the splits that each one lacks."""
+        total, counts = np.zeros(len(logs)), np.zeros(logs.shape)
+        counts += np.transpose(np.atleast_2d(np.transpose(pooled)))
         add_log_densities(self._table, np.array(logs, dtype=float, order="C"), counts, total)
         return total
-
-    def by_splits(self, logs: NDArray, n_splits: int) -> NDArray:
-        """Return that prior for each (state, number of splits), up to a constant for each state."""
-        table = np.zeros((len(logs), n_splits + 1))
-        if STEP_SCALE in self.priors:
-            table += self.priors[STEP_SCALE].log_density(logs[:, :1], np.arange(n_splits, -1, -1))
-        return table
 
     def setting(self, terms: NDArray) -> tuple[int, ...]:
         """Return the places of the scales on which any of these terms' sds depends."""
@@ -130,7 +127,7 @@ class Scales:
     def sds(self, logs: NDArray) -> tuple[NDArray, NDArray]:
         """Return the (state, term) prior sds, and the noise's sd."""
         sds, sigma = np.empty((len(logs), len(self._variances))), np.empty(len(logs))
-        fixed = self._variances, self._weights, self._powers
+        fixed = self._variances, self._weights, self._powers, self._dampings, self._logs
         _fill_sds(*fixed, np.array(logs, dtype=float, order="C"), sds, sigma)
         return sds[:, :-1], sigma
 
@@ -140,26 +137,24 @@ def _fill_sds(
     variances: NDArray,
     weights: NDArray,
     powers: NDArray,
+    dampings: NDArray,
+    constants: NDArray,
     logs: NDArray,
     sds: NDArray,
     sigma: NDArray,
 ) -> None:
-    """Only the first scale can be damped."""
     n_scales, n_sds = weights.shape
     for i in range(len(logs)):
-        own, out, damping = logs[i], sds[i], 0.0
+        own, out, total = logs[i], sds[i], constants.copy()
         for term in range(n_sds):
             out[term] = variances[term]
         for k in range(n_scales):
-            if abs(own[k]) > _FARTHEST:
-                own[k] = math.copysign(_FARTHEST, own[k])
-            square = math.exp(2 * own[k])
-            damping = damping if k else -0.5 * math.log1p(square / _FOLLOWED**2)
+            log = math.copysign(_FARTHEST, own[k]) if abs(own[k]) > _FARTHEST else own[k]
+            square = math.exp(2 * log)
+            damping = -0.5 * math.log1p(square / _FOLLOWED**2)
             for term in range(n_sds):
                 out[term] += square * weights[k, term]
+                total[term] += log * powers[k, term] + damping * dampings[k, term]
         for term in range(n_sds):
-            total = powers[n_scales + 1, term] + damping * powers[n_scales, term]
-            for k in range(n_scales):
-                total += own[k] * powers[k, term]
-            out[term] = math.sqrt(out[term]) * math.exp(total)
+            out[term] = math.sqrt(out[term]) * math.exp(total[term])
         sigma[i] = out[n_sds - 1]

@@ -85,6 +85,16 @@ class Target:
         return self.predictor.size + (self.correction.n_unknowns if self.correction else 0)
 
     @property
+    def gaussian(self) -> "Target":
+        """The posterior under the approximation alone."""
+        return replace(self, correction=None)
+
+    @property
+    def delays(self) -> bool:
+        """Whether proposals can share a test of the error, since the Gaussian knows all scales."""
+        return self.correction is not None and not self.n_rows and bool(self.scales.sets_sd.all())
+
+    @property
     def effort(self) -> float:
         return self.predictor.effort + self.products.effort
 
@@ -112,7 +122,12 @@ class Target:
         """Of drawing such a partition from the start, and scoring it."""
         sizes = [axis.size for axis in self.groupings.axes if not axis.is_ordered]
         urns = sum(size * (tuning.URN_EFFORT + tuning.URN_PAIR_EFFORT * size) for size in sizes)
-        return tuning.JUMP_EFFORT + self.usual_effort(groupings) + self.row_effort + urns
+        return (
+            tuning.JUMP_EFFORT
+            + self.usual_effort(groupings)
+            + urns
+            + (not self.delays) * self.row_effort
+        )
 
     @property
     def scale_widths(self) -> NDArray:
@@ -138,8 +153,7 @@ class Target:
         return np.square(np.minimum(np.maximum(sigma[:, None] / sds, 1e-100), 1e100)), sigma
 
     def scale_prior(self, groupings: NDArray, scales: NDArray) -> NDArray:
-        own = groupings[:, self.predictor.levels[0]]
-        return self.scales.log_density(scales, self.predictor.basis.groupings.count_pooled(own))
+        return scale_prior(self.predictor, self.scales, groupings, scales)
 
     def _batches(self, ridges: NDArray, effort: float, which: NDArray | None) -> Iterator[_Batch]:
         step, has_blocks = tuning.KERNEL_EFFORT / effort, self.predictor.n_blocks
@@ -196,9 +210,15 @@ class Target:
         return Fit(np.where(is_sound, score, -np.inf), log_sigma, coefficients)
 
     def _by_splits(self, scales: NDArray) -> NDArray:
-        n_splits = self.predictor.basis.groupings.n_splits
-        table = self.partition_prior.axes.by_splits[None].repeat(len(scales), axis=0)
-        table[:, : n_splits + 1] += self.scales.by_splits(scales, n_splits)
+        axes = self.partition_prior.axes
+        table = axes.by_splits[None].repeat(len(scales), axis=0)
+        for k, basis in self.scales.reads.items():
+            if n := self.predictor.bases[basis].groupings.n_splits:
+                first = axes.firsts[axes.tally[axes.of_level[self.predictor.levels[basis].start]]]
+                prior = self.scales.priors[self.scales.names[k]]
+                table[:, first : first + n + 1] += prior.log_density(
+                    scales[:, k, None], np.arange(n, -1, -1)
+                )
         return table
 
     def move_levels(
@@ -251,13 +271,13 @@ class Target:
             effort += sweep(*self._columns(), grams, responses, axes, *inputs, *buffers)
         return groupings, effort
 
-    def visits(self, rng: np.random.Generator, skips_long: bool = False) -> NDArray:
+    def visits(self, rng: np.random.Generator) -> NDArray:
         """Return the levels that a sweep visits, profile by profile, in random order.
 
-        It `skips_long` factors if they get their own moves.
+        Long factors have their own moves.
         """
         axes, levels = self.partition_prior.axes, self._visited
-        for factor in self.predictor.long_factors if skips_long else ():
+        for factor in self.predictor.long_factors:
             levels = levels[axes.of_level[levels] != factor.axis]
         return levels[np.argsort(axes.profile[axes.of_level[levels]] + rng.random(len(levels)))]
 
@@ -292,6 +312,14 @@ class View:
         left[:, n] -= np.einsum("ij,ij->i", held, left[:, -len(self.held) :])
         response = np.ascontiguousarray(left[:, : -len(self.held)])
         return replace(self.target, products=self.target.products.with_response(response))
+
+
+def scale_prior(predictor: Predictor, scales: Scales, groupings: NDArray, logs: NDArray) -> NDArray:
+    """Return the log prior of each state's scales, given its partitions."""
+    pooled, is_pooled = np.zeros(logs.shape), groupings != predictor.groupings.position
+    for k, basis in scales.reads.items():
+        pooled[:, k] = is_pooled[:, predictor.levels[basis]].sum(axis=1)
+    return scales.log_density(logs, pooled)
 
 
 def _level_moves(factor: LongFactor, share: float) -> tuple[int, int, float]:

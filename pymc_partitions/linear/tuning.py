@@ -59,7 +59,8 @@ REFIT_EFFORT = 5e-5 * SECOND  # for the draws that it is fitted to, per pilot
 LEAST_KEPT = 0.25  # of a row's weight in one refit, since a few draws can miss a separated cell
 PCN_RATE, PCN_TRIES = 0.25, 6  # the acceptance to shorten a pCN step for, and how often
 EASY = 0.6  # a pCN step that renews this share of the noise needs no help
-SEPARATED_EFFORT, SEPARATED_MOVES = 2e6, 10  # per step
+PIECES = 3  # of a sweep under a poor approximation, whose errors add up
+WINDOWS = 5, 7, 9, 12, 16, 20  # steps between refits, where the gradient moves the noise
 
 # Unknown precisions
 MIXTURE_MOVES = 5  # Metropolis steps of sigma and a freedom, for each draw of a layer
@@ -90,7 +91,7 @@ MOST_PIECES = 4  # of a sweep that a poor start would refuse as a whole
 LADDER_POWER = 1.7  # early rungs are close, as the weights vary most there
 LEAST_JUMPS = 0.12  # fresh draws from the start are proposed if so many would pass
 JUMPS, ENOUGH_JUMPS = 2.0, 0.8  # that should pass in a step, and from which they replace sweeps
-JUMPS_COST, LOCAL_SHARE = 1.0, 0.2  # at most, beside a sweep; the rest reach what the start misses
+LOCAL_SHARE = 0.2  # of the steps, which still sweep then, and reach what the start misses
 RESCALINGS_BESIDE_JUMPS = 2  # jumps renew the scales as well
 JUMP_EFFORT = 3e4  # of drawing and weighing any state, apart from its algebra
 URN_EFFORT, URN_PAIR_EFFORT = 1500.0, 12.0  # of drawing an unordered factor, per level and pair
@@ -105,8 +106,7 @@ SHARING = 4e-5 * SECOND, 1e-3 * SECOND, 4e-3 * SECOND  # past each, one more dra
 JUMP_SHARING = 1e-5 * SECOND, 2e-5 * SECOND  # lower where jumps make the steps nearly independent
 
 # Extending a run
-ENOUGH, MARGIN = 440.0, 1.1  # an ESS that is above 400 beyond its own error, and what to aim for
-R_HAT_EXCESS = 0.018  # just below that of which `diagnostics` warns
+MARGIN = 1.1  # beyond the ESS that is missing
 MOST_EXTENSION, MOST_STRETCH = 60 * SECOND, 64  # the bounds of all steps, and of their growth
 RETRIES, RETRIED_GROWTH = 2, 3.0  # a run that would have to grow so much is begun again instead
 REFITTED_DRAWS = 600  # to which an extension's proposals are fitted, more than the pilots made
@@ -123,22 +123,3 @@ SPACING, MOST_SPACING = 0.9, 0.75  # in conditional sds, and in all; the error f
 POINTS_PER_SCALE, MOST_POINTS = 9, 2**23  # what a probable partition needs, and memory allows
 POINTS_PER_TASK = 4000  # hides the cost of a call
 COMPONENTS = 2000  # of a cell's stored mixture, which is then right to three digits
-
-# The step inside pm.sample: its Gaussian approximation
-REFITS, REFIT_DRAWS = (15, 60, 200), 100  # before these tuning draws, to the latest so many
-CLIMBS, HALVINGS = 25, 30  # Newton's steps and their halvings; separated cells never converge
-SCALE_TRIALS = (0.0, -2, -0.7, -0.2, 0.2, 0.7, 2)  # along a log scale, between Newton's steps
-NUDGE = 0.05  # of a log scale: short enough to read a power, long enough to beat rounding
-SHRINKS = 6  # tenfold, of a finite difference that leaves the likelihood's support
-HESSIAN_GRADIENTS, HESSIAN_DRAWS = 600, 6  # to average it over; a few draws suffice
-PLAUSIBLE = 6.0  # a scale this far below its best log density must not raise a false peak
-TIED_COLUMNS = 160  # so many are cheap enough to integrate out all profiles that are tied
-MISLED = 10.0  # a restart whose error is this much worse was promised far too much
-
-# The step inside pm.sample: its moves
-STEP_PILOTS, FRESH_BATCH = 12, 64  # each chain runs its own pilots; a batch hides a call's cost
-FREE_EFFORT, MOST_CANDIDATES = 1.5e-4 * SECOND, 12  # scored in one call, so nearly free
-BOLD, STILL_BOLD = 0.97, 0.8  # the acceptance at which one test can serve all moves, and still can
-SETTLED = 0.95  # above this acceptance a refit has nothing to gain
-TIMID, PIECES = 0.6, 3  # below this acceptance a sweep is tested in pieces, whose errors are less
-SKIPPED_SLICES = 0.9  # a bold move has already renewed the coefficients

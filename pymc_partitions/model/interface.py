@@ -62,22 +62,11 @@ class Updater(Protocol):
 
 
 class VariableBlock(Protocol):
-    """A partition, and the variables that an engine samples with it, as a model holds them."""
-
-    @property
-    def name(self) -> str:
-        """The partition's name."""
+    """Partitions, and the variables that an engine samples with them, as a model holds them."""
 
     @property
     def variables(self) -> Sequence[Variable]:
-        """The free random variables, all of which its sampler draws."""
-
-    @property
-    def has_outcome(self) -> bool:
-        """Whether the partition has means, and so a record."""
-
-    def sampler(self) -> Sampler:
-        """Return the sampler, or refuse if the block depends on other unknowns."""
+        """The free random variables that no other step can move."""
 
     def updater(self, settings: StepSettings) -> Updater:
         """Return the updater, and bring the model's copy of the record up to date."""

@@ -94,7 +94,8 @@ class RashomonAIS(ChainStep):
             whole_number(n_trajectories, "n_trajectories"),
         )
         wanted = [model.values_to_rvs[value] for value in _value_vars(vars, model)]
-        self._updaters = [b.updater(settings) for b in find_blocks(model, wanted, compile_kwargs)]
+        blocks = find_blocks(model, wanted, compile_kwargs, settings.moves.flip)
+        self._updaters = [block.updater(settings) for block in blocks]
         self._mode_check = ModeCheck.of(model, self._updaters)
         self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.variables]
         self.rng, self.tune = np.random.default_rng(rng), True
@@ -121,13 +122,13 @@ class RashomonAIS(ChainStep):
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
-        """Claim partitions, their means, and the coefficients that it can integrate out.
+        """Claim partitions, their means, and the continuous unknowns that move with them.
 
-        PyMC does not pass the model. If it is not found, NUTS keeps the coefficients, and the step
-        moves them too.
+        PyMC does not pass the model. If it is not found, NUTS keeps those, and the step moves them
+        too.
         """
         model = model_of(var)
-        if is_ours(var, model) or (model is not None and var in find_claims(model)):
+        if is_ours(var, model) or (has_grad and model is not None and var in find_claims(model)):
             return Competence.IDEAL
         return Competence.INCOMPATIBLE
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.annealing.driver import Rungs
-from pymc_partitions.annealing.weights import normalize, resample
+from pymc_partitions.annealing.weights import effective_size, log_mean, normalize, resample
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.rashomon import Seeds
@@ -45,6 +45,10 @@ class StepStats(NamedTuple):
     log_weight: float
     ess: float
     log_posterior: float
+
+    @classmethod
+    def of(cls, log_weight: NDArray) -> "StepStats":
+        return cls(log_mean(log_weight), effective_size(log_weight), np.nan)
 
     @classmethod
     def join(cls, parts: Sequence[tuple[float, float, float]]) -> "StepStats":

@@ -13,8 +13,9 @@ from pymc_partitions.conjugate.families.base import PoolFamily
 from pymc_partitions.conjugate.families.switch import FAMILIES
 from pymc_partitions.conjugate.posterior import ConjugatePosterior, ExactPosterior
 from pymc_partitions.conjugate.target import PoolTarget, make_targets
+from pymc_partitions.linear.posterior import FollowedPosterior
 from pymc_partitions.partitions.posterior import Posterior
-from pymc_partitions.partitions.sample import Sample
+from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
 from pymc_partitions.storage.record import Record
 
 
@@ -88,7 +89,7 @@ class ConjugateRecord(Record):
 
     def posterior(self, sample: Sample) -> Posterior:
         if self.family is None:
-            return Posterior(sample)
+            return (Posterior if sample.method == PM_SAMPLE else FollowedPosterior)(sample)
         kind = ExactPosterior if sample.method == "exact" else ConjugatePosterior
         return kind(sample, self.family, self.targets)
 

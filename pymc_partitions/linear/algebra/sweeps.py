@@ -148,7 +148,7 @@ def add_log_priors(axes: Axes, groupings: NDArray, places: NDArray, total: NDArr
                 splits = count_splits(axes, groupings[i], axis)
                 total[i] += axes.by_groups[axes.bounds[axis] + splits]
                 pools *= 1 + splits
-            total[i] -= axes.penalty * pools
+            total[i] -= axes.penalty[profile] * pools
 
 
 @inner
@@ -261,8 +261,8 @@ def sweep(
             first, place = axes.bounds[axis], places[tally] + after - before
             gain += axes.by_groups[first + after] - axes.by_groups[first + before]
             gain += by_splits[i, place] - by_splits[i, places[tally]]
-            if axes.penalty:
-                gain -= axes.penalty * (after - before) * _other_pools(axes, old, axis)
+            if axes.penalty[profile]:
+                gain -= axes.penalty[profile] * (after - before) * _other_pools(axes, old, axis)
             if math.log(uniform(stream)) < gain + proposed - current:
                 current, places[tally] = proposed, place
                 for at in range(len(old)):

@@ -51,7 +51,7 @@ class Axes(NamedTuple):
     tally: NDArray  # per axis: the axes of one tally count their splits together
     firsts: NDArray  # where each tally begins in `by_splits`
     by_splits: NDArray  # the log prior of so many splits
-    penalty: float  # per pool
+    penalty: NDArray  # per profile: what a pool costs
 
 
 class LongFactor(NamedTuple):

@@ -17,8 +17,9 @@ from pymc_partitions.annealing.ladder import LadderRule
 from pymc_partitions.annealing.weights import normalize, resample
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
+from pymc_partitions.linear.smc.bridge import Mover
 from pymc_partitions.linear.smc.following import Follower
-from pymc_partitions.linear.smc.moves import Mover
+from pymc_partitions.linear.smc.moves import Sweep
 from pymc_partitions.linear.smc.pilot import Pilots, fit_parts
 from pymc_partitions.linear.smc.start import Start
 
@@ -44,7 +45,7 @@ class Draws:
 class Plan:
     """All that is fixed before the run, and the `pilots` and `rule` that it was made from.
 
-    A step on the last rung yields `draws_per_step`.
+    A step on the last rung yields `draws_per_step`, but the chains are `stretch` times as long.
     """
 
     follower: Follower
@@ -54,6 +55,7 @@ class Plan:
     effort: float  # of a step on an earlier rung
     pilots: Pilots
     rule: LadderRule
+    stretch: float = 1.0
 
     @property
     def mover(self) -> Mover:
@@ -66,7 +68,7 @@ class Plan:
         parts = fit_parts(self.mover.target, draws.groupings[some], draws.scales[some])
         pilots = replace(self.pilots, states=rng.permutation(states)[None])
         start = self.mover.start.with_parts(*parts)
-        return Plan.of(pilots, start, self.rule, self.mover.pace.n_sweeps, rng)
+        return Plan.of(pilots, start, self.rule, self.mover.n_rounds, rng)
 
     def trajectories(self, n_draws: int) -> int:
         wanted = math.ceil(n_draws * self.trajectories_per_draw)
@@ -82,8 +84,8 @@ class Plan:
     def of(
         cls, pilots: Pilots, start: Start, rule: LadderRule, sweeps: int, rng: np.random.Generator
     ) -> "Plan":
-        mover = Mover(pilots.target, start, pilots.pace)
-        jump_effort = pilots.target.jump_effort(pilots.states[-1]["grouping"])
+        target, mover = pilots.target, replace(pilots.mover, start=start, n_rounds=sweeps)
+        jump_effort = target.jump_effort(pilots.states[-1]["grouping"])
         n = int(np.clip(tuning.PROBE_EFFORT / jump_effort, *tuning.PROBES))
         visited = mover.revisited(pilots.states.ravel()[-n:], rng)
         fresh, settled = mover.log_ratio(mover.draw(n, rng)), mover.log_ratio(visited)
@@ -95,18 +97,22 @@ class Plan:
         if ladder is None:
             ladder = np.linspace(0, 1, (rule.n_rungs or needed) + 1) ** tuning.LADDER_POWER
         # Beside a long factor the divergence is that factor's, whose moves are not in pieces.
-        most = 1 if pilots.target.predictor.long_factors else tuning.MOST_PIECES
-        pieces = max(pilots.pace.n_pieces, min(math.ceil(divergence / 2), most))
-        pace = replace(pilots.pace, n_sweeps=sweeps, n_pieces=pieces)
-        follower = Follower.of(replace(mover, pace=pace), pilots.effort * sweeps, visited[-2:], rng)
-        follower = follower.jumping(_passing(fresh, settled), visited["grouping"])
-        pace, target = follower.mover.pace, pilots.target
-        early = pace.local_share * (pilots.effort - (1 - tuning.EARLY_SHARE) * target.level_effort)
-        jumps = min(pace.n_jumps, tuning.EARLY_JUMPS) * jump_effort
+        most = 1 if target.predictor.long_factors else tuning.MOST_PIECES
+        pieces = max(pilots.sweep.n_pieces, min(math.ceil(divergence / 2), most))
+        follower = Follower.of(mover, pilots.effort * sweeps, visited[-2:], rng)
+        passing, tuned = _passing(fresh, settled), replace(pilots, sweep=Sweep(pieces))
+        (n_jumps, jumping), share = follower.jumps(passing, visited["grouping"]), 1.0
+        if n_jumps * passing >= tuning.ENOUGH_JUMPS:
+            share = tuning.LOCAL_SHARE
+            tuned = replace(tuned, n_fresh=min(pilots.n_fresh, tuning.RESCALINGS_BESIDE_JUMPS))
+        mover = replace(tuned.moving(start, n_jumps), n_rounds=sweeps, local_share=share)
+        follower = replace(follower, mover=mover, effort=share * follower.effort + jumping)
+        early = share * (pilots.effort - (1 - tuning.EARLY_SHARE) * target.level_effort)
+        jumps = min(n_jumps, tuning.EARLY_JUMPS) * jump_effort
         trajectory = (early * (1 + pieces) / 2 + jumps) * (len(ladder) - 1)
         # A long ladder takes as many calls as longer chains would.
         per_trajectory = max(tuning.DRAWS_PER_TRAJECTORY, tuning.DRAWS_PER_RUNG * needed)
-        limits = tuning.SHARING if pace.local_share == 1 else tuning.JUMP_SHARING
+        limits = tuning.SHARING if share == 1 else tuning.JUMP_SHARING
         draws_per_step = 1 + sum(follower.effort / sweeps > limit for limit in limits)
         return cls(
             follower,
@@ -175,8 +181,10 @@ def run_block(
         waste = len(states) / np.sum(1 / np.square(weights).sum(axis=1))
         for _ in range(min(int(waste) - 1, tuning.MOST_PARTING)):
             plan.follower.step(states, rng)
-        made = _follow(plan, states, n_steps, n_steps * each, rng)
-    return Block(particles, rungs, states, made, n_steps, chains, n_draws)
+        states["diverged"] = states["trajectories"] = 0
+        length = math.ceil(n_steps * plan.stretch)
+        made = _follow(plan, states, length, n_steps * each, rng)
+    return Block(particles, rungs, states, made, length, chains, n_draws)
 
 
 def extend_block(plan: Plan, block: Block, growth: float, rng: np.random.Generator) -> Block:
@@ -199,7 +207,7 @@ def _follow(
     """Move the states in place, and return the (state, draw, ...) draws, spread over the steps."""
     n, fields = len(states), ("grouping", "scales", "strata")
     kept = [np.empty((n, n_draws, *states[k].shape[1:]), states[k].dtype) for k in fields]
-    coefficients = np.empty((n, n_draws, plan.mover.target.predictor.size))
+    coefficients = np.empty((n, n_draws, plan.mover.target.size))
     for first, stop in pairwise((np.arange(n_steps + 1) * n_draws // n_steps).tolist()):
         if (drawn := plan.follower.step(states, rng, stop - first)) is not None:
             coefficients[:, first:stop] = drawn

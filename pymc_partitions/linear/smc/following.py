@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.smc.moves import Mover
+from pymc_partitions.linear.smc.bridge import Mover
+from pymc_partitions.linear.smc.moves import Rescale, Sweep
 
 
 @dataclass(frozen=True)
@@ -30,23 +31,20 @@ class Follower:
         states, own = found.begin(some, rng), 0.0
         for k in range(len(mover.target.views)):
             given = found._view(k, states)
-            own += given.sweep(states, 1.0, rng)[1] + tuning.VIEW_SCORES * given.target.effort
+            own += (
+                Sweep().run(given, states, 1.0, rng)[1] + tuning.VIEW_SCORES * given.target.effort
+            )
         return cls(mover, own * (1 + tuning.WHOLE_STEPS), tuning.WHOLE_STEPS * own / effort)
 
-    def jumping(self, passing: float, groupings: NDArray) -> "Follower":
-        """Return the follower that suits a start from which a share of the jumps is `passing`."""
-        target, pace = self.mover.target, self.mover.pace
+    def jumps(self, passing: float, groupings: NDArray) -> tuple[int, float]:
+        """Return how many jumps a step should try if a share is `passing`, and their effort."""
+        target = self.mover.target
         if not passing > tuning.LEAST_JUMPS or target.mixture:
-            return self
+            return 0, 0.0
         moved = [view.target for view in target.views if not view.target.holds_partition]
-        each = pace.n_sweeps * sum(own.jump_effort(groupings) for own in moved or [target])
-        n = max(int(min(tuning.JUMPS / passing, tuning.JUMPS_COST * self.effort / each)), 1)
-        pace = replace(pace, n_jumps=n)
-        if n * passing >= tuning.ENOUGH_JUMPS:
-            fresh = min(pace.n_rescalings, tuning.RESCALINGS_BESIDE_JUMPS)
-            pace = replace(pace, local_share=tuning.LOCAL_SHARE, n_rescalings=fresh)
-        effort = pace.local_share * self.effort + n * each
-        return replace(self, mover=replace(self.mover, pace=pace), effort=effort)
+        each = self.mover.n_rounds * sum(own.jump_effort(groupings) for own in moved or [target])
+        n = max(int(min(tuning.JUMPS / passing, self.effort / each)), 1)
+        return n, n * each
 
     def begin(self, annealed: NDArray, rng: np.random.Generator) -> NDArray:
         """Return states that can take a step."""
@@ -69,8 +67,9 @@ class Follower:
 
     def _view(self, k: int, states: NDArray) -> Mover:
         target = self.mover.target.views[k].given(states["coefficients"])
-        pace = replace(self.mover.pace, n_rescalings=tuning.VIEW_RESCALINGS)
-        given = replace(self.mover, target=target, pace=pace)
+        fewer = Rescale(1, tuning.VIEW_RESCALINGS)
+        moves = [fewer if isinstance(move, Rescale) else move for move in self.mover.moves]
+        given = replace(self.mover, target=target, moves=moves)
         states["which"] = np.arange(len(states))
         given.scored(states)
         return given

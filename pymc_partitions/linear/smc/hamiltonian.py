@@ -86,6 +86,10 @@ class Hamiltonian:
         length = self.length * math.exp(1.5 * (acceptance - _ACCEPTANCE))
         return replace(self, length=min(length, _LONGEST))
 
+    def reaching(self, noise: NDArray) -> "Hamiltonian":
+        """Return the move whose trajectories can cross the widest of some draws' `noise`."""
+        return replace(self, time=math.pi / 2 * max(1.0, 0.8 * noise.std(axis=(0, 1)).max()))
+
     def draw(
         self, target: Target, states: NDArray, beta: float, rng: np.random.Generator, n: int
     ) -> tuple[NDArray, float]:

@@ -185,7 +185,7 @@ class Urns:
         self, target: Target, at: int, groupings: NDArray, scales: NDArray, members: NDArray
     ) -> None:
         axis, nothing = target.groupings.axes[at], np.empty((0, 0))
-        long = [factor for factor in target.predictor.long_factors if factor.axis == at]
+        long = [factor for factor in target.predictor.many_levels if factor.axis == at]
         self._traits = traits = Traits(target, long[0], groupings, scales) if long else None
         if traits:
             own = traits.order, nothing, traits.values, traits.errors

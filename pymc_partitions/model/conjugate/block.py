@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from pytensor.graph.basic import Variable
 
 from pymc_partitions.annealing.ladder import read_ladder
 from pymc_partitions.annealing.workers import Workers
@@ -20,8 +19,14 @@ from pymc_partitions.conjugate.target import make_targets
 from pymc_partitions.design import Design, layout_of
 from pymc_partitions.model.conjugate.fit_check import checked_record
 from pymc_partitions.model.conjugate.graph import PooledGraph
-from pymc_partitions.model.conjugate.joint import find_claimed, with_companions
 from pymc_partitions.model.conjugate.reporting import Reporter
+from pymc_partitions.model.conjugate.tied import TiedNormalRV
+from pymc_partitions.model.conjugate.updaters import (
+    CellwiseUpdater,
+    ConjugateUpdater,
+    PriorUpdater,
+    ties_cells,
+)
 from pymc_partitions.model.interface import Updater
 from pymc_partitions.model.linear.rows import publish_rows
 from pymc_partitions.model.records import publish
@@ -29,6 +34,9 @@ from pymc_partitions.partitions.rashomon import Seeds
 from pymc_partitions.partitions.runs import Run, equal_weight
 from pymc_partitions.partitions.settings import Moves, Seeding, Settings, StepSettings
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
+
+# The cells of a design in which the general sampler is quick, and in which it is possible.
+_FEW_CELLS, _MOST_JOINT_CELLS = 220, 1700
 
 
 class ConjugateBlock:
@@ -40,8 +48,45 @@ class ConjugateBlock:
         self.has_outcome = graph.means is not None
 
     @property
-    def claimed(self) -> list[Variable]:
-        return find_claimed(self._graph)
+    def needs_gradient(self) -> bool:
+        """Whether the partition has no posterior of its own in closed form."""
+        return self._graph.partition is not None and not self._graph.is_fixed
+
+    def moves_with_others(self) -> bool:
+        """Tell whether the step should leave it to the general sampler.
+
+        A slope or a sigma can suit one partition so well that neither can move alone. But that
+        sampler factors a matrix of all cells, so large designs take turns with NUTS, unless the
+        likelihood ties their cells.
+        """
+        graph, n_cells = self._graph, self._graph.layout.n_cells
+        if not (self.has_outcome and self.needs_gradient) or n_cells > _MOST_JOINT_CELLS:
+            return False
+        if not isinstance(graph.means.owner.op, TiedNormalRV):
+            return bool(graph.others)
+        if n_cells > _FEW_CELLS:
+            return bool(graph.others) and ties_cells(graph)
+        return bool(graph.others or graph.values.unknowns)
+
+    def check_joint(self) -> None:
+        """Refuse what the general sampler cannot take."""
+        n_cells = self._graph.layout.n_cells
+        if self._graph.partition is None:
+            self.sampler()
+        if n_cells > _MOST_JOINT_CELLS:
+            raise ValueError(
+                f"{self.name!r} has {n_cells:,} cells with independent pool means. Beside other "
+                f"unknowns, `pmp.sample` takes at most {_MOST_JOINT_CELLS:,}. Use `pm.sample()`."
+            )
+
+    def publish(self, warns: bool = True) -> None:
+        """Bring the model's copy of the record up to date."""
+        graph = self._graph
+        if warns:
+            Reporter(graph)()
+        else:
+            publish(graph.model, checked_record(graph))
+        publish_rows(graph.model, self.name, graph.means, graph.layout)
 
     def sampler(self) -> "ConjugateSampler":
         graph, problem = self._graph, None
@@ -57,7 +102,7 @@ class ConjugateBlock:
         if problem:
             raise ValueError(
                 f"The partition {self.name!r} {problem}, so it has no posterior of its own to "
-                "search or anneal. Use `pm.sample()`, which handles such models."
+                "search. Use `pm.sample()`, which handles such models."
             )
         record = checked_record(graph)
         publish(graph.model, record)
@@ -65,10 +110,13 @@ class ConjugateBlock:
 
     def updater(self, settings: StepSettings) -> Updater:
         graph = self._graph
-        updater = with_companions(graph, settings)
+        if graph.is_adaptive and not self.has_outcome:
+            return PriorUpdater(graph)
+        if graph.others and not isinstance(graph.means.owner.op, TiedNormalRV):
+            raise ValueError(graph.explain_others())
+        updater = (CellwiseUpdater if graph.others else ConjugateUpdater)(graph, settings)
         if self.has_outcome:
-            Reporter(graph)()
-            publish_rows(graph.model, self.name, graph.means, graph.layout)
+            self.publish()
         _load_kernels()
         return updater
 

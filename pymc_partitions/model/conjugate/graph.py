@@ -16,7 +16,6 @@ from pymc_partitions.design import Layout, layout_of
 from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.conjugate.observations import count_rows, join_terms
 from pymc_partitions.model.conjugate.terms import RowTerm, match_term
-from pymc_partitions.model.conjugate.tied import TiedNormalRV
 from pymc_partitions.model.graphs import (
     Point,
     Values,
@@ -72,8 +71,8 @@ class PooledGraph:
                     self.terms[term.name] = rows
                 else:
                     self.others.append(term.name)
-        if self.others and (means is None or not isinstance(means.owner.op, TiedNormalRV)):
-            raise ValueError(self._explain_others())
+        if self.others and means is None:
+            raise ValueError(self.explain_others())
 
         self.is_adaptive = isinstance(self.variables[0].owner.op, AdaptivePartitionRV)
         first = self.variables[0].owner.inputs[2]
@@ -83,7 +82,7 @@ class PooledGraph:
         self.values = Values([first, *params, *columns], model, compile_kwargs)
         self._take_data()
 
-    def _explain_others(self) -> str:
+    def explain_others(self) -> str:
         listed = ", ".join(map(repr, self.others))
         if self.means is None:
             return (

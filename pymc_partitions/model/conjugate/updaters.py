@@ -1,6 +1,6 @@
 """Between PyMC's points and the updates on arrays: one updater for each partition."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,6 @@ from pymc_partitions.conjugate.mcmc.corrected_update import CorrectedUpdate
 from pymc_partitions.conjugate.target import PoolTarget, make_targets
 from pymc_partitions.model.conjugate.graph import Inputs, PooledGraph
 from pymc_partitions.model.graphs import Compiled, differentiate
-from pymc_partitions.model.linear.updaters import JointUpdater
 from pymc_partitions.model.partition import PartitionVariable
 from pymc_partitions.partitions.runs import StepStats
 from pymc_partitions.partitions.settings import StepSettings
@@ -41,30 +40,19 @@ class ConjugateUpdater:
         self._kind: Callable[..., Transitions] = Transitions
         if graph.is_adaptive:
             self._kind = partial(AdaptiveTransitions, float(graph.inputs().penalty))
-        self.is_held, self._every = False, 1
-        self._joint: JointUpdater | None = None
+        self.is_held = False
         has_unknowns = graph.others and len(graph.model.free_RVs) > len(graph.variables)
         self.may_hide = graph.means is not None and bool(graph.values.unknowns or has_unknowns)
         graph.values.compile()
         self.begin_chain()
 
-    def alternate_with(self, joint: JointUpdater, every: int) -> None:
-        """Run `joint` first, at every so many draws."""
-        self._joint, self._every, self.may_hide = joint, every, joint.may_hide
-        self.variables = joint.variables if every == 1 else self.variables
-
     def begin_chain(self) -> None:
         self._graph.read_data()
-        if self._joint is not None:
-            self._joint.begin_chain()
         self._iteration = 0
         self._targets: list[PoolTarget] = []
 
     def __call__(self, point: dict[str, Any], tune: bool, rng: Generator) -> StepStats:
         """Update `point` in place."""
-        if self._joint is not None and self._iteration % self._every == 0:
-            self._joint.is_held = self.is_held
-            self._joint(point, tune, rng)
         graph, inputs = self._graph, self._graph.inputs(point)
         if self._partition is None:
             state = inputs.state.astype(np.int8)
@@ -99,41 +87,51 @@ class ConjugateUpdater:
         return self._transitions
 
 
-class GeneralUpdater(ConjugateUpdater):
-    """Anneals on a Gaussian approximation, and corrects with the model's logp."""
+def _likelihood_of(graph: PooledGraph) -> Any:
+    model = graph.model
+    ours = {model.rvs_to_values[rv] for rv in graph.variables}
+    rest = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in graph.variables]
+    return pt.add(
+        0.0, *(t.sum() for t in model.logp(rest, sum=False) if ours & set(ancestors([t])))
+    )
+
+
+def _compile_gradient(graph: PooledGraph, options: Mapping[str, Any] | None) -> Compiled:
+    logp, means = rewrite_pregrad(_likelihood_of(graph)), graph.means
+    return Compiled(
+        [logp, differentiate(logp, graph.model.rvs_to_values[means], means.name)], options
+    )
+
+
+def ties_cells(graph: PooledGraph) -> bool:
+    """Tell whether one cell's slope depends on another's mean, as a difference makes it."""
+    point, n = graph.model.initial_point(random_seed=0), graph.layout.n_cells
+    function, rng = _compile_gradient(graph, {"mode": "FAST_COMPILE"}), np.random.default_rng(0)
+    prior = graph.normal_prior(graph.inputs(point))
+    spread = (prior.precision.max() or prior.empty_precision) ** -0.5
+    one, other = prior.mu + spread * rng.normal(size=(2, n))
+    with np.errstate(all="ignore"):
+        slope = function(point | {graph.means.name: one})[1]
+        # Any two cells differ in some bit of their numbers.
+        for bit in range(n.bit_length()):
+            kept = (np.arange(n) >> bit) % 2 == 0
+            moved = function(point | {graph.means.name: np.where(kept, one, other)})[1]
+            if not np.allclose(moved[kept], slope[kept], rtol=1e-4, atol=0, equal_nan=True):
+                return True
+    return False
+
+
+class CellwiseUpdater(ConjugateUpdater):
+    """For large designs: anneals on a Gaussian in each cell, and corrects with the model's logp."""
 
     def __init__(self, graph: PooledGraph, settings: StepSettings) -> None:
         super().__init__(graph, settings)
-        model, compile_kwargs = graph.model, graph.compile_kwargs
-        ours = {model.rvs_to_values[rv] for rv in graph.variables}
-        rest = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in graph.variables]
-        terms = [t.sum() for t in model.logp(rest, sum=False) if ours & set(ancestors([t]))]
-        logp = pt.add(0.0, *terms)
-        self._log_density = Compiled([logp], compile_kwargs)
-        logp = rewrite_pregrad(logp)
-        gradient = differentiate(logp, model.rvs_to_values[graph.means], graph.means.name)
-        self._gradient = Compiled([logp, gradient], compile_kwargs)
+        self._log_density = Compiled([_likelihood_of(graph)], graph.compile_kwargs)
+        self._gradient = _compile_gradient(graph, graph.compile_kwargs)
 
     def begin_chain(self) -> None:
         super().begin_chain()
         self._window: list[NDArray] = []
-
-    def ties_cells(self) -> bool:
-        """Tell whether one cell's slope depends on another's mean, as a difference makes it."""
-        point = self._graph.model.initial_point(random_seed=0)
-        prior, rng = self._graph.normal_prior(self._graph.inputs(point)), np.random.default_rng(0)
-        gradient, n = self._likelihood(point).gradient, self._graph.layout.n_cells
-        spread = (prior.precision.max() or prior.empty_precision) ** -0.5
-        one, other = prior.mu + spread * rng.normal(size=(2, n))
-        with np.errstate(all="ignore"):
-            slope = gradient(one)[1]
-            # Any two cells differ in some bit of their numbers.
-            for bit in range(n.bit_length()):
-                kept = (np.arange(n) >> bit) % 2 == 0
-                moved = gradient(np.where(kept, one, other))[1]
-                if not np.allclose(moved[kept], slope[kept], rtol=1e-4, atol=0, equal_nan=True):
-                    return True
-        return False
 
     def _likelihood(self, point: dict[str, Any]) -> Likelihood:
         # The approximation must not depend on the current partition.

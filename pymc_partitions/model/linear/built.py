@@ -12,7 +12,6 @@ import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
-from pymc_partitions.annealing.weights import effective_size, log_mean
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.checks.draws import CHECKED_DRAWS, check_draws
 from pymc_partitions.linear import methods, tuning
@@ -21,14 +20,13 @@ from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.exact import Listing, exact_effort
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
+from pymc_partitions.model.linear.dealing import Dealer
 from pymc_partitions.model.linear.naming import cell_links, name_draws, pools_name
 from pymc_partitions.model.records import publish, remember
 from pymc_partitions.partitions.rashomon import AUTO_EPSILON, Seeds
-from pymc_partitions.partitions.runs import Run, StepStats
+from pymc_partitions.partitions.runs import Run
 from pymc_partitions.partitions.settings import Seeding, Settings, StepSettings
 from pymc_partitions.storage.linear_record import LinearRecord
-
-_STEP_BLOCK = 500
 
 
 class FormulaModel(pm.Model):
@@ -83,8 +81,8 @@ class BuiltBlock:
                 found = methods.anneal(method, target, settings, rng, workers)
             self._check_fit(found.draws)
         values = name_draws(self._regression, found.draws, rng)
-        shape = found.run.group.shape
-        return found.run, {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}
+        shape = found.runs[0].group.shape
+        return found.runs[0], {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}
 
     def log_likelihood(self, posterior: Mapping[str, Any]) -> NDArray:
         """Return the (draw, row) log likelihood of a posterior's draws, with nothing to compile."""
@@ -103,13 +101,8 @@ class BuiltBlock:
         return {record.means: record.means_from(draws, regression.basis, workers)}
 
     def rashomon_set(self, seeding: Seeding, workers: Workers) -> Seeds:
-        try:
-            self.check_method("exact")
-        except ValueError as error:
-            raise ValueError(
-                "With unknown scales, the Rashomon set is known only where `method='exact'` can "
-                "run. Use `pmp.top_partitions` on a result, or its `annealing` group's `seeds`."
-            ) from error
+        if exact_effort(self._target) > tuning.MOST_EXACT:
+            methods.refuse_listing()
         with one_blas_thread():
             reach = tuning.REACH + (AUTO_EPSILON if seeding.epsilon is None else seeding.epsilon)
             return methods.listed_set(Listing.of(self._target, workers, reach), seeding)
@@ -123,29 +116,17 @@ class BuiltBlock:
         return BuiltUpdater(model, self._regression, plan)
 
 
-class BuiltUpdater:
-    """Hands out the draws of one annealed block after another. No other step moves the point."""
+class BuiltUpdater(Dealer):
+    """No other step moves the point."""
 
     def __init__(self, model: pm.Model, regression: Regression, plan: Plan) -> None:
-        self.variables, self._plan = list(model.free_RVs), plan
-        self._regression = regression
-        self._logged = [rv.name for rv in self.variables if model.rvs_to_transforms[rv] is not None]
-        self._value_vars = {rv.name: model.rvs_to_values[rv] for rv in self.variables}
-        self.begin_chain()
+        super().__init__(plan, self._named)
+        self.variables, self._regression = list(model.free_RVs), regression
+        self._names = {rv.name: model.rvs_to_values[rv].name for rv in self.variables}
 
-    def begin_chain(self) -> None:
-        self._next = _STEP_BLOCK
-
-    def __call__(self, point: dict[str, Any], tune: bool, rng: np.random.Generator) -> StepStats:
-        if self._next == _STEP_BLOCK:
-            block = run_block(self._plan, _STEP_BLOCK, False, rng)
-            self._block, self._next = name_draws(self._regression, block.draws, rng), 0
-            weights = block.particles.log_weight
-            self._stats = StepStats(log_mean(weights), effective_size(weights), np.nan)
-        for name, value in self._value_vars.items():
-            drawn = self._block[name][self._next]
-            drawn = np.log(drawn) if name in self._logged else drawn
-            point[value.name] = np.array(drawn, value.dtype)
-        # Nothing adapts, so tuning needs no draws of its own.
-        self._next += not tune
-        return self._stats
+    def _named(self, draws: Draws, rng: np.random.Generator) -> dict[str, NDArray]:
+        # The only transform is the logarithm.
+        found, names = name_draws(self._regression, draws, rng), self._names.items()
+        return {
+            value: found[name] if value == name else np.log(found[name]) for name, value in names
+        }

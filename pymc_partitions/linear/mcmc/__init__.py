@@ -1,1 +1,0 @@
-"""Markov updates of a partition, its scales and its coefficients under any model's density."""
