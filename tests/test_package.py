@@ -13,8 +13,9 @@ import pymc_partitions as pmp
 
 PACKAGE = Path(pmp.__file__).parent
 LAYERS = [
-    *("reporting", "plots", "fitting", "sampling", "results", "model", "formula", "storage"),
-    *("checks", "linear", "conjugate", "families", "partitions", "annealing", "design", "_version"),
+    *("reporting", "plots", "fitting", "sampling", "results", "model", "formula", "terms"),
+    *("storage", "checks", "linear", "conjugate", "families", "partitions", "annealing", "design"),
+    "_version",
 ]
 ENGINES = {"linear", "conjugate"}
 FOLDERS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special, stats
 
 from pymc_partitions.annealing.workers import Workers
-from pymc_partitions.design import Design, layout_of
+from pymc_partitions.design import Design
 from pymc_partitions.families import FAMILIES
 from pymc_partitions.families.base import Calibration
 from pymc_partitions.linear import methods
@@ -19,15 +19,17 @@ from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.partitions.settings import read_settings
-from pymc_partitions.partitions.terms import Term
+from pymc_partitions.terms.cells import main_pool
+from pymc_partitions.terms.covariate import Covariate
+from pymc_partitions.terms.grouping import Grouping
 
 SHAPE, ROWS, GROUPS, KEPT, THINNING = (4, 3), 72, 24, 19, 16
 # A group has one level of the first factor, as a whole plot does.
 CELL, GROUP = np.arange(ROWS) % 12, np.arange(ROWS) // 3
 X = np.random.default_rng(0).normal(size=ROWS)
 X = (X - X.mean()) / X.std()
-TERMS = [Term("slope", None, X[None]), Term("plot", tuple(map(str, range(GROUPS))), codes=GROUP)]
-LAYOUT = layout_of(Design({"a": CELL // 3, "b": CELL % 3}, ["a", "b"], unordered="b"))
+TERMS = [Covariate("slope", None, X[None]), Grouping("plot", tuple(map(str, range(GROUPS))), GROUP)]
+DESIGN = Design({"a": CELL // 3, "b": CELL % 3}, ["a", "b"], unordered="b")
 UNITS = {"gaussian": 1.0, "binomial": 2.0, "negativebinomial": 0.4}
 # The size of a study of counts is their total, which is fixed here in the same way.
 SIZES = {"gaussian": ROWS, "binomial": 5 * ROWS + 32, "negativebinomial": 150}
@@ -76,18 +78,21 @@ def ranks(family, seed):
     trials = np.full(ROWS, 5.0) if family == "binomial" else None
     observed = Observations(FAMILIES[family], CELL, y.astype(float), trials, None, TERMS)
     fixed = Calibration(0.0, UNITS[family], SIZES[family])
-    model = Regression(LAYOUT, observed, priors=Priors(), fixed=fixed)
+    pool = main_pool(DESIGN, observed.family, has_steps=True)
+    model = Regression(pool, observed, priors=Priors(), fixed=fixed)
     options = dict.fromkeys(
         ["epsilon", "max_size", "seeds", "start", "move", "n_moves", "ladder", "n_rungs", "tune"]
     )
-    settings = read_settings([LAYOUT], draws=KEPT * THINNING, chains=1, n_grown=None, **options)
+    settings = read_settings(
+        [pool.layout], draws=KEPT * THINNING, chains=1, n_grown=None, **options
+    )
     with Workers(1) as workers:
         draws = methods.anneal("ais", model.target, settings, rng, workers).draws
     cells = model.basis.means(draws.coefficients)
     found = dict(zip(model.scales.names, np.exp(draws.scales.T), strict=True)) | {
         "first cell": cells[:, 0],
         "step": cells[:, 3] - cells[:, 0],
-        "slope": model.by_term(draws.coefficients)["slope"][:, 0],
+        "slope": model.by_term(draws.coefficients)["slope"],
         "splits": model.basis.groupings.count_splits(draws.groupings),
     }
     gaps = {name: (found[name][::THINNING] - value).round(12) for name, value in truth.items()}

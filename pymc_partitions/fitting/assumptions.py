@@ -10,12 +10,13 @@ from pymc_partitions.design import layout_of, rows_of
 from pymc_partitions.families.links import IDENTITY
 from pymc_partitions.formula.specification import Specification
 from pymc_partitions.linear.algebra.threads import one_blas_thread
+from pymc_partitions.terms.base import FreeEffects
 
 
 def check_assumptions(found: Specification) -> Assessment:
     """Check the rows for outliers, uneven noise, and effects that vary between groups."""
     family, rows, n = found.family, rows_of(found.design), len(found.y)
-    weights, counts, variances, strata = found.precision
+    weights, counts, variances, strata = found.noise
     weights = np.ones(n) if weights is None else weights
     size = found.trials if found.trials is not None else weights * (1 if counts is None else counts)
     spare = None
@@ -26,6 +27,9 @@ def check_assumptions(found: Specification) -> Assessment:
         for c in found.covariates
         if c.values.shape[1] == 1 and ":" not in c.name
     }
+    free = FreeEffects()
+    for term in found.terms:
+        term.free(free)
     study = Study(
         layout_of(found.design),
         family.link.name if family.is_discrete else "identity",
@@ -34,22 +38,14 @@ def check_assumptions(found: Specification) -> Assessment:
         found.y if family.is_discrete else family.link.predictor(found.y),
         size,
         np.zeros(n) if found.offset is None else found.offset,
-        np.concatenate([np.empty((0, n)), *(c.centred.T for c in found.covariates)]),
+        np.reshape(free.columns, (len(free.columns), n)),
         pd.RangeIndex(n) if rows.index is None else rows.index,
         # An intercept for each row is noise, unless the rows bring their own variances.
-        groupings={
-            term.name.removeprefix("1|"): Groups(term.groups, term.size)
-            for term in found.groupings
-            if term.values is None and (term.size < n or spare)
-        },
-        slopes=[
-            Groups(term.groups, term.size, term.values[0])
-            for term in (*found.groupings, *found.effects)
-            if term.values is not None
-        ],
+        groupings={k: own for k, own in free.intercepts.items() if own.size < n or spare},
+        slopes=free.slopes,
         variables=numbers,
         noise=found.recipe["noise"].get("noise", ()),
-        strata=None if strata is None else Groups(strata.groups, strata.size),
+        strata=None if strata is None else Groups.of(strata.codes),
         spare=spare,
     )
     has_noise = family.has_noise and family.link is IDENTITY

@@ -1,6 +1,5 @@
 """From a formula and a table to a PyMC model."""
 
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -17,20 +16,16 @@ from pymc_partitions.fitting.variables import add_variables
 from pymc_partitions.formula.names import callers_names
 from pymc_partitions.formula.precision import NoiseColumns, check_strata
 from pymc_partitions.formula.specification import Specification, specify
-from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.model.conjugate.counts import PooledBinomial, PooledPoisson
 from pymc_partitions.model.conjugate.gaussian import GPriorNormal
 from pymc_partitions.model.linear.built import BuiltBlock, FormulaModel
-from pymc_partitions.model.linear.naming import MEANS, PARTITION, STEP_NAMES
 from pymc_partitions.model.partition import PartitionVariable
 from pymc_partitions.model.records import add_record
 from pymc_partitions.storage.formula import FormulaRecord
-from pymc_partitions.storage.linear_record import LinearRecord, StepMap
-
-_log = logging.getLogger("pymc.partitions")
+from pymc_partitions.terms.cells import MEANS, PARTITION, main_pool
 
 
 def build_model(
@@ -88,14 +83,14 @@ def build_model(
     if not steps:
         _check_paper(found, columns, order=order, priors=priors or None)
     cell = rows_of(found.design).cell
-    check_strata(found.precision, found.y, cell, chosen is not None and chosen.step is None)
-    groupings = {term.name: term.scale for term in found.groupings if term.scale}
+    check_strata(found.noise, found.y, cell, chosen is not None and chosen.step is None)
+    groupings = {term.name: term.scale for term in found.groupings}
     # Noting where each node was made takes a fifth of the time, and would only point in here.
     with pytensor.config.change_flags(traceback__limit=0), FormulaModel(model=None) as model:
         rule: dict[str, Any] = {"penalty": "adaptive", "pooling": chosen.pooling} if chosen else {}
         partition = PartitionVariable(PARTITION, found.design, **rule)
         if steps or not _add_conjugate(found, partition):
-            _add_regression(found, partition, chosen, order)
+            _add_regression(found, chosen, order)
     origins = {c.name: c.origin.ravel().tolist() for c in found.covariates}
     add_record(
         model,
@@ -151,35 +146,12 @@ def _add_conjugate(found: Specification, partition: TensorVariable) -> bool:
     return True
 
 
-def _add_regression(
-    found: Specification,
-    partition: TensorVariable,
-    priors: Priors | None,
-    order: int | None,
-) -> None:
-    model, layout, cell = pm.modelcontext(None), layout_of(found.design), rows_of(found.design).cell
-    family = found.family
+def _add_regression(found: Specification, priors: Priors | None, order: int | None) -> None:
+    cells, model = main_pool(found.design, found.family, bool(priors)), pm.modelcontext(None)
     observed = Observations(
-        family, cell, found.y, found.trials, found.offset, found.terms, found.precision
+        found.family, cells.codes, found.y, found.trials, found.offset, found.terms, found.noise
     )
-    regression = Regression(layout, observed, priors=priors, order=order)
-    basis = regression.basis
-    if isinstance(basis, StepBasis) and not basis.is_complete:
-        _log.info(f"Interactions above order {basis.order} are left out; `order=` changes that.")
-
-    center, unit = regression.center, regression.unit
-    record = LinearRecord(
-        PARTITION,
-        layout,
-        MEANS,
-        layout.n,
-        observed.raw_means(layout),
-        order=basis.order if isinstance(basis, StepBasis) else None,
-        scales=tuple(regression.scales.names),
-        link=StepMap(found.family.name, center, unit, STEP_NAMES, regression.step_prior),
-        amounts=observed.amounts(layout),
-        priors=priors,
-    )
-    add_record(model, record)
-    add_variables(regression, partition, found.response)
+    regression = Regression(cells, observed, priors=priors, order=order)
+    add_record(model, record := cells.record(regression))
+    add_variables(regression, found.response)
     model.block = BuiltBlock(model, regression, record)

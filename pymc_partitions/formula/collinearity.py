@@ -10,14 +10,14 @@ from scipy.linalg import solve_triangular
 from pymc_partitions.design.profiles import determines
 from pymc_partitions.storage.syntax import Node
 
-from .covariates import Covariate
+from .covariates import Coded
 
 _TOLERANCE = 1e-12  # the share of a column's variance that counts as none
 _BLOCK = 2**19  # numbers held at a time
 
 
 def refuse_collinear(
-    covariates: Sequence[Covariate],
+    covariates: Sequence[Coded],
     recipes: Sequence[Mapping[str, Any]],
     cell: np.ndarray,
     n: np.ndarray,

@@ -30,7 +30,7 @@ _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean")
 
 
 @dataclass(frozen=True, eq=False)
-class Covariate:
+class Coded:
     """One term's uncentred (row, column) `values`. A single numeric column has no `labels`.
 
     `name` is safe as that of a netCDF variable. `origin` has the columns on the reference grid, for
@@ -52,7 +52,7 @@ class UnseenCombinationError(ValueError):
 
 def learn_covariates(
     terms: Sequence[Term], scope: Scope, listed: Mapping[str, Any], cell: np.ndarray
-) -> tuple[tuple[Covariate, ...], list[dict[str, Any]]]:
+) -> tuple[tuple[Coded, ...], list[dict[str, Any]]]:
     """Evaluate the terms on the training rows; also return the recipe of each."""
     learn = cache(lambda node: _learn_part(node, scope, listed))
     is_fixed = cache(lambda part: determines(cell, part.values))
@@ -80,7 +80,7 @@ def learn_covariates(
     return tuple(_multiply(*term, scope) for term in coded), recipes
 
 
-def rebuild_covariate(recipe: Mapping[str, Any], scope: Scope) -> Covariate:
+def rebuild_covariate(recipe: Mapping[str, Any], scope: Scope) -> Coded:
     """Evaluate one term's recipe on new rows."""
     parts = []
     for saved, levels in zip(recipe["parts"], recipe["levels"], strict=True):
@@ -151,7 +151,7 @@ def _match_part(node: Node, levels: Sequence[Any], scope: Scope) -> Operand:
 
 def _multiply(
     name: str, parts: Sequence[Operand], choices: Sequence[Choice], scope: Scope
-) -> Covariate:
+) -> Coded:
     """Form each chosen product of the parts' columns."""
     values = np.ones((scope.table.n_rows, len(choices)), order="F")
     labels = []
@@ -164,4 +164,4 @@ def _multiply(
         words = [part.label(at) for part, at in chosen]
         labels.append(", ".join(word for word in words if word is not None))
     is_lone = len(labels) == 1 and all(part.levels is None for part in parts)
-    return Covariate(name, values, None if is_lone else tuple(make_unique(labels)))
+    return Coded(name, values, None if is_lone else tuple(make_unique(labels)))

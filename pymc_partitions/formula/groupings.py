@@ -1,6 +1,6 @@
 """Code the rows by the groups of each ``(1|group)`` term."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -9,17 +9,17 @@ import pandas as pd
 
 from pymc_partitions.design import Layout
 from pymc_partitions.design.alerts import warn
-from pymc_partitions.design.labels import level_label, listing, make_unique, quote
+from pymc_partitions.design.labels import level_label, listing, quote
 from pymc_partitions.design.levels import point_to_lookalike
 from pymc_partitions.design.misreads import spelling
 from pymc_partitions.design.profiles import determines, group_rows
 from pymc_partitions.design.values import locate
-from pymc_partitions.partitions.terms import Term
 from pymc_partitions.storage.levels import decode_levels, encode_levels
 from pymc_partitions.storage.syntax import Node
+from pymc_partitions.terms.grouping import Grouping, group_labels
 
 from .categories import factorize, learn_levels, unwrap
-from .covariates import Covariate
+from .covariates import Coded
 from .evaluation import Scope, describe
 from .names import output_name
 
@@ -28,7 +28,7 @@ _MAX_STORED_PAIRS = 5_000
 
 def learn_grouping(
     term: Sequence[Node], scope: Scope, listed: Mapping[str, Any], cell: np.ndarray
-) -> tuple[Term, dict[str, Any]]:
+) -> tuple[Grouping, dict[str, Any]]:
     """Find the groups of the training rows; also return their recipe."""
     nodes = [unwrap(node) for node in term]
     parts = [learn_levels(node, scope.vector(node), scope, listed) for node in nodes]
@@ -45,20 +45,8 @@ def learn_grouping(
         "groups": keys.T.tolist(),
         "cells": _cell_sets(codes, cell),
     }
-    return Term(
-        name,
-        group_labels([levels for _, levels in parts], keys.T),
-        codes=codes.astype(np.int64, copy=False),
-    ), recipe
-
-
-def group_labels(levels: Iterable[Sequence[Any]], positions: Iterable[Any]) -> tuple[str, ...]:
-    """Label the groups, given each column's levels and each group's position among them."""
-    words = [
-        np.array([level_label(level) for level in own], dtype=object)[at]
-        for own, at in zip(levels, positions, strict=True)
-    ]
-    return tuple(make_unique(map(":".join, zip(*words, strict=True))))
+    labels = group_labels([levels for _, levels in parts], keys.T)
+    return Grouping(name, labels, codes.astype(np.int64, copy=False)), recipe
 
 
 def _cell_sets(codes: np.ndarray, cell: np.ndarray) -> list[list[int]] | None:
@@ -97,8 +85,8 @@ def _refuse_respelt(node: Node, new: Sequence[Any], levels: Sequence[Any]) -> No
 
 
 def check_groupings(
-    groupings: Sequence[Term],
-    covariates: Sequence[Covariate],
+    groupings: Sequence[Grouping],
+    covariates: Sequence[Coded],
     has_noise: bool,
     layout: Layout,
     cell: np.ndarray,
@@ -127,7 +115,7 @@ def check_groupings(
             )
         for factor in layout.columns:
             is_as_many = np.count_nonzero(layout.level_counts(factor)) == size
-            if is_as_many and determines(grouping.groups, layout.codes[factor][cell]):
+            if is_as_many and determines(grouping.codes, layout.codes[factor][cell]):
                 raise ValueError(
                     f"({name}) has the same groups as {factor!r} in pool(...), so the two would "
                     "compete for one effect. Keep it in pool(...) to compare its levels, or as a "
@@ -135,15 +123,15 @@ def check_groupings(
                 )
         _warn_if_cells_fix(grouping, layout, cell)
     for one, other in combinations(groupings, 2):
-        if one.size == other.size and determines(one.groups, other.groups):
+        if one.size == other.size and determines(one.codes, other.codes):
             raise ValueError(
                 f"({one.name}) and ({other.name}) have the same groups. Remove one of them."
             )
 
 
-def _warn_if_cells_fix(grouping: Term, layout: Layout, cell: np.ndarray) -> None:
+def _warn_if_cells_fix(grouping: Grouping, layout: Layout, cell: np.ndarray) -> None:
     """Warn of groups that are made of whole cells, and so take a share of their differences."""
-    if not (factors := layout.factors_fixing(grouping.groups, cell)):
+    if not (factors := layout.factors_fixing(grouping.codes, cell)):
         return
     is_same = len(np.unique(layout.combinations(factors)[cell])) == grouping.size
     # Without replicates any block is made of whole cells, by design.

@@ -3,7 +3,7 @@
 import copy
 import difflib
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,12 @@ from pymc_partitions.design.misreads import fold
 from pymc_partitions.design.table import Table, column_names
 from pymc_partitions.families import family_named
 from pymc_partitions.storage.syntax import Node
+from pymc_partitions.terms.base import Term
+from pymc_partitions.terms.covariate import Covariate
+from pymc_partitions.terms.effect import PooledEffect
+from pymc_partitions.terms.grouping import Grouping, GroupSlopes
 
-from .covariates import Covariate, rebuild_covariate
+from .covariates import Coded, rebuild_covariate
 from .evaluation import Scope, columns_needed
 from .groupings import match_groups
 from .offsets import check_offset, sum_offsets
@@ -26,14 +30,21 @@ from .specification import RECIPE_FORMAT
 class NewRows(NamedTuple):
     """A formula's terms for new rows, in the order of the `Specification`.
 
-    `groups` has each grouping's codes, with -1 for a new group, and `slopes` its (1, row) values if
+    `groups` has each grouping's codes, with -1 for a new group, and `slopes` its values if
     it is a slope. Either is None if a column is absent, and so is `offset` if all of its are.
     """
 
-    covariates: tuple[Covariate, ...]
+    covariates: tuple[Coded, ...]
     offset: np.ndarray | None
     groups: tuple[np.ndarray | None, ...]
     slopes: tuple[np.ndarray | None, ...]
+
+    def terms(self, recipe: Mapping[str, Any]) -> Iterator[tuple[type[Term], Any, Any]]:
+        """Yield each term's kind, its part of the recipe, and its columns."""
+        for saved, own in zip(recipe["covariates"], self.covariates, strict=True):
+            yield PooledEffect if own.name in recipe.get("effects", ()) else Covariate, saved, own
+        for saved, *read in zip(recipe["groupings"], self.groups, self.slopes, strict=True):
+            yield (GroupSlopes, saved, read) if "slope" in saved else (Grouping, saved, read[:1])
 
 
 def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str] = ()) -> NewRows:
@@ -96,7 +107,7 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str]
             match_groups(term, scope) if given else None
             for term, given in zip(recipe["groupings"], is_given, strict=True)
         ),
-        slopes=tuple(slope and rebuild_covariate(slope, scope).values.T for slope in slopes),
+        slopes=tuple(slope and rebuild_covariate(slope, scope).values[:, 0] for slope in slopes),
     )
 
 

@@ -13,7 +13,7 @@ from pymc_partitions.design.rows import as_floats, read_counts
 from pymc_partitions.design.table import Table, describe_rows
 from pymc_partitions.families import Family
 from pymc_partitions.families.links import IDENTITY
-from pymc_partitions.partitions.terms import Precision
+from pymc_partitions.families.noise import Noise, Strata
 from pymc_partitions.storage.syntax import Node
 
 from .evaluation import Scope
@@ -83,10 +83,10 @@ class NoiseColumns:
 
 def read_precision(
     columns: NoiseColumns, scope: Scope, listed: Mapping[str, Any], cell: np.ndarray
-) -> tuple[Precision, dict[str, Any]]:
+) -> tuple[Noise, dict[str, Any]]:
     """Read the columns of the training rows; also return their recipe."""
     table, recipe = scope.table, columns.given()
-    found = Precision(
+    found = Noise(
         weights=read_weights(table, columns.weights) if columns.weights else None,
         counts=read_counts(table, columns.counts) if columns.counts else None,
     )
@@ -95,14 +95,14 @@ def read_precision(
     if columns.noise:
         nodes = [Node("name", name) for name in columns.noise]
         strata, recipe["strata"] = learn_grouping(nodes, scope, listed, cell)
-        sizes = np.bincount(strata.groups, None if found.variances is None else found.counts)
+        sizes = np.bincount(strata.codes, None if found.variances is None else found.counts)
         if len(sizes) == 1 or np.mean(sizes == 1) > 0.5:
             cause = "one level" if len(sizes) == 1 else "mostly levels with one row, and so no sd"
             raise ValueError(
                 f"`noise` is {listing(columns.noise)}, which has {cause}. Name columns whose "
                 "levels have several rows each; bin a measurement, for example with pd.qcut."
             )
-        found = found._replace(strata=strata)
+        found = found._replace(strata=Strata(strata.labels or (), strata.codes))
     return found, recipe
 
 
@@ -132,21 +132,21 @@ def _read_variances(table: Table, name: str, counts: np.ndarray) -> np.ndarray:
     return values
 
 
-def check_strata(precision: Precision, y: np.ndarray, cell: np.ndarray, sizes_steps: bool) -> None:
+def check_strata(noise: Noise, y: np.ndarray, cell: np.ndarray, sizes_steps: bool) -> None:
     """Look for a level of `noise` that has next to none, which matters if it `sizes_steps`."""
-    if (strata := precision.strata) is None:
+    if (strata := noise.strata) is None:
         return
-    rows = np.ones(len(y)) if precision.variances is None else np.asarray(precision.counts, float)
-    group, first = distinct_rows([strata.groups, cell])
+    rows = np.ones(len(y)) if noise.variances is None else np.asarray(noise.counts, float)
+    group, first = distinct_rows([strata.codes, cell])
     y = y - y[first][group]
     squares = rows * np.square(y - (np.bincount(group, rows * y) / np.bincount(group, rows))[group])
-    squares += (rows - 1) * (0 if precision.variances is None else precision.variances)
-    squares *= 1 if precision.weights is None else precision.weights
-    freedom = np.bincount(strata.groups, rows) - np.bincount(strata.groups[first])
+    squares += (rows - 1) * (0 if noise.variances is None else noise.variances)
+    squares *= 1 if noise.weights is None else noise.weights
+    freedom = np.bincount(strata.codes, rows) - np.bincount(strata.codes[first])
     if not len(known := np.flatnonzero(freedom >= _LEAST_FREEDOM)):
         return
-    sds = np.sqrt(np.bincount(strata.groups, squares)[known] / freedom[known])
-    level = repr(strata.labels and strata.labels[known[sds.argmin()]])
+    sds = np.sqrt(np.bincount(strata.codes, squares)[known] / freedom[known])
+    level = repr(strata.labels[known[sds.argmin()]])
     if sds.min() == 0 < sds.max():
         raise ValueError(
             f"The outcome never varies within a cell at the `noise` level {level}, so its sd there "

@@ -16,8 +16,9 @@ from pymc_partitions.design import Layout
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.profiles import determines, group_rows
 from pymc_partitions.storage.syntax import Node
+from pymc_partitions.terms.covariate import centre
 
-from .covariates import Covariate, UnseenCombinationError, holds_numbers, rebuild_covariate
+from .covariates import Coded, UnseenCombinationError, holds_numbers, rebuild_covariate
 from .evaluation import Scope, take
 
 _ENTRIES_AT_ONCE = 2**22
@@ -36,12 +37,12 @@ class _Variable(NamedTuple):
 
 
 def place_origins(
-    covariates: Sequence[Covariate],
+    covariates: Sequence[Coded],
     recipes: Sequence[dict[str, Any]],
     scope: Scope,
     layout: Layout,
     cell: np.ndarray,
-) -> tuple[Covariate, ...]:
+) -> tuple[Coded, ...]:
     """Give each covariate its `origin` and `spread`, and note its factors in its recipe."""
     read: dict[Node, Any] = {}
     used: list[list[Node]] = []
@@ -76,16 +77,6 @@ def place_origins(
         replace(c, centred=values, spread=spread)
         for c, values, spread in zip(placed, centred, spreads, strict=True)
     )
-
-
-def centre(
-    values: np.ndarray, origin: Any, recipe: Mapping[str, Any], layout: Layout, cell: np.ndarray
-) -> np.ndarray:
-    """Subtract from a term's columns their `origin` in each row's cell."""
-    origin = np.reshape(origin, (-1, values.shape[1]))
-    if len(origin) == 1:
-        return values - origin
-    return values - origin[layout.combinations(recipe["factors"])[cell]]
 
 
 def _compared(part: Node) -> Iterator[Node]:
@@ -146,7 +137,7 @@ class _Grid:
         self._rows = np.unique(mix, return_index=True)[1]
         self._counts = np.bincount(mix, counts if mixed else None)
 
-    def origin(self, covariate: Covariate, recipe: Mapping[str, Any], scope: Scope) -> np.ndarray:
+    def origin(self, covariate: Coded, recipe: Mapping[str, Any], scope: Scope) -> np.ndarray:
         """Return the term's (combination, column) values; where it has none, its means."""
         origin = np.full((len(self._cells), covariate.values.shape[1]), np.nan)
         has_rows = np.bincount(self._combination, self._layout.n) > 0

@@ -3,20 +3,20 @@
 import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_partitions.design import Design, layout_of, rows_of
+from pymc_partitions.design import Design, rows_of
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import listing, quote
 from pymc_partitions.design.profiles import determines
-from pymc_partitions.partitions.terms import Term
 from pymc_partitions.storage.syntax import Node
+from pymc_partitions.terms.effect import PooledEffect
+from pymc_partitions.terms.grouping import GroupSlopes
 
 from .categories import learn_levels, unwrap
-from .covariates import Covariate, holds_numbers, learn_covariates, rebuild_covariate
+from .covariates import Coded, holds_numbers, learn_covariates, rebuild_covariate
 from .evaluation import Scope
 from .groupings import learn_grouping
 from .terms import Slopes
@@ -38,7 +38,7 @@ def spread_of(values: np.ndarray, counts: np.ndarray | None) -> float:
 
 def learn_slopes(
     slopes: Slopes, scope: Scope, listed: Mapping[str, Any], cell: np.ndarray
-) -> Iterator[tuple[Term, dict[str, Any]]]:
+) -> Iterator[tuple[GroupSlopes, dict[str, Any]]]:
     """Yield a grouping for each column of the slopes, and its recipe."""
     groups, saved = learn_grouping(slopes.groups, scope, listed, cell)
     group, lacks_reference = groups.name.removeprefix("1|"), not slopes.has_intercept
@@ -52,14 +52,14 @@ def learn_slopes(
             name, values = f"{found.name}{label.replace('/', ' ')}|{group}", found.values[:, 0]
             if not np.ptp(values):
                 raise ValueError(f"The slope ({name}) is of a constant. Write (1|{group}) alone.")
-            if slopes.has_intercept and determines(groups.groups, values):
+            if slopes.has_intercept and determines(groups.codes, values):
                 warn(
                     f"{found.name} never varies within a level of {group}, so ({name}) is no "
                     f"slope: it only lets the spread of (1|{group}) depend on it. If that is "
                     f"not meant, write (1|{group}) alone."
                 )
             spread = spread_of(values, scope.counts)
-            term = replace(groups, name=name, values=values[None], spread=spread)
+            term = GroupSlopes(name, groups.labels, groups.codes, values, spread)
             yield term, saved | {"name": name, "slope": own}
 
 
@@ -83,7 +83,7 @@ def order_treatment(node: Node, scope: Scope, listed: Mapping[str, Any]) -> dict
 
 
 def warn_of_shared_effect(
-    treatment: Covariate, node: Node, others: Iterable[tuple[Covariate, Mapping[str, Any]]]
+    treatment: Coded, node: Node, others: Iterable[tuple[Coded, Mapping[str, Any]]]
 ) -> None:
     """Warn of terms that read the treatment and move with it, so that they take of its effect."""
     for other, recipe in others:
@@ -99,7 +99,7 @@ def warn_of_shared_effect(
             )
 
 
-def pooled_effect(treatment: Covariate, design: Design, counts: np.ndarray | None) -> Term:
+def pooled_effect(treatment: Coded, design: Design, counts: np.ndarray | None) -> PooledEffect:
     """Return the term of a treatment whose effect is pooled over the cells of `design`."""
     if treatment.values.shape[1] > 1:
         raise ValueError(
@@ -109,7 +109,7 @@ def pooled_effect(treatment: Covariate, design: Design, counts: np.ndarray | Non
         )
     what = f"{treatment.labels[0]} against the other level" if treatment.labels else "one more unit"
     _log.info("The effect of %s is that of %s.", treatment.name, what)
-    values, labels = treatment.centred.T, tuple(layout_of(design).cell_labels)
+    values = treatment.centred[:, 0]
     # Two sds apart, as the arms of a balanced trial are.
-    spread = 2 * spread_of(values[0], counts)
-    return Term(treatment.name, labels, values, rows_of(design).cell, spread, design)
+    spread = 2 * spread_of(values, counts)
+    return PooledEffect(treatment.name, None, rows_of(design).cell, design, values, spread)

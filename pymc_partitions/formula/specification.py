@@ -9,16 +9,15 @@ import numpy as np
 from pymc_partitions.design import Design, layout_of, rows_of
 from pymc_partitions.design.arguments import read_levels
 from pymc_partitions.families import Family, family_named
-from pymc_partitions.partitions.terms import (
-    NOISE_FREEDOM,
-    NOISE_PRECISION,
-    NOISE_SD,
-    Precision,
-    Term,
-)
+from pymc_partitions.families.noise import Noise
+from pymc_partitions.partitions.terms import NOISE_FREEDOM, NOISE_PRECISION, NOISE_SD
+from pymc_partitions.terms.base import Term
+from pymc_partitions.terms.covariate import Covariate
+from pymc_partitions.terms.effect import PooledEffect
+from pymc_partitions.terms.grouping import Grouping
 
 from .collinearity import refuse_collinear
-from .covariates import Covariate, learn_covariates
+from .covariates import Coded, learn_covariates
 from .evaluation import Scope
 from .factors import build_design
 from .groupings import check_groupings, learn_grouping
@@ -50,18 +49,18 @@ class Specification:
     trials: np.ndarray | None
     offset: np.ndarray | None
     event: str | None
-    covariates: tuple[Covariate, ...]
-    groupings: tuple[Term, ...]
+    covariates: tuple[Coded, ...]
+    groupings: tuple[Grouping, ...]
     recipe: dict[str, Any]
     dropped: int = 0
-    effects: tuple[Term, ...] = ()
-    precision: Precision = field(default_factory=Precision)
+    effects: tuple[PooledEffect, ...] = ()
+    noise: Noise = field(default_factory=Noise)
 
     @property
     def terms(self) -> list[Term]:
         pooled = [term.name for term in self.effects]
         plain = (c for c in self.covariates if c.name not in pooled)
-        slopes = (Term(c.name, c.labels, c.centred.T, spread=c.spread) for c in plain)
+        slopes = (Covariate(c.name, c.labels, c.centred.T, c.spread) for c in plain)
         return [*self.effects, *slopes, *self.groupings]
 
 
@@ -107,8 +106,8 @@ def specify(
     listed = read_levels(levels, list(scope.table.columns), "the formula")
     design = build_design(terms.pool, data, scope.table, listed, control, columns.counts)
     layout, cell = layout_of(design), rows_of(design).cell
-    precision, noise_recipe = read_precision(columns, scope, listed, cell)
-    scope.counts = precision.counts
+    noise, noise_recipe = read_precision(columns, scope, listed, cell)
+    scope.counts = noise.counts
     for treatment in terms.effects:
         listed = {**listed, **order_treatment(treatment, scope, listed)}
 
@@ -122,7 +121,7 @@ def specify(
     refuse_collinear(covariates, covariate_recipes, cell, np.bincount(cell, None, layout.n_cells))
     covariates = place_origins(covariates, covariate_recipes, scope, layout, cell)
     learnt = [learn_grouping(term, scope, listed, cell) for term in terms.groupings]
-    has_noise = likelihood.has_noise and precision.variances is None
+    has_noise = likelihood.has_noise and noise.variances is None
     check_groupings([grouping for grouping, _ in learnt], covariates, has_noise, layout, cell)
     slopes = (pair for own in terms.slopes for pair in learn_slopes(own, scope, listed, cell))
     learnt += {term.name: (term, saved) for term, saved in slopes}.values()
@@ -139,7 +138,7 @@ def specify(
             else build_design(pool, data, scope.table, listed, None, columns.counts)
         )
         column = by_name[output_name(treatment)]
-        effects.append(pooled_effect(column, own, precision.counts))
+        effects.append(pooled_effect(column, own, noise.counts))
         warn_of_shared_effect(column, treatment, zip(covariates, covariate_recipes, strict=True))
     recipe = {
         "format": RECIPE_FORMAT,
@@ -165,5 +164,5 @@ def specify(
         recipe=recipe,
         dropped=scope.table.n_dropped,
         effects=tuple(effects),
-        precision=precision,
+        noise=noise,
     )

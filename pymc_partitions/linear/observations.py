@@ -13,21 +13,22 @@ from pymc_partitions.design import Layout
 from pymc_partitions.families import Family
 from pymc_partitions.families.base import SIGMA, Calibration
 from pymc_partitions.families.links import IDENTITY
+from pymc_partitions.families.noise import Noise
 from pymc_partitions.linear import tuning
-from pymc_partitions.partitions.terms import NOISE_PRECISION, Precision, Term
+from pymc_partitions.partitions.terms import NOISE_PRECISION
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Covariates and effects are zero where the cell means are taken."""
+    """The `terms` are those of `terms/`, and are zero where the cell means are taken."""
 
     family: Family
     cell: NDArray
     y: NDArray
     trials: NDArray | None = None
     offset: NDArray | None = None
-    terms: Sequence[Term] = ()
-    precision: Precision = field(default_factory=Precision)
+    terms: Sequence[Any] = ()
+    noise: Noise = field(default_factory=Noise)
 
     @cached_property
     def events(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
@@ -42,30 +43,30 @@ class Observations:
     @cached_property
     def weight(self) -> NDArray:
         """The precision of each row, in that of a single one with a weight of 1."""
-        weights, counts = self.precision.weights, self.precision.counts
+        weights, counts = self.noise.weights, self.noise.counts
         ones = np.ones(len(self.y))
         return (ones if weights is None else weights) * (1 if counts is None else counts)
 
     @cached_property
     def sizes(self) -> NDArray:
         """How many rows' noise each row tells of: a mean without its variance, one's."""
-        own = self.precision
+        own = self.noise
         return np.ones(len(self.y)) if own.variances is None else np.asarray(own.counts, float)
 
     @cached_property
     def within(self) -> NDArray:
         """The weighted squares within each aggregated row."""
-        variances, sizes = self.precision.variances, self.sizes
+        variances, sizes = self.noise.variances, self.sizes
         return 0 * sizes if variances is None else self.weight / sizes * (sizes - 1) * variances
 
     def calibrate(self) -> Calibration:
         """Return what the priors are scaled by: for aggregated rows, what the raw ones give."""
         _, y, n, offset = self.events
-        if self.precision.weights is None and self.precision.counts is None:
+        if not self.noise.is_weighted:
             return self.family.calibrate(y, n, offset)
         center, unit, size = self.family.calibrate(y, self.weight, offset)
         unit = math.sqrt(unit**2 + self.within.sum() / self.weight.sum())
-        counts = self.precision.counts
+        counts = self.noise.counts
         return Calibration(center, unit, size if counts is None else float(counts.sum()))
 
     def amounts(self, layout: Layout) -> dict[str, NDArray]:
@@ -89,12 +90,12 @@ class Observations:
 
     def given(self, values: Mapping[str, Any], constant: Any = lambda x: x) -> dict[str, Any]:
         """Return the family's unknowns, with each row's own sigma, from arrays or tensors."""
-        found, strata = {name: values[name] for name in self.family.unknowns}, self.precision.strata
-        if self.precision.weights is not None or self.precision.counts is not None:
+        found, strata = {name: values[name] for name in self.family.unknowns}, self.noise.strata
+        if self.noise.is_weighted:
             found[SIGMA] = found[SIGMA] * constant(self.weight**-0.5)
         if strata is not None:
-            found[SIGMA] = found[SIGMA] * strata.part(
-                values[NOISE_PRECISION] ** -0.5, constant=constant
+            found[SIGMA] = (
+                found[SIGMA] * (values[NOISE_PRECISION] ** -0.5)[..., constant(strata.codes)]
             )
         return found
 
@@ -112,7 +113,7 @@ class Observations:
             for term in self.terms:
                 eta += term.part(own[term.variable], kept)
             out[at, kept] = family.kernel(y, n, eta, given) + family.remainder(y, n, given)
-            if (variances := self.precision.variances) is not None:
+            if (variances := self.noise.variances) is not None:
                 single = given[SIGMA] ** 2 * self.sizes
                 spread = variances / single + np.log(2 * np.pi * single)
                 out[at] -= 0.5 * ((self.sizes - 1) * spread + np.log(self.sizes))

@@ -1,21 +1,22 @@
 """A whole model on arrays: the rows, their family, and the prior on every coefficient and scale."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from pymc_partitions.design import Layout, layout_of
-from pymc_partitions.design.profiles import determines, distinct_rows
+from pymc_partitions.design import Layout
 from pymc_partitions.families.base import SIGMA, Calibration
-from pymc_partitions.families.distributions import HalfNormal, LogNormal, ScalePrior
+from pymc_partitions.families.distributions import HalfNormal, ScalePrior
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
-from pymc_partitions.linear.basis import Basis, PoolBasis, StepBasis
+from pymc_partitions.linear.columns import Columns, Dense, Grouped, Pooled
 from pymc_partitions.linear.correction import Approximation, TrueLikelihood
 from pymc_partitions.linear.likelihood import Points
 from pymc_partitions.linear.mixture import Mixture
@@ -23,29 +24,19 @@ from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior, Priors
 from pymc_partitions.linear.products import CrossProducts
-from pymc_partitions.linear.rows import Indexed, SparseRows
+from pymc_partitions.linear.rows import SparseRows
 from pymc_partitions.linear.scales import Scales, Sd
-from pymc_partitions.linear.step_prior import (
-    EffectSteps,
-    StepPrior,
-    Stratum,
-    group_stratum,
-    row_stratum,
-    typical_step,
-)
+from pymc_partitions.linear.step_prior import Stratum, group_stratum, row_stratum
 from pymc_partitions.linear.target import Target
 from pymc_partitions.linear.views import find_views
-from pymc_partitions.partitions.terms import NOISE_FREEDOM, Term
+from pymc_partitions.partitions.terms import NOISE_FREEDOM
 
-COVARIATE_SD = 2.5
-"""In units, for one `spread` of the covariate."""
-# Two strata's sds then differ by less than a factor of 1.5 about half the time.
-_NOISE_FREEDOM = LogNormal(math.log(6.0), 1.2)
 _LEAST_NOISE = 1e-5
+_Form = TypeVar("_Form")
 
 
 class Regression:
-    """The step prior, or independent pools, beside covariates, groups and pooled effects.
+    """The sum of some terms of `terms/`: the `cells`, and those of the observed rows.
 
     The predictor is `center` plus the coefficients' part, and every prior scales with `unit`.
     Those and the study's `size` come from the outcome, unless they are `fixed`, as a calibration
@@ -54,7 +45,7 @@ class Regression:
 
     def __init__(
         self,
-        layout: Layout,
+        cells: Any,
         observed: Observations,
         *,
         priors: Priors | None,
@@ -62,103 +53,75 @@ class Regression:
         fixed: Calibration | None = None,
     ) -> None:
         self.observed, self.family, self.priors = observed, observed.family, priors
-        counts = layout.n if self.family.is_normal else None
-        self.basis: Basis = (
-            StepBasis(layout, order, alike=True) if priors else PoolBasis(layout, counts)
-        )
-        self._covariates = [term for term in observed.terms if term.codes is None]
-        self._groupings = {term.scale: term for term in observed.terms if term.scale}
-        self.effects = {
-            term: StepBasis(layout_of(term.design), order, switched=True)
-            for term in observed.terms
-            if term.design
-        }
-        columns = [x for term in self._covariates for x in _standard(term)]
-        self.rows = SparseRows(
-            (Indexed(observed.cell), *(_indexed(term, _standard(term)) for term in self.effects)),
-            np.reshape(columns, (len(columns), len(observed.y))),
-            tuple(_indexed(term, term.values) for term in self._groupings.values()),
-        )
-        sizes, bases = [term.size for term in self._groupings.values()], [*self.effects.values()]
-        n_others = len(columns) + sum(basis.n_columns for basis in (self.basis, *bases))
-        nest = self.rows.cheapest_nest(sizes, n_others)
-        self.predictor = Predictor.cheapest(self.basis, len(columns), sizes, nest, bases)
+        self.cells, self.terms, self.order = cells, (cells, *observed.terms), order
+        self.layout: Layout = cells.layout
         self.center, self.unit, self.size = fixed or observed.calibrate()
+        self.columns: dict[Any, Sequence[Columns]] = {t: t.columns(self) for t in self.terms}
+        self.pools, dense, groups = self._of(Pooled), self._of(Dense), self._of(Grouped)
+        self.basis, *effects = (own.basis for own in self.pools)
+        self.rows = SparseRows(
+            tuple(own.rows for own in self.pools),
+            np.reshape([own.values for own in dense], (len(dense), len(observed.y))),
+            tuple(own.rows for own in groups),
+        )
+        sizes = [own.size for own in groups]
+        n_others = len(dense) + sum(own.basis.n_columns for own in self.pools)
+        nest = self.rows.cheapest_nest(sizes, n_others)
+        self.predictor = Predictor.cheapest(self.basis, len(dense), sizes, nest, effects)
+        self.scales = self._scales([own.sd for own in dense] + [own.sd for own in groups])
+        self.places = self._places([*groups, *dense, *self.pools])
         with one_blas_thread():
             self.target = self._first_target()
 
+    def _of(self, form: type[_Form]) -> list[_Form]:
+        return [own for each in self.columns.values() for own in each if isinstance(own, form)]
+
+    def _places(self, columns: Sequence[Columns]) -> dict[Any, NDArray]:
+        """Return where each term's coefficients lie among the predictor's."""
+        predictor, every = self.predictor, np.arange(self.predictor.size)
+        places = [*predictor.groups, *every[predictor.covariates, None]]
+        at = dict(zip(columns, places + [every[span] for span in predictor.spans], strict=True))
+        owners = {own: term for term, each in self.columns.items() for own in each}
+        terms = dict.fromkeys(owners[own] for own in columns)
+        return {term: np.concatenate([at[own] for own in self.columns[term]]) for term in terms}
+
     @cached_property
-    def _strata(self) -> list[tuple[Stratum, NDArray | None]]:
+    def strata(self) -> list[tuple[Stratum, NDArray | None]]:
         """The sources of noise, each with its rows' units."""
-        observed, layout, kept = self.observed, self.basis.layout, self.observed.events[0]
+        observed, layout, kept = self.observed, self.layout, self.observed.events[0]
         sd = Sd(self.unit**2)
         if self.family.has_noise:
-            weighted = observed.precision.weights is not None
+            weighted = observed.noise.weights is not None
             sd = Sd.of(SIGMA, math.sqrt(self.size / observed.weight.sum()) if weighted else 1.0)
-        found: list[tuple[Stratum, NDArray | None]] = [(row_stratum(layout, sd, self.size), None)]
-        for name, (codes, values) in zip(self._groupings, self.rows.groups, strict=True):
-            sources = [(1.0, codes)]
-            if values is not None:
-                sources = [(np.average(values, weights=observed.precision.counts), codes)]
-                # A slope along a factor is as a grouping of each group's levels.
-                if determines(observed.cell, values):
-                    spread = math.sqrt(2) * self._groupings[name].spread
-                    sources.append((spread, distinct_rows([codes, values])[0]))
-            for factor, units in sources:
-                rows = observed.cell[kept], units[kept]
-                found.append((group_stratum(layout, Sd.of(name, float(factor)), *rows), units))
-        return found
+        return [(row_stratum(layout, sd, self.size), None)] + [
+            (group_stratum(layout, own, observed.cell[kept], units[kept]), units)
+            for term in self.terms
+            for own, units in term.strata(observed)
+        ]
 
-    @cached_property
-    def step_prior(self) -> StepPrior | None:
-        if self.priors is None or not isinstance(self.basis, StepBasis):
-            return None
-        return StepPrior.of(self.basis, self.unit, [own for own, _ in self._strata], self.priors)
-
-    def effect_prior(self, term: Term) -> StepPrior:
-        """Return the prior of a pooled effect, per `spread` of its values."""
-        assert self.priors is not None
-        values = _standard(term)[0]
-        own = [s for s, units in self._strata if units is None or determines(units, values)]
-        unit = typical_step((), own) if self.priors.step is None else Sd(self.priors.step**2)
-        law = EffectSteps(term.name, self.priors.interaction)
-        return StepPrior(law, (unit,), (0,) * len(self.effects[term].kinds))
-
-    @cached_property
-    def scales(self) -> Scales:
-        observed, unit, noise, steps = self.observed, self.unit, Sd(1.0), self.step_prior
+    def _scales(self, unpooled: list[Sd]) -> Scales:
+        observed, noise, (main, *effects) = self.observed, Sd(1.0), self.pools
         known: dict[str, ScalePrior] = {}
-        if steps is not None:
-            terms = steps.terms
-        elif self.family.is_normal:
-            terms = [Sd.of(SIGMA, math.sqrt(len(observed.y)))]
-        else:
-            terms = [Sd(unit**2)]
         if self.family.has_noise:
             single = math.sqrt(observed.weight.sum() / observed.sizes.sum())
-            known[SIGMA], noise = HalfNormal(unit * single), Sd.of(SIGMA)
+            known[SIGMA], noise = HalfNormal(self.unit * single), Sd.of(SIGMA)
         known |= {name: parameter.prior for name, parameter in self.family.parameters.items()}
-        if observed.precision.strata is not None:
-            known[NOISE_FREEDOM] = _NOISE_FREEDOM
-        known |= {k: HalfNormal(unit / float(term.spread)) for k, term in self._groupings.items()}
-        effects = [(self.effect_prior(term), basis) for term, basis in self.effects.items()]
-        terms += [sd for prior, _ in effects for sd in prior.terms]
-        terms += [Sd((COVARIATE_SD * unit) ** 2)] * len(self.rows.covariates)
-        terms += [Sd.of(name) for name in self._groupings]
-        orders = [len(kind) for kind in self.basis.kinds]
-        laws = [(prior.law, basis.kind_orders) for prior, basis in effects]
-        return Scales(known, terms, noise, steps.law if steps else None, orders, effects=laws)
+        known |= observed.noise.scales
+        for term in self.terms:
+            known |= term.scales(self.unit)
+        sds = [sd for own in self.pools for sd in own.sds] + unpooled
+        law, orders = main.prior.law if main.prior else None, [*map(len, self.basis.kinds)]
+        laws = [(x.prior.law, np.array([*map(len, x.basis.kinds)])) for x in effects if x.prior]
+        return Scales(known, sds, noise, law, orders, effects=laws)
+
+    def take(self, term: Any, coefficients: NDArray) -> NDArray:
+        """Return a term's own of the (draw, column) coefficients."""
+        return coefficients.take(self.places[term], axis=1)
 
     def by_term(self, coefficients: NDArray) -> dict[str, NDArray]:
-        """Return each term's (draw, coefficient) values, in the units of the user's columns."""
-        groups = zip(self._groupings.values(), self.predictor.groups, strict=True)
-        found = {term.variable: coefficients.take(own, axis=1) for term, own in groups}
-        first = self.predictor.covariates.start
-        for term in self._covariates:
-            found[term.name] = coefficients[:, first : (first := first + term.size)] / term.spread
-        for (term, basis), span in zip(self.effects.items(), self.predictor.spans[1:], strict=True):
-            found[term.variable] = basis.means(coefficients[:, span]) / term.spread
-        return found
+        """Return the draws of the terms' variables, in the units of the user's columns."""
+        named = (term.named(self, self.take(term, coefficients)) for term in self.places)
+        return {name: values for own in named for name, values in own.items()}
 
     def predict(self, coefficients: NDArray) -> NDArray:
         """Return the (draw, row) predictor, with the centre and the offset."""
@@ -167,8 +130,8 @@ class Regression:
 
     def _first_target(self) -> Target:
         rule = {"pooling": self.priors.pooling} if self.priors else {"penalty": 1.0}
-        effects = [basis.groupings for basis in self.effects.values()]
-        prior = PartitionPrior(self.basis.layout, self.basis.groupings, effects=effects, **rule)
+        effects = [own.basis.groupings for own in self.pools[1:]]
+        prior = PartitionPrior(self.layout, self.basis.groupings, effects=effects, **rule)
         is_normal = self.family.is_normal or self.family.tails
         return self._normal_target(prior) if is_normal else self._approximate_target(prior)
 
@@ -177,17 +140,14 @@ class Regression:
         weight, sizes, net = observed.weight, observed.sizes, observed.y - self.center
         if observed.offset is not None:
             net -= observed.offset
-        total, mixture, strata = weight * net, None, observed.precision.strata
+        total, mixture, strata = weight * net, None, observed.noise.strata
         if self.family.tails or strata is not None:
             tails, by_stratum = self.family.tails and names.index(self.family.tails), None
             if strata is not None:
-                codes = strata.groups
+                codes = strata.codes
                 by_stratum = names.index(NOISE_FREEDOM), codes, np.bincount(codes, sizes)
             values = weight, net, observed.within
             mixture = Mixture.of(self.predictor, self.rows, values, tails or None, by_stratum)
-        has_weights = (
-            observed.precision.weights is not None or observed.precision.counts is not None
-        )
         target = Target(
             self.predictor,
             prior,
@@ -195,7 +155,7 @@ class Regression:
             CrossProducts(self.predictor, self.rows)(weight[None], total[None]),
             n_rows=sizes.sum(),
             squares=float(total @ net + observed.within.sum()),
-            constant=0.5 * sizes @ np.log(weight / sizes) if has_weights else 0.0,
+            constant=0.5 * sizes @ np.log(weight / sizes) if observed.noise.is_weighted else 0.0,
             mixture=mixture,
         )
         _check_noise(target)
@@ -230,14 +190,6 @@ class Regression:
             gain = approximation.errors(points).sum(axis=1)
             typical[:] = tried[np.argmax(gain + self.scales.log_density(tried, np.zeros(1)))]
         return not np.array_equal(typical, before)
-
-
-def _standard(term: Term) -> NDArray:
-    return term.values / np.reshape(term.spread, (-1, 1))
-
-
-def _indexed(term: Term, values: NDArray | None) -> Indexed:
-    return Indexed(term.groups, None if values is None else values[0])
 
 
 def _check_noise(target: Target) -> None:

@@ -1,6 +1,5 @@
 """`predict`: means and intervals for new rows, from a result alone."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,15 @@ from numpy.typing import ArrayLike, NDArray
 from pymc_partitions.annealing.arguments import generator, one_of, probability
 from pymc_partitions.design.table import Table
 from pymc_partitions.families.base import SIGMA
-from pymc_partitions.formula.groupings import group_labels
 from pymc_partitions.formula.new_rows import read_new_noise, read_new_rows
-from pymc_partitions.formula.reference import centre
-from pymc_partitions.partitions.terms import NOISE_FREEDOM, NOISE_PRECISION, Term
+from pymc_partitions.partitions.terms import NOISE_FREEDOM, NOISE_PRECISION
 from pymc_partitions.results.scales import figures
 from pymc_partitions.results.support import prior_shares, rests_on
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
-from pymc_partitions.storage.levels import decode_levels
 from pymc_partitions.storage.reading import Result
 from pymc_partitions.storage.syntax import parse
+from pymc_partitions.terms.base import Request, Term
+from pymc_partitions.terms.grouping import saved_labels
 
 _CHUNK = 2**22
 
@@ -136,33 +134,9 @@ class _Predictor:
             raise ValueError(
                 f"`new_rows` lacks the columns of the offset in {formula.formula!r}. Add them."
             )
-        for own, saved in zip(rows.covariates, recipe["covariates"], strict=True):
-            centred = centre(own.values, formula.covariates[own.name], saved, result.layout, cell)
-            if (pool := result.effects.get(own.name)) and pool.effect:
-                at, drawn = pool.layout.cell_index(table), pool.posterior.drawn_means
-                self._terms.append((Term(own.name, None, centred.T, at), drawn))
-                self.is_untried |= (pool.size[at] == 0) | ~pool.effect.has_tried(at, centred[:, 0])
-                continue
-            slopes = result.draws(own.name, own.labels)
-            self._terms.append(
-                (Term(own.name, own.labels, centred.T), slopes.reshape(len(slopes), -1))
-            )
-        for saved, codes, values in zip(recipe["groupings"], rows.groups, rows.slopes, strict=True):
-            if codes is None and not is_noisy:
-                continue
-            if "slope" in saved and values is None:
-                raise ValueError(
-                    f"A new group's slope, ({saved['name']}), needs {saved['slope']['name']}, "
-                    "which `new_rows` lacks. Add it."
-                )
-            labels = _labels(saved)
-            codes = np.full(len(cell), -1) if codes is None else codes
-            sd = result.draws(formula.groupings[saved["name"]])
-            # New groups have the code -1. Rows are summarised one by one, so they can share a draw.
-            effects = result.draws(saved["name"], labels), sd * rng.normal(size=len(sd))
-            self._terms.append(
-                (Term(saved["name"], labels, values, codes), np.column_stack(effects))
-            )
+        request = Request(result, formula, table, cell, is_noisy, rng, self.is_untried)
+        found = (kind.anew(saved, columns, request) for kind, saved, columns in rows.terms(recipe))
+        self._terms = [own for own in found if own is not None]
 
     def means(self, rows: slice) -> NDArray:
         means = self._result.posterior.drawn_means.take(self._cell[rows], axis=1)
@@ -192,10 +166,6 @@ def _read_trials(trials: Any, table: Any, n_rows: int) -> NDArray:
     return np.broadcast_to(values.astype(np.int64), n_rows)
 
 
-def _labels(recipe: Mapping[str, Any]) -> tuple[str, ...]:
-    return group_labels(map(decode_levels, recipe["levels"]), recipe["groups"])
-
-
 class _Noise:
     """The draws of the family's unknowns, with each new row's own sigma."""
 
@@ -211,7 +181,7 @@ class _Noise:
             self._given = {name: result.draws(name)[:, None] for name in result.likelihood.unknowns}
         if codes is not None:
             half = result.draws(NOISE_FREEDOM) / 2
-            own = result.draws(NOISE_PRECISION, _labels(recipe["noise"]["strata"]))
+            own = result.draws(NOISE_PRECISION, saved_labels(recipe["noise"]["strata"]))
             self._strata = np.column_stack([own, rng.gamma(half, 1 / half) + 1e-200]), codes
 
     def given(self, rows: slice) -> dict[str, NDArray]:

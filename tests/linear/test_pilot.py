@@ -5,11 +5,6 @@ import pandas as pd
 from scipy.special import expit
 
 import pymc_partitions as pmp
-from pymc_partitions.design import layout_of
-from pymc_partitions.families import FAMILIES
-from pymc_partitions.linear.observations import Observations
-from pymc_partitions.linear.priors import Priors
-from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.moves import Mover
 from pymc_partitions.linear.smc.pilot import _drop_lost
 
@@ -28,8 +23,8 @@ def test_a_strong_pure_interaction_in_rates_mixes_well():
 
 def test_a_pilot_far_out_along_a_separated_cell_does_not_replace_the_others():
     cell, rng = np.arange(12) % 3, np.random.default_rng(0)
-    observed = Observations(FAMILIES["bernoulli"], cell, 1.0 * (cell == 2))
-    target = Regression(layout_of(pmp.Design({"a": cell}, "a")), observed, priors=Priors()).target
+    model = pmp.build_model("y ~ pool(a)", {"a": cell, "y": cell == 2}, family="bernoulli")
+    target = model.block._target
     mover, finest = Mover(target), np.tile(target.groupings.position, (6, 1))
     states = mover.states(finest, np.tile([3.0, 0.0], (6, 1)), rng)
     # Of many far-out draws, the one that the approximation underrates most.

@@ -87,7 +87,7 @@ class BuiltBlock:
     def log_likelihood(self, posterior: Mapping[str, Any]) -> NDArray:
         """Return the (draw, row) log likelihood of a posterior's draws, with nothing to compile."""
         regression = self._regression
-        names = [*(rv.name for rv in self.variables), *(t.variable for t in regression.effects)]
+        names = {rv.name for rv in self.variables} | {t.variable for t in regression.observed.terms}
         values = {name: np.concatenate(np.asarray(posterior[name])) for name in names}
         return regression.observed.log_likelihood(cell_links(regression, values), values)
 

@@ -7,44 +7,46 @@ from scipy.stats import chi2
 from pymc_partitions.design import Layout
 from pymc_partitions.design.profiles import determines
 from pymc_partitions.families.links import IDENTITY
+from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.priors import NO_EFFECT, effect_pooling
 from pymc_partitions.linear.regression import Regression
-from pymc_partitions.model.linear.naming import PARTITION, EffectNames
-from pymc_partitions.partitions.terms import Term
 from pymc_partitions.storage.effect_record import EffectRecord
+
+from .cells import PARTITION, Pool
 
 _CLEARLY = 1e-3
 # A number's effect on the outcome's scale is a slope, taken over this share of its spread.
 _NUDGE = 1e-4
 
 
-def effect_record(regression: Regression, term: Term) -> EffectRecord:
-    observed, basis, main = regression.observed, regression.effects[term], regression.basis.layout
-    assert term.values is not None
-    layout, cell, values = basis.layout, term.groups, term.values[0]
-    size = _sizes(observed)
+def effect_record(
+    regression: Regression, term: Pool, partition: str, values: NDArray, spread: float
+) -> EffectRecord:
+    observed, main, basis = regression.observed, regression.layout, term.pooled(regression).basis
+    layout, cell, size = term.layout, term.codes, _sizes(observed)
+    assert isinstance(basis, StepBasis)
     total, centre = np.bincount(cell, size, layout.n_cells), _means(values, size, cell, layout)
     variance = _means(np.square(values - centre[cell]), size, cell, layout)
-    sd = np.where(variance > (1e-9 * term.spread) ** 2, np.sqrt(variance), 0.0)
+    sd = np.where(variance > (1e-9 * spread) ** 2, np.sqrt(variance), 0.0)
     has_arms = len(arms := np.unique(values)) == 2
-    low, high = arms if has_arms else np.array([-_NUDGE, _NUDGE]) * term.spread
+    low, high = arms if has_arms else np.array([-_NUDGE, _NUDGE]) * spread
     overlap = None
     if layout.cell_labels != main.cell_labels:
         pairs, pair = np.unique(cell * main.n_cells + observed.cell, return_inverse=True)
         overlap = [own.tolist() for own in (*divmod(pairs, main.n_cells), np.bincount(pair, size))]
     return EffectRecord(
-        EffectNames.of(term).partition,
+        partition,
         layout,
         term.variable,
         layout.n,
-        np.where(sd > 0, _raw_effects(observed, term, layout, low, high), np.nan),
+        np.where(sd > 0, _raw_effects(observed, term, values, low, high), np.nan),
         treatment=term.name,
         beside=PARTITION,
         order=basis.order,
         has_arms=has_arms,
         overlap=overlap,
-        warnings=_confounding(observed, term, layout, main),
+        warnings=_confounding(regression, term, values),
         size=total,
         treatment_mean=centre,
         treatment_sd=sd,
@@ -57,7 +59,7 @@ def effect_record(regression: Regression, term: Term) -> EffectRecord:
 
 def _people(observed: Observations) -> NDArray:
     """Return how many units each row stands for."""
-    given = (observed.trials, observed.precision.counts, np.ones(len(observed.y)))
+    given = (observed.trials, observed.noise.counts, np.ones(len(observed.y)))
     return next(own for own in given if own is not None)
 
 
@@ -74,17 +76,17 @@ def _means(values: NDArray, weight: NDArray, cell: NDArray, layout: Layout) -> N
 
 
 def _raw_effects(
-    observed: Observations, term: Term, layout: Layout, low: float, high: float
+    observed: Observations, term: Pool, values: NDArray, low: float, high: float
 ) -> NDArray:
     """Fit a line to each cell's rows, and compare its ends on the link scale."""
-    assert term.values is not None
-    cell, link, y, size = term.groups, observed.family.link, observed.y, _sizes(observed)
+    link, y, size = observed.family.link, observed.y, _sizes(observed)
+    cell, layout = term.codes, term.layout
     if observed.amounts(layout):
         y = y / np.where(size > 0, size, 1)
     elif link is IDENTITY and observed.offset is not None:
         y = y - observed.offset
-    centre, level = (_means(own, size, cell, layout) for own in (term.values[0], y))
-    x = term.values[0] - centre[cell]
+    centre, level = (_means(own, size, cell, layout) for own in (values, y))
+    x = values - centre[cell]
     with np.errstate(all="ignore"):
         slope = _means(x * y, size, cell, layout) / _means(x * x, size, cell, layout)
         if link is IDENTITY:
@@ -95,22 +97,22 @@ def _raw_effects(
     return np.where(np.isfinite(raw), raw, np.nan)
 
 
-def _confounding(observed: Observations, term: Term, layout: Layout, main: Layout) -> list[str]:
+def _confounding(regression: Regression, term: Pool, values: NDArray) -> list[str]:
     """Look for factors of the effect that foretell the treatment, beyond what the baseline has."""
-    assert term.values is not None
-    intercepts = [own.groups for own in observed.terms if own.scale and own.values is None]
+    observed, main, rows = regression.observed, regression.layout, regression.rows
+    intercepts = [own.codes for own in rows.groups if own.values is None]
     left_out = {
-        name: codes[term.groups]
-        for name, codes in layout.codes.items()
+        name: codes[term.codes]
+        for name, codes in term.layout.codes.items()
         if name not in main.columns
-        and not any(determines(groups, codes[term.groups]) for groups in intercepts)
+        and not any(determines(groups, codes[term.codes]) for groups in intercepts)
     }
     if not left_out:
         return []
     weight, cell = _people(observed), observed.cell
-    others = (own.values for own in observed.terms if own.codes is None)
-    columns = [term.values[0], *(x for values in others if values is not None for x in values)]
-    net = np.column_stack([x - _means(x, weight, cell, main)[cell] for x in columns])
+    net = np.column_stack(
+        [x - _means(x, weight, cell, main)[cell] for x in (values, *rows.covariates)]
+    )
     scaled = net * np.sqrt(weight)[:, None]
     rest = net[:, 0] - net[:, 1:] @ np.linalg.lstsq(scaled[:, 1:], scaled[:, 0], rcond=None)[0]
     variance, found = np.average(np.square(rest), weights=weight), []
