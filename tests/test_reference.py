@@ -19,7 +19,7 @@ if not FOLDER.is_dir():
 CASES = json.loads((FOLDER / "cases.json").read_text())
 # The paper's model over-pools most of these tables. The tests are of its samplers.
 MISFIT = "The model pools levels that differ"
-pytestmark = pytest.mark.filterwarnings(f"ignore:.*{MISFIT}")
+pytestmark = pytest.mark.filterwarnings(f"ignore:{MISFIT}:pymc_partitions.MisfitWarning")
 
 
 @cache
@@ -99,7 +99,7 @@ def test_errors_are_honest(name, method):
     assert np.all(np.mean(claimed, axis=0) > 2 / 3 * np.sqrt(np.square(errors).mean(axis=0)))
 
 
-@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+@pytest.mark.filterwarnings("ignore::pymc_partitions.MonteCarloWarning")
 @pytest.mark.parametrize("name", ["two_modes", "long"])
 def test_starved_runs_warn(name):
     model, truth = load(name)

@@ -2,6 +2,9 @@
 
 They are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization, folding, and
 localization: an improved R-hat for assessing convergence of MCMC".
+
+A chain that fails them is short or stuck. A short one has not yet converged even on its own. Stuck
+ones each look converged, or stand still, and yet disagree: no length would reconcile them.
 """
 
 import numpy as np
@@ -10,6 +13,11 @@ from scipy import fft
 from scipy.special import ndtri
 
 _FEWEST_DRAWS = 8
+# In fewer draws, standing still may be chance.
+_FEWEST_STUCK = 100
+# The ESS at which one chain has settled, and Gelman and Rubin's R-hat for chains that differ.
+_SETTLED, _APART = 30, 1.2
+_SHORTEST_RUN = 8
 
 
 def chain_checks(series: NDArray) -> tuple[NDArray, NDArray]:
@@ -26,6 +34,59 @@ def chain_checks(series: NDArray) -> tuple[NDArray, NDArray]:
         return _ess(scores), undefined
     distances = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
     return _ess(scores), np.fmax(_r_hat(scores), _r_hat(_normal_scores(distances)))
+
+
+def are_stuck(series: NDArray, in_runs: bool) -> bool:
+    """Tell whether (chain, draw) values that failed `chain_checks` are stuck, and not just short.
+
+    If `in_runs`, each chain is many short runs laid end to end.
+    """
+    if series.shape[1] < _FEWEST_STUCK:
+        return False
+    if _stands_still(series, _SHORTEST_RUN if in_runs else _FEWEST_STUCK):
+        return True
+    return _settle_apart(series) or (in_runs and _runs_stay_apart(series))
+
+
+def _settle_apart(series: NDArray) -> bool:
+    """Tell whether R-hat is large even among those chains that have converged on their own."""
+    ess, _ = chain_checks(series[:, None])
+    settled = series[(ess >= _SETTLED) | (np.ptp(series, axis=1) == 0)]
+    return len(settled) > 1 and bool(chain_checks(settled[None])[1][0] > _APART)
+
+
+def _stands_still(series: NDArray, shortest: int) -> bool:
+    """Tell whether a chain spends a quarter of its draws in long stays at one value.
+
+    A value that comes back is an atom of the posterior, such as a number of pools, and no sign.
+    """
+    firsts, lengths = _stays(series)
+    _, which, counts = np.unique(series.flat[firsts], return_inverse=True, return_counts=True)
+    still = lengths * ((lengths >= shortest) & (counts[which] == 1))
+    return bool(np.bincount(firsts // series.shape[1], still).max() >= series.shape[1] / 4)
+
+
+def _runs_stay_apart(series: NDArray) -> bool:
+    """Tell whether a gap divides the draws, which is crossed only from one run to the next.
+
+    Runs that could cross it themselves would often be back within a few draws.
+    """
+    rising = np.sort(series, axis=None)
+    rising = rising[len(rising) // 20 : -(len(rising) // 20)]
+    k = np.diff(rising).argmax()
+    # Draws of one broad place leave gaps too, but narrow ones beside the spread on either side.
+    if not rising[k + 1] - rising[k] > min(rising[: k + 1].std(), rising[k + 1 :].std()) / 2:
+        return False
+    _, lengths = _stays(series > rising[k])
+    return bool(np.mean(lengths < _SHORTEST_RUN) < 0.1)
+
+
+def _stays(series: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the flat start and the length of each stretch of equal values within a chain."""
+    is_first = np.ones(series.shape, dtype=bool)
+    is_first[:, 1:] = series[:, 1:] != series[:, :-1]
+    firsts = np.flatnonzero(is_first)
+    return firsts, np.diff(firsts, append=series.size)
 
 
 def _normal_scores(series: NDArray) -> NDArray:

@@ -7,20 +7,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_partitions.annealing import weights
-from pymc_partitions.annealing.chains import chain_checks
 from pymc_partitions.annealing.health import MIN_ESS, WeightHealth, are_too_uneven
 from pymc_partitions.annealing.weights import effective_size, log_sum
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design.labels import plural
-from pymc_partitions.partitions.groupings import Groupings
 from pymc_partitions.partitions.keys import is_among
-from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.runs import Opinion
-from pymc_partitions.partitions.sample import PM_SAMPLE
 from pymc_partitions.results.compat import pareto_k
+from pymc_partitions.results.convergence import SCREENED, judge_chains
 from pymc_partitions.storage.reading import Result
 
 _HARDER = "use the default `move` and `start`, and raise `n_rungs`"
@@ -30,7 +26,7 @@ _MAX_CHAIN_SPREAD, _MAX_UNSEEDED_GAP = 0.2, 0.15
 _TAIL = 0.025
 # So it is if one draw makes this share of the variance.
 _ONE_DRAW = 1 / 3
-_SUSPECT_CELLS, _SCREENED_CELLS = 10, 2000
+_MAX_DIVERGENT = 0.01
 _MAX_NAMED = 3
 _YES_NO = {True: "yes", False: "no", None: ""}
 
@@ -54,7 +50,7 @@ class Diagnostics:
         The posterior probability that every profile's partition is a seed.
     r_hat : float
         The chains' worst disagreement on a cell mean; for Markov chains also on the number of
-        pools and the log posterior.
+        pools, the log posterior and the model's other variables.
     truncated : bool
         Whether the method leaves out part of the posterior.
     warnings : list of str
@@ -183,6 +179,12 @@ def _followed(result: Result) -> Diagnostics:
             "A few trajectories carry all the weight, so the log evidence and the balance of "
             "separate modes are rough. Raise `n_rungs` or `draws`."
         )
+    if (share := result.annealing("divergent_share")) is not None and share > _MAX_DIVERGENT:
+        found.warnings.append(
+            f"Some Hamiltonian trajectories diverged ({share:.1%}), so a narrow part of the "
+            "posterior may be missed. Reparameterise the model, for example with non-centred "
+            "group effects, or give its scales tighter priors."
+        )
     return replace(
         found,
         log_evidence=evidence,
@@ -301,48 +303,17 @@ def _by_part(result: Result, concerns: Sequence[list[str]]) -> list[str]:
 
 
 def _markov(result: Result) -> Diagnostics:
-    """Look at the number of pools, the log posterior and the cell means; a cut may never change."""
-    sample, effects = result.posterior.sample, list(result.effects.values())
-    chains, draws, n_cuts = sample.states.shape
-    series = [_count_pools(result)]
-    series += [_count_pools(own) * own.is_on.reshape(chains, draws) for own in effects]
-    scales = (sample.read_draws(name, 2) for name in result.posterior.scale_names)
-    series += [values for values in scales if values is not None]
-    scores = result.posterior.log_posteriors(sample.states.reshape(chains * draws, n_cuts))
-    if scores is not None:
-        series.append(scores.round(8).reshape(chains, draws))
-    allowed = np.full(len(series) + _SUSPECT_CELLS * (1 + len(effects)), 0.01)
-    if result.posterior.follows_annealing:
-        # Chance alone gives an R-hat of 1 + 4 / ESS, and draws share their partitions and scales.
-        allowed[: len(series)], allowed[len(series) :] = 0.05, 0.02
-    for posterior in (own.posterior for own in (result, *effects)):
-        if (means := posterior.sample.means) is not None:
-            series += list(np.moveaxis(means[..., _suspects(posterior, means)], 2, 0))
-    ess, r_hat = chain_checks(np.array(series, dtype=float))
-    found = Diagnostics(
-        result.method, ess=float(np.fmin.reduce(ess)), r_hat=float(np.fmax.reduce(r_hat))
-    )
-    cures = {
-        "mcmc": "Raise `draws`, or use `method='ais'`.",
-        PM_SAMPLE: "Raise `draws` and `tune`.",
-    }
-    cure = cures.get(result.method, "Raise `draws`, or `n_moves`.")
-    warnings = []
-    if found.ess < MIN_ESS or chains * draws < MIN_ESS:
-        size = np.fmin(found.ess, chains * draws)
-        warnings.append(f"The chains are worth only {size:.0f} independent draws. {cure}")
-    # The worst of many R-hats passes 1.01 by chance in short chains.
-    if np.any(r_hat > 1 + np.maximum(allowed[: len(r_hat)], 10 / draws)):
-        warnings.append(f"The chains disagree (R-hat is {found.r_hat:.3f}). {cure}")
+    ess, r_hat, warnings = judge_chains(result)
+    sample = result.posterior.sample
     opinions = _opinions(result)[: len(sample.parts)]
     concerns = [_unseeded_concerns(result, opinion, np.nan) for opinion in opinions]
-    warnings += _by_part(result, concerns)
-    return replace(found, ess_ratio=found.ess / (chains * draws), warnings=warnings)
-
-
-def _count_pools(result: Result) -> NDArray:
-    space = Groupings(result.layout)
-    return space.count_pools(space.from_cuts(result.posterior.sample.states)).sum(axis=-1)
+    return Diagnostics(
+        result.method,
+        ess=ess,
+        ess_ratio=ess / len(sample.group),
+        r_hat=r_hat,
+        warnings=warnings + _by_part(result, concerns),
+    )
 
 
 def long_tails(result: Result) -> list[str]:
@@ -351,7 +322,7 @@ def long_tails(result: Result) -> list[str]:
     means = result.posterior.sample.means if are_chains and not result.sample.truncated else None
     if means is None or means.shape[0] * means.shape[1] < MIN_ESS:
         return []
-    cells = np.argsort(result.layout.n, kind="stable")[:_SCREENED_CELLS]
+    cells = np.argsort(result.layout.n, kind="stable")[:SCREENED]
     draws = means.take(cells, axis=2).reshape(-1, len(cells))
     draws = draws - draws.mean(axis=0)
     is_ruled = np.square(draws.max(axis=0)) > _ONE_DRAW * np.einsum("ij,ij->j", draws, draws)
@@ -363,15 +334,3 @@ def long_tails(result: Result) -> list[str]:
         f"{result.layout.cell_labels[wild[0]]!r}, which the data say little about. Report their "
         "intervals instead, or merge sparse levels."
     ]
-
-
-def _suspects(posterior: Posterior, means: NDArray) -> NDArray:
-    """Return the cells whose batches mix worst, since ranking thousands of cells is slow."""
-    # Among very many cells, any few thousand show every way in which the chains can stick.
-    cells = np.sort(np.random.default_rng(0).permutation(means.shape[2])[:_SCREENED_CELLS])
-    means = means.take(cells, axis=2)
-    chunks = np.array_split(means, 1 + min(means.size // 2**22, means.shape[2] - 1), axis=2)
-    with np.errstate(invalid="ignore"):
-        ratio = np.concatenate([posterior.draw_errors(c) / c.std(axis=(0, 1)) for c in chunks])
-    # Cells that are always pooled have the same draws.
-    return cells[np.unique(np.nan_to_num(ratio), return_index=True)[1][-_SUSPECT_CELLS:]]

@@ -264,7 +264,8 @@ def test_aggregated_rows_warn_as_their_raw_rows_do():
         assert "varies" not in said("mean ~ pool(a) + (1|id/a)", means, **columns)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+# By chance that row lies 3.8 true sds out.
+@pytest.mark.filterwarnings("ignore:Row 111 is an outlier:pymc_partitions.MisfitWarning")
 @pytest.mark.parametrize("options", [{"weights": "w"}, {"noise": "a"}])
 def test_noisy_cells_are_no_sign_of_interactions(options):
     data = grid(a=4, b=12, r=4)

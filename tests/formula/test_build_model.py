@@ -166,7 +166,7 @@ def test_an_added_term_counts(interpreted):
 
 
 @pytest.mark.parametrize("name", ["gaussian", "profiles", "binomial", "negativebinomial", "paper"])
-@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+@pytest.mark.filterwarnings("ignore:The chains are worth only:pymc_partitions.MonteCarloWarning")
 def test_the_log_likelihood_is_pymcs(name, interpreted):
     formula, options = MODELS[name]
     ours = pmp.fit(formula, DATA, draws=5, log_likelihood=True, **options, **QUIET)

@@ -14,7 +14,6 @@ import pymc_partitions as pmp
 from pymc_partitions.formula.specification import specify
 from pymc_partitions.storage.reading import Result
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
 QUIET = {"progressbar": False, "random_seed": 1, "draws": 200, "cores": 1}
 rng = np.random.default_rng(0)
 N = 900

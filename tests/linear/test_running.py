@@ -63,7 +63,7 @@ def test_progress_shows(capsys):
 
 
 @pytest.mark.parametrize(("draws", "chains"), [(1, 1), (7, 3), (1003, 2)])
-@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+@pytest.mark.filterwarnings("ignore:The chains are worth only:pymc_partitions.MonteCarloWarning")
 def test_any_number_of_draws(draws, chains):
     idata = fit(method="ais", draws=draws, chains=chains)
     assert means(idata).shape == (chains, draws, 12)
@@ -83,7 +83,7 @@ def test_chains_that_fall_short_go_on(monkeypatch, capsys):
         assert pmp.diagnostics(here).ess > 1.5 * pmp.diagnostics(fit(method="ais")).ess
 
 
-@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+@pytest.mark.filterwarnings("ignore:A few trajectories carry:pymc_partitions.MonteCarloWarning")
 def test_a_run_from_misplaced_pilots_is_begun_again(monkeypatch):
     """Longer chains would mend the draws, but not the evidence."""
     run_pilots, exact = methods.run_pilots, pmp.diagnostics(fit(method="exact")).log_evidence

@@ -10,7 +10,6 @@ from scipy.linalg import circulant
 
 import pymc_partitions as pmp
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
 QUIET = {"progressbar": False, "random_seed": 1, "draws": 500}
 CLAIM = r"is (probably )?(higher|lower)|interaction is shown|probably an interaction"
 
@@ -235,6 +234,7 @@ def test_the_priors_in_force_are_given():
     assert "Priors:" not in said(prior="paper")
 
 
+@pytest.mark.filterwarnings("ignore:The noise grows with the mean:pymc_partitions.MisfitWarning")
 def test_the_report_names_the_noise_and_the_slopes():
     data = grid(8, a=2, g=6).assign(x=lambda d: np.random.default_rng(1).normal(size=len(d)))
     data = data.assign(y=noise(data, "ag") * (1 + 4 * data["a"]), w=(1 + 4 * data["a"]) ** -2.0)

@@ -144,7 +144,6 @@ def test_controls_interactions_and_terminal_codes():
     np.testing.assert_allclose(np.array(found.groups(), dtype=float), [2, 4], atol=0.75)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
 def test_a_large_design_gets_a_short_report():
     data = table((30, 3, 2, 2, 2, 2), 1, seed=0, step=0.0)
     data["y"] += 2 * (data["a"] > 14) + data["f"]

@@ -1,7 +1,10 @@
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
+import xarray as xr
 from cases import Case, fit, worst_error
+from scipy.signal import lfilter
 from scipy.special import softmax
 
 import pymc_partitions as pmp
@@ -69,8 +72,11 @@ def test_a_mode_that_no_weight_can_see_is_reported(two_modes, method):
 
 
 def test_stuck_chains_disagree(two_modes):
-    with pytest.warns(pmp.MonteCarloWarning, match="chains disagree"):
+    with pytest.warns(
+        pmp.MonteCarloWarning, match="chains disagree.*stuck.*method='ais'"
+    ) as caught:
         idata = fit(two_modes[0], "mcmc", epsilon=1)
+    assert "Raise `draws`" not in str(caught[0].message)
     assert pmp.summary(idata)["mcse"].max() > 1
 
 
@@ -94,3 +100,113 @@ def test_a_cut_that_never_changes_raises_no_alarm():
     found = pmp.diagnostics(idata)
     assert found.r_hat < 1.01
     assert not found.warnings
+
+
+@pytest.fixture(scope="module")
+def annealed(small):
+    return pmp.fit("y ~ pool(a, b)", small.data, method="ais", random_seed=1, progressbar=False)
+
+
+@pytest.fixture(params=["pm.sample", "runs"])
+def healthy(request, fits, annealed):
+    """A result of each route, of a model that no formula made."""
+    if request.param == "pm.sample":
+        return fits("pm.sample").copy()
+    idata = annealed.copy()
+    del idata["constant_data"]["partition_formula"]
+    return idata
+
+
+def warnings_with(idata, **variables):
+    for name, values in variables.items():
+        dims = ("chain", "draw", f"{name}_row", f"{name}_column")[: values.ndim]
+        idata["posterior"][name] = xr.DataArray(values, dims=dims)
+    return " ".join(pmp.diagnostics(idata).warnings)
+
+
+def test_a_slow_variable_is_named_and_needs_more_draws(healthy):
+    noise = np.random.default_rng(0).normal(size=(4, 1000))
+    found = warnings_with(healthy, quick=noise, slow=lfilter([1], [1, -0.99], noise))
+    assert "Raise `draws`" in found
+    assert "The worst is 'slow'." in found
+    assert "stuck" not in found
+
+
+def test_one_stuck_entry_of_a_large_array_is_named(healthy):
+    values = np.random.default_rng(0).normal(size=(4, 1000, 20, 30))
+    values[..., 0, 0] = np.nan
+    assert not warnings_with(healthy, weights=values)
+    values[0, :, 7, 11] += 5
+    found = warnings_with(healthy, weights=values)
+    assert "stuck" in found
+    assert "'weights' at 7, 11." in found
+    assert "Raise `draws`" not in found
+    is_annealed = "annealing" in healthy
+    assert ("`n_rungs`" in found) == is_annealed != ("`pmp.sample`" in found)
+
+
+def test_runs_in_separate_places_are_stuck(annealed):
+    rng, idata = np.random.default_rng(0), annealed.copy()
+    sigma = idata["posterior"]["sigma"].values + rng.integers(2, size=(4, 10)).repeat(100, axis=1)
+    assert "each short run stays" in warnings_with(idata, sigma=sigma)
+
+
+def test_odd_deterministics_raise_no_alarm(healthy):
+    noise, chain = np.random.default_rng(0).normal(size=(4, 1000)), np.indices((4, 1000))[0]
+    healthy["posterior"]["summary"] = xr.DataArray(np.arange(4.0), dims="chain")
+    assert not warnings_with(
+        healthy,
+        zero=0 * noise,
+        rounded=1 + np.finfo(float).eps * chain,
+        missing=np.where(noise > 2, np.nan, noise),
+        infinite=np.where(noise > 2, np.inf, -np.inf),
+        huge=1e307 * noise,
+        single=noise.astype("float32"),
+        rare=1.0 * (noise > 3),
+        empty=np.empty((4, 1000, 0)),
+        label=chain,
+    )
+
+
+@pytest.mark.long
+def test_a_prior_that_leaves_one_mode_cures_stuck_chains(small, interpreted):
+    def judge(lowest):
+        with small.model() as model:
+            root = pm.Uniform("root", lowest, 3)
+            pm.Normal("square", root**2, 0.3, observed=4.0)
+            step = pm.Slice(root)
+        starts = [{"root": 2.0}, {"root": max(-2.0, lowest + 1)}]
+        idata = fit(model, "pm.sample", draws=200, tune=20, chains=2, step=step, initvals=starts)
+        return " ".join(pmp.diagnostics(idata).warnings)
+
+    assert "stuck" in (found := judge(-3))
+    assert "'root'" in found
+    assert not judge(0)
+
+
+@pytest.mark.parametrize(("share", "warns"), [(0.005, False), (0.03, True)])
+def test_divergences_are_reported(annealed, share, warns):
+    idata = annealed.copy()
+    idata["annealing"]["divergent_share"] = xr.DataArray(share)
+    assert ("diverged (3.0%)" in " ".join(pmp.diagnostics(idata).warnings)) == warns
+    assert len(pmp.diagnostics(idata).warnings) == warns
+
+
+def test_each_concern_has_its_own_class():
+    rows = pd.DataFrame({"a": np.arange(200) % 4})
+    rows["y"] = np.random.default_rng(0).negative_binomial(1, 0.1, 200)
+    options = {"family": "poisson", "draws": 10, "random_seed": 1, "progressbar": False}
+    with pytest.warns(pmp.SamplingWarning) as caught:
+        idata = pmp.fit("y ~ pool(a)", rows, **options)
+    found = {each.category: str(each.message) for each in caught}
+    assert list(found) == [pmp.MisfitWarning, pmp.MonteCarloWarning]
+    assert "overdispersed" in found[pmp.MisfitWarning]
+    assert found[pmp.MonteCarloWarning].startswith("The chains are worth only")
+    assert "\n".join(pmp.diagnostics(idata).warnings) == "\n".join(found.values())
+
+
+def test_a_level_without_counts_is_weak_data():
+    rows = {"a": [0, 1, 0] * 4, "b": [0, 0, 1] * 4, "y": [0, 0, 9] * 4}
+    options = {"family": "poisson", "random_seed": 1, "progressbar": False}
+    with pytest.warns(pmp.WeakDataWarning, match="A few huge draws"):
+        pmp.fit("y ~ pool(a, b)", rows, levels={"b": [0, 1, 2]}, **options)

@@ -12,7 +12,6 @@ from scipy.special import expit
 
 import pymc_partitions as pmp
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
 TERMS = "pool(dose) + age + soil + offset(np.log(years)) + (1|block)"
 
 

@@ -11,7 +11,8 @@ from scipy import stats
 import pymc_partitions as pmp
 from pymc_partitions.results.marginal import letters
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+# The Normal fits are of counts, whose noise does differ.
+pytestmark = pytest.mark.filterwarnings("ignore:The noise differs:pymc_partitions.MisfitWarning")
 CLINICS = ["ash", "birch", "cedar", "elm"]
 
 

@@ -17,7 +17,6 @@ from cases import Case, fit
 import pymc_partitions as pmp
 from pymc_partitions.storage.containers import USES_TREES, read_groups
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
 N_CASES = int(os.environ.get("PMP_HANDLED_CASES", 4))
 CASE = Case.of((3, 2), 6, seed=3, groups=2, holes=0.5)
 LISTED = ["exact", "rashomon", "pac_bayes"]

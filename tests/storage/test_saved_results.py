@@ -43,7 +43,8 @@ def test_arviz(small, fits, route):
         plt.close("all")
 
 
-@pytest.mark.filterwarnings("ignore::pymc_partitions.SamplingWarning")
+@pytest.mark.filterwarnings("ignore:The model pools levels:pymc_partitions.MisfitWarning")
+@pytest.mark.filterwarnings("ignore:The 4,000 weights are worth:pymc_partitions.MonteCarloWarning")
 def test_arviz_does_not_count_copies_as_new_draws():
     model = Case.of((6, 6), 30, seed=1).model(g=1000)
     idata = fit(model, start={"uniform": 1}, ladder=[0, 1])
