@@ -35,6 +35,7 @@ from .results.diagnostics import Diagnostics as Diagnostics
 from .results.diagnostics import diagnostics as diagnostics
 from .results.effects import contrast as contrast
 from .results.effects import effects as effects
+from .results.grid import cell_draws as cell_draws
 from .results.marginal import marginal_means as marginal_means
 from .results.predict import predict as predict
 from .results.structure import cut_probabilities as cut_probabilities

@@ -15,8 +15,10 @@ from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Design, Layout, layout_of
 from pymc_partitions.model import adaptive
 from pymc_partitions.model.arguments import scalar
+from pymc_partitions.model.records import header_of
 from pymc_partitions.model.symbolic import DesignRV, running_sum, take_last
 from pymc_partitions.partitions.prior import cut_counts, pool_counts
+from pymc_partitions.storage.linear_record import ENGINE
 
 
 class PartitionRV(DesignRV[Design]):
@@ -205,18 +207,19 @@ def _read_prior(penalty: Any, pooling: Any, design: Design) -> tuple[type[Partit
     return PartitionRV, scalar(penalty, "penalty", "0 or more")
 
 
-def check_partition(partition: Any, model: pm.Model) -> Design:
-    """Return the design of a partition to which means can be added."""
+def check_partition(partition: Any, model: pm.Model, *, has_steps: bool = False) -> Design:
+    """Return the design of a partition to which means can be added. Only steps can share one."""
     is_partition = isinstance(getattr(getattr(partition, "owner", 0), "op", 0), PartitionRV)
     if not is_partition or partition not in model.basic_RVs or partition.ndim != 1:
         raise TypeError(
             "`partition` must be a single `pmp.PartitionVariable` of this model. Make one with "
             "`pmp.PartitionVariable('partition', design)`."
         )
-    if f"{partition.name}_design" in model.named_vars:
+    first = header_of(model, partition.name)
+    if first and not (has_steps and first.get("engine") == ENGINE and first["order"] is not None):
         raise ValueError(
-            f"The partition {partition.name!r} already has pool means. Make another "
-            "`pmp.PartitionVariable` for this outcome, or use the existing means in a further "
-            "likelihood."
+            f"The partition {partition.name!r} already has pool means, and only `pmp.StepMeans` "
+            "can share one with one another. Make another `pmp.PartitionVariable` for this "
+            "outcome, or use the existing means in a further likelihood."
         )
     return partition.owner.op.facts

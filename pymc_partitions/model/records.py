@@ -1,5 +1,6 @@
 """The model's copy of a record, which any PyMC sampler carries into its result as data."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 from weakref import WeakValueDictionary
@@ -12,6 +13,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_partitions.model.guards import warn_of_lost_record
 from pymc_partitions.storage import fitted
+from pymc_partitions.storage.containers import allow_constant_cuts
 from pymc_partitions.storage.formula import FormulaRecord
 from pymc_partitions.storage.record import Record
 
@@ -51,6 +53,7 @@ class FittedData:
             if isinstance(data, RecordData) and data.name.endswith(("_statistics", "_parameters"))
         ]
         self._write_copy()
+        allow_constant_cuts()
 
     def refresh(self) -> None:
         """Follow any change of the model's data."""
@@ -77,6 +80,11 @@ def remember(model: pm.Model) -> None:
     _MODELS[id(model)] = model
 
 
+def header_of(model: pm.Model, key: str) -> dict[str, Any]:
+    """Return the header of a model's record; it is empty if there is none."""
+    return json.loads(model.coords.get(f"{key}_json", ["{}"])[0])
+
+
 def add_record(model: pm.Model, record: Record | FormulaRecord) -> None:
     remember(model)
     model.add_coords(record.coords())
@@ -89,7 +97,7 @@ def publish(model: pm.Model, record: Record, refresh: Callable[[], None] | None 
 
     `refresh` should publish again if the model's data have changed since.
     """
-    labels = f"{record.name}_statistic"
+    labels = f"{record.key}_statistic"
     if list(model.coords.get(labels, ())) != ["n", "raw_mean", *record.statistics()]:
         return False
     for name, (dims, values) in record.arrays().items():

@@ -71,7 +71,7 @@ def plot_means(
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -154,7 +154,7 @@ def plot_cuts(
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------

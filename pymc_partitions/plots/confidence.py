@@ -42,7 +42,7 @@ def plot_confidence(
     ax : matplotlib.axes.Axes or list of them, optional
         One for each heatmap. By default, those of a new figure.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------

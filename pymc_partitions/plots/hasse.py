@@ -86,7 +86,7 @@ def plot_hasse(
     ax : matplotlib.axes.Axes or list of them, optional
         One for each selected profile. By default, those of a new figure.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------

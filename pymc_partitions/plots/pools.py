@@ -56,7 +56,7 @@ def plot_pools(
     ax : matplotlib.axes.Axes or list of them, optional
         One for each panel. By default, those of a new figure, of at most 24 panels.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------

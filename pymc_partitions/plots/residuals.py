@@ -33,7 +33,7 @@ def plot_residuals(
     ax : three matplotlib.axes.Axes, optional
         By default, those of a new figure.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------

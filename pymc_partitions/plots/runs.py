@@ -52,7 +52,7 @@ def plot_rashomon(
     ax : two matplotlib.axes.Axes, optional
         By default, those of a new figure.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -130,7 +130,7 @@ def plot_annealing(idata: Any, *, ax: Any = None, var_name: str | None = None) -
     ax : list of matplotlib.axes.Axes, optional
         One for each panel. By default, those of a new figure.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.design import Layout
 from pymc_partitions.design.labels import level_label
-from pymc_partitions.families import family_named
 from pymc_partitions.families.links import IDENTITY, LOGIT
 from pymc_partitions.results.response import Response
 from pymc_partitions.storage.levels import decode_levels
 from pymc_partitions.storage.reading import Result
+
+_UNLINKED = {"log": "exp({})", "logit": "invlogit({})"}
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class OutcomeWords:
     """What the cell means are means of. `size` is the data behind each cell, counted in `unit`."""
 
     name: str
-    family: str | None
+    # The usual way to compare two means of this outcome.
+    scale: str
     title: str
     size: NDArray
     unit: str
@@ -32,6 +34,8 @@ class OutcomeWords:
     noun: str = "mean"
     gap: str = "no data"
     empty: str = "cell without data"
+    # Whether the title is only an expression of the model's variable.
+    is_bare: bool = False
 
     @classmethod
     def of(cls, result: Result) -> "OutcomeWords":
@@ -39,7 +43,7 @@ class OutcomeWords:
         if result.effect is None:
             return outcome
         treatment, title = result.effect.treatment, outcome.title
-        if (link := result.likelihood.link) is not IDENTITY:
+        if (link := result.link) is not IDENTITY:
             title = f"{link.name} of the {title}"
         name, gap = f"effect of {treatment}", f"{treatment} does not vary"
         title = f"{name} ({arms_name(result)}) on the {title}"
@@ -51,37 +55,33 @@ class OutcomeWords:
         record, formula = result.record, result.formula
         size, family, response = result.size, result.family, Response.of(formula)
         unit = "rows" if np.allclose(size, result.layout.n) else next(iter(result.sizes))
+        scale = "ratio" if response.logged else result.link.scale
         if formula is not None:
             name, event = formula.response, formula.event
         else:
             name, event = record.means.rpartition("_")[0], None
             # Under a likelihood of the user's own, only the means' name says what they are.
             is_observed = name in result.groups.get("observed_data", ())
-            if not is_observed or "family" not in record.header():
-                return cls(record.means, family, record.means, size, unit, response)
+            if record.means_link or not is_observed or "family" not in record.header():
+                title = _UNLINKED.get(result.link.name, "{}").format(record.means)
+                return cls(record.means, scale, title, size, unit, response, is_bare=True)
         if event:
             is_test = event == "True" and re.search("[<>=]", name)
             subject = re.sub(r"^(\w+)\[.*\]$", r"\1", name)
             title = f"probability that {subject}" + ("" if is_test else f" is {event}")
-        elif result.likelihood.link is LOGIT:
+        elif result.link is LOGIT:
             successes = re.fullmatch(r"\w+\(([^,()]+),.*\)", name)
             title = f"proportion of {successes[1] if successes else name}"
         else:
             title = f"{name} per unit of exposure" if unit == "exposure" else f"mean of {name}"
-        if family and result.likelihood.link is IDENTITY:
+        if family and result.link is IDENTITY:
             title = f"mean of {response.text}"
             title += f" minus its offset, {response.offset}" * bool(response.offset)
         elif response.offset and unit != "exposure":
             title += f" where the offset, {response.offset}, is 0"
         elif formula is None and family is None and not _are_own_means(result, name):
             title += " minus any offset"
-        return cls(name, family, title, size, unit, response)
-
-    @property
-    def scale(self) -> str:
-        """The usual way to compare two means of this outcome."""
-        usual = family_named(self.family).link.scale if self.family else "difference"
-        return "ratio" if self.response.logged else usual
+        return cls(name, scale, title, size, unit, response)
 
 
 def arms_name(result: Result) -> str:

@@ -24,7 +24,9 @@ def describe_arms(subject: Subject, maximize: bool | None) -> list[Section]:
     blocks: list[Block] = []
     is_extrapolated = False
     for high in (True, False) if maximize is None else (maximize,):
-        arms = best_arm(subject.idata, maximize=high, within=within, var_name=subject.result.name)
+        arms = best_arm(
+            subject.idata, maximize=high, within=within, var_name=subject.result.record.key
+        )
         p, regret, _ = arms.iloc[:, -3:].to_numpy().T
         order = np.lexsort([regret, -p.round(2), contest])
         cells = np.concatenate(

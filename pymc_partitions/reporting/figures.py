@@ -30,7 +30,7 @@ def draw_figures(subject: Subject, ranked: list[str]) -> list[tuple[str, bytes |
     where, note = _held(subject.result, ranked)
     if subject.type:
         note = f" The scale is that of {subject.outcome.response.text}.{note}"
-    cells = {"where": where, "var_name": subject.result.name}
+    cells = {"where": where, "var_name": subject.result.record.key}
     caption = f"Each cell's posterior mean and interval, over its raw mean.{note}"
     figures.append(_figure(plot_interaction, caption, subject.idata, prob=subject.prob, **cells))
     caption = "Posterior means. The heavier a line, the likelier it is that its sides differ."

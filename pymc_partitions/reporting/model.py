@@ -21,8 +21,7 @@ def describe_outcome(subject: Subject) -> str:
             f"{response.text}. Levels are compared by ratios of geometric means."
         )
     else:
-        is_bare = outcome.title == subject.result.record.means
-        line = f"The outcome is the {'value of ' * is_bare}{outcome.title}."
+        line = f"The outcome is the {'value of ' * outcome.is_bare}{outcome.title}."
         if response.is_transformed:
             line += " That is a transform, and all figures are on its scale, not the original one."
     if formula := subject.result.formula:
@@ -44,7 +43,7 @@ def describe_model(subject: Subject, strata: list[str]) -> Section:
     source = "A hand-written model" if formula is None else f"A {family} model"
     lines = [f"{source} of {data} in {cells}."]
     lines += _row_noise(subject)
-    if formula is None and outcome.title == result.record.means:
+    if outcome.is_bare:
         lines.append(f"Figures are on the scale of {outcome.title!r}.")
     if formula is not None and (formula.covariates or formula.groupings):
         held = ["average covariates"] * bool(formula.covariates)

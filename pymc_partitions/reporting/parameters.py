@@ -1,15 +1,21 @@
 """Covariates, groups and scales."""
 
+import math
+from itertools import product
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_partitions.families.base import SIGMA
 from pymc_partitions.families.links import IDENTITY
 from pymc_partitions.partitions.terms import NOISE_SD
+from pymc_partitions.plots.wording import numbers
 from pymc_partitions.reporting.document import Block, Section, TextTable
-from pymc_partitions.reporting.subject import Subject, estimates, name
+from pymc_partitions.reporting.subject import Subject, estimates, name, series
 from pymc_partitions.results.scales import figures
+from pymc_partitions.storage.labelled import own_dims
 
 _MAX_ROWS = 12
 
@@ -19,19 +25,10 @@ def describe_parameters(subject: Subject) -> list[Section]:
     formula, posterior = result.formula, result.groups["posterior"]
 
     def read(variable: str) -> dict[str, NDArray]:
-        """Return the draws of each element, by its label."""
-        if variable not in posterior:
-            return {}
-        array = posterior[variable]
-        own = [dim for dim in array.dims if dim not in ("chain", "draw")]
-        if not own:
-            return {variable: array.values.ravel()}
-        labels, rows = array[own[0]].values, array.transpose(own[0], ...).values
-        return {f"{variable}[{name(k)}]": r.ravel() for k, r in zip(labels, rows, strict=True)}
+        return _elements(posterior[variable]) if variable in posterior else {}
 
     if formula is None:
-        scalars = [v for v in posterior.data_vars if set(posterior[v].dims) <= {"chain", "draw"}]
-        return _plain(subject, "Other parameters", {str(v): read(str(v))[str(v)] for v in scalars})
+        return _others(subject)
     slopes = {key: draws for term in formula.covariates for key, draws in read(term).items()}
     scales = {text: own for v, text in _meanings(subject).items() for own in read(v).values()}
     columns = ":".join(subject.noise.get("noise", ()))
@@ -45,7 +42,40 @@ def describe_parameters(subject: Subject) -> list[Section]:
         strata = {
             key: strata[key] for pair in zip(ranked[::-1], ranked, strict=True) for key in pair
         }
-    return [*_covariates(subject, slopes), *_plain(subject, "Variation", scales | strata)]
+    return [*_covariates(subject, slopes), *_variation(subject, scales | strata)]
+
+
+def _elements(array: xr.DataArray) -> dict[str, NDArray]:
+    """Return the draws of each element, by its label."""
+    if not (own := own_dims(array)):
+        return {str(array.name): array.values.ravel()}
+    labels = [", ".join(map(name, at)) for at in product(*(array[dim].values for dim in own))]
+    rows = array.transpose(*own, ...).values.reshape(len(labels), -1)
+    return {f"{array.name}[{label}]": row for label, row in zip(labels, rows, strict=True)}
+
+
+def _others(subject: Subject) -> list[Section]:
+    """List all that a hand-written model has besides its partitions and pooled means."""
+    result, headers = subject.result, subject.result.headers
+    means = [own["means"] for own in headers.values()]
+    steps = [f"{own['means']}_z" for own in headers.values() if own.get("order") is not None]
+    draws: dict[str, NDArray] = {}
+    long = [["parameter", "values", "lowest mean", "highest mean"]]
+    for variable, array in result.groups["posterior"].items():
+        size = math.prod(array.sizes[dim] for dim in own_dims(array))
+        if variable in (*headers, *means, *steps) or not size:
+            continue
+        if size <= _MAX_ROWS:
+            draws |= _elements(array)
+        else:
+            found = array.mean(set(array.dims) - set(own_dims(array))).values
+            long.append([str(variable), f"{size:,}", *numbers([found.min(), found.max()])])
+    blocks: list[Block] = [_table(subject, draws)] if draws else []
+    if long[1:]:
+        blocks += ["These have too many values to list; see `az.summary`.", TextTable(long)]
+    if rest := [f"`var_name={own!r}`" for own in means if own != result.record.means]:
+        blocks.append(f"Other pooled means have their own reports: pass {series(rest)}.")
+    return [Section("Other parameters", blocks)] if blocks else []
 
 
 def _residual_words(subject: Subject) -> str:
@@ -86,11 +116,16 @@ def _covariates(subject: Subject, slopes: dict[str, NDArray]) -> list[Section]:
     return [Section("Covariates", [note, TextTable(rows), *_left_out(len(slopes))])]
 
 
-def _plain(subject: Subject, title: str, draws: dict[str, NDArray]) -> list[Section]:
+def _variation(subject: Subject, draws: dict[str, NDArray]) -> list[Section]:
+    table = _table(subject, dict(list(draws.items())[:_MAX_ROWS]))
+    return [Section("Variation", [table, *_left_out(len(draws))])] if draws else []
+
+
+def _table(subject: Subject, draws: dict[str, NDArray]) -> TextTable:
     rows = [["parameter", "mean", subject.interval]]
-    for variable, values in list(draws.items())[:_MAX_ROWS]:
+    for variable, values in draws.items():
         rows.append([variable, *estimates(pd.DataFrame(figures(values[:, None], subject.prob)))[0]])
-    return [Section(title, [TextTable(rows), *_left_out(len(draws))])] if draws else []
+    return TextTable(rows)
 
 
 def _left_out(n: int) -> list[Block]:

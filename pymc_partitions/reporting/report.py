@@ -145,7 +145,7 @@ def report(
     prob : float, default 0.95
         The mass of the central intervals. A difference is shown if its interval leaves out zero.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------

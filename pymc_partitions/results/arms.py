@@ -48,7 +48,7 @@ def best_arm(
     where : dict, optional
         The cells that compete, as ``{column: level or list of levels}``. By default, all.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -61,7 +61,7 @@ def best_arm(
     for name, flag in {"maximize": maximize, "ranked": ranked}.items():
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"`{name}` must be True or False, got {flag!r}.")
-    result = Result(idata, var_name)
+    result = Result(idata, var_name, group=None)
     layout, means = result.layout, result.posterior.drawn_means
     cells = select_cells(layout, where)
     columns = column_names(layout, layout.by if within is None else within, "within")

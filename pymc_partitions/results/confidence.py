@@ -42,7 +42,7 @@ def confidence(
     where : dict, optional
         The cells, as ``{column: level or list of levels}``. By default, all.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -51,7 +51,7 @@ def confidence(
         `zero`, `small_positive` and `large_positive`, which sum to one. ``attrs["edges"]`` holds
         the edges.
     """
-    result = Result(idata, var_name)
+    result = Result(idata, var_name, group=None)
     layout, means = result.layout, result.posterior.drawn_means
     if baseline is not None and not isinstance(baseline, Mapping):
         raise TypeError("`baseline` must be a dict such as {'factor': level}.")

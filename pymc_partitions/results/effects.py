@@ -39,6 +39,7 @@ def effects(
     where: Where = None,
     prob: float = 0.95,
     var_name: str | None = None,
+    group: str | None = None,
 ) -> pd.DataFrame:
     """Summarise the effect of a factor: its steps from level to level, or against a baseline.
 
@@ -70,7 +71,9 @@ def effects(
     prob : float, default 0.95
         The mass of the central interval.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
+    group : {"posterior", "prior"}, optional
+        The draws to read. By default the posterior or, in a result without one, the prior.
 
     Returns
     -------
@@ -79,12 +82,13 @@ def effects(
         `lower`, `upper`, `p_negative`, `p_zero` (the same pool) and `p_positive`. Then the rows
         on each side, `n` and `n_versus`; `empty_share`, the share of its comparisons that have a
         cell without data; and `rests_on`. That is "data" if the share is under a quarter, else
-        "extrapolation" from other cells, or "prior" if they cannot speak for most of the gap.
+        "extrapolation" from other cells, or "prior" if they cannot speak for most of the gap. For
+        prior draws it is always "prior".
 
         A treatment's rows have no `versus` or `n_versus`. Their `p_zero` is the probability of no
         effect at all, and a cell in which the treatment does not vary counts as without data.
     """
-    prob, result = probability(prob, "prob"), Result(idata, var_name)
+    prob, result = probability(prob, "prob"), Result(idata, var_name, group)
     if isinstance(factor, str) and factor in result.treatments:
         if baseline is not None:
             raise ValueError(
@@ -129,7 +133,7 @@ def _treatment_effects(
     answers = on.describe(sum_groups(on.draws(cells) * share, group), prob) | {
         "n": _count_rows(layout, cells, group),
         "empty_share": empty_share,
-        "rests_on": rests_on(empty_share, 0 * empty_share),
+        "rests_on": rests_on(empty_share, 0 * empty_share, result.group),
     }
     return beside(cell_levels(layout, kept, cells[np.unique(group, True)[1]]), answers)
 
@@ -153,7 +157,7 @@ def average_pairs(
         n=_count_rows(layout, pairs.cell, group),
         n_versus=_count_rows(layout, pairs.versus, group),
         empty_share=empty_share,
-        rests_on=rests_on(empty_share, prior_share),
+        rests_on=rests_on(empty_share, prior_share, result.group),
     )
     return pairs.cell[first], pairs.versus[first], answers
 
@@ -211,7 +215,7 @@ def contrast(
     prob : float, default 0.95
         The mass of the central interval.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -219,7 +223,7 @@ def contrast(
         `mean`, `sd`, `lower`, `upper`, `p_negative`, `p_zero` and `p_positive`. Then `n`, the rows
         in the cells used, and `empty_share`, the share of the coefficients on cells without data.
     """
-    prob, result = probability(prob, "prob"), Result(idata, var_name)
+    prob, result = probability(prob, "prob"), Result(idata, var_name, group=None)
     layout, on, weight = result.layout, Scale(result, scale), cell_weights(result, weights)
     coefficients = _coefficients(layout, cells, "cells", weight)
     if versus is not None:

@@ -67,7 +67,7 @@ def marginal_means(
     prob : float, default 0.95
         The mass of the central intervals.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -77,7 +77,7 @@ def marginal_means(
         `rests_on`, as in :func:`effects`. If `ranked`, also the `rank` of its `mean`, and the
         central interval of its true rank, from `rank_lower` to `rank_upper`. The highest has 1.
     """
-    prob, result = probability(prob, "prob"), Result(idata, var_name)
+    prob, result = probability(prob, "prob"), Result(idata, var_name, group=None)
     columns = column_names(result.layout, factor, "factor")
     if not columns or len(set(columns)) < len(columns):
         raise ValueError(f"`factor` must name one or more columns, each once, got {factor!r}.")
@@ -109,7 +109,7 @@ def average_levels(
         },
         **as_type(result, type, figures(draws.T, prob)),
         "empty_share": empty_share,
-        "rests_on": rests_on(empty_share, prior_shares(result)[grid] @ share),
+        "rests_on": rests_on(empty_share, prior_shares(result)[grid] @ share, result.group),
     }
     return grid[:, 0], pd.DataFrame(answers), draws
 

@@ -13,6 +13,7 @@ from pymc_partitions.families.links import IDENTITY, LOG
 from pymc_partitions.results.response import Response
 from pymc_partitions.results.treated import compare_arms
 from pymc_partitions.storage.reading import Result
+from pymc_partitions.storage.record import UNSTATED
 
 _TINY, _NEARLY_ONE = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
 
@@ -26,12 +27,15 @@ class Scale:
 
     def __post_init__(self) -> None:
         one_of(self.name, "scale", ("difference", "ratio", "odds_ratio"))
-        family, link = self.result.family, self.result.likelihood.link
+        family, link = self.result.family, self.result.link
         if self.name == "odds_ratio" and link is LOG:
+            of = f"of a {family} outcome" if family else "under `link='log'`"
             raise ValueError(
-                f"`scale='odds_ratio'` needs probabilities, but the means of a {family} outcome "
-                "are not. Use `scale='ratio'`."
+                f"`scale='odds_ratio'` needs probabilities, but the means {of} are not. Use "
+                "`scale='ratio'`."
             )
+        if self.name != "difference":
+            _warn_of_unstated_link(self.result, f"`scale={self.name!r}`")
         if self.name != "difference" and family and link is IDENTITY:
             self._check_response()
 
@@ -76,7 +80,7 @@ class Scale:
     @property
     def keeps_pools(self) -> bool:
         """Whether pooled cells are equal on this scale. An effect's are so only on the link's."""
-        is_link = self.name == self.result.likelihood.link.scale or bool(self.response.logged)
+        is_link = self.name == self.result.link.scale or bool(self.response.logged)
         return self.result.effect is None or is_link
 
     def _read(self, means: NDArray, cells: NDArray) -> NDArray:
@@ -85,7 +89,7 @@ class Scale:
         if self.response.logged:
             return means * self.factor
         top = _NEARLY_ONE if self.name == "odds_ratio" else np.inf
-        if self.result.likelihood.link is not IDENTITY:
+        if self.result.link is not IDENTITY:
             # These reach their bounds only by rounding.
             means = np.clip(means, _TINY, top)
         elif (outside := (means <= 0) | (means > top)).any():
@@ -94,7 +98,7 @@ class Scale:
                 f"`scale={self.name!r}` needs means {'between 0 and 1' if top < 1 else 'above 0'}, "
                 f"but that of {self.result.layout.cell_labels[cells[cell]]} can be "
                 f"{means[draw, cell]:.3g}. Use `scale='difference'`; if the means are on a log or "
-                "logit scale, exponentiate it."
+                "logit scale, say so with `link=` in `pmp.StepMeans` or `pmp.PoolMeans`."
             )
         return np.log(means) if self.name == "ratio" else logit(means)
 
@@ -124,15 +128,25 @@ class Scale:
         }
 
 
+def _warn_of_unstated_link(result: Result, asked: str) -> None:
+    if result.record.means_link == UNSTATED:
+        warn(
+            f"{asked} takes the values of {result.record.means!r} as they are, which is wrong if "
+            "they are logarithms or log odds. Say what they are where the model makes them, with "
+            "`link='identity'`, `link='log'` or `link='logit'`."
+        )
+
+
 def as_type(result: Result, type: str | None, found: dict[str, NDArray]) -> dict[str, NDArray]:
     """Return figures of means as they are or, for the "response", with a logarithm undone."""
     if type is None:
         return found
     if not isinstance(type, str) or type != "response":
         raise ValueError(f"`type` must be 'response' or None, got {type!r}.")
+    _warn_of_unstated_link(result, "`type='response'`")
     response = Response.of(result.formula)
     # An effect on the log or logit scale becomes a ratio or an odds ratio.
-    is_link = result.effect is not None and result.likelihood.link is not IDENTITY
+    is_link = result.effect is not None and result.link is not IDENTITY
     if not (response.is_transformed or is_link):
         return found
     if not (response.logged or is_link):

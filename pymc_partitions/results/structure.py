@@ -22,7 +22,9 @@ MAX_PAIRED_CELLS = 2000
 _CANDIDATES, _JUDGES = 100, 400
 
 
-def cut_probabilities(idata: Any, *, var_name: str | None = None) -> pd.DataFrame:
+def cut_probabilities(
+    idata: Any, *, var_name: str | None = None, group: str | None = None
+) -> pd.DataFrame:
     """Give the posterior probability of each cut: that the levels on its two sides differ.
 
     An unordered factor has a cut for each pair of its levels, however ``design.cuts`` lists it.
@@ -32,15 +34,19 @@ def cut_probabilities(idata: Any, *, var_name: str | None = None) -> pd.DataFram
     idata : InferenceData or DataTree
         A result of ``pm.sample`` or :func:`sample`.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
+    group : {"posterior", "prior"}, optional
+        The draws to read. By default the posterior or, in a result without one, the prior.
 
     Returns
     -------
     DataFrame
-        ``design.cuts`` with `probability`.
+        ``design.cuts`` with `probability`. ``attrs["group"]`` names the draws that were read.
     """
-    result = Result(idata, var_name)
-    return beside(result.layout.pairs, {"probability": result.posterior.cut_mass()})
+    result = Result(idata, var_name, group)
+    table = beside(result.layout.pairs, {"probability": result.posterior.cut_mass()})
+    table.attrs["group"] = result.group
+    return table
 
 
 def pooling_probabilities(
@@ -55,14 +61,14 @@ def pooling_probabilities(
     where : dict, optional
         The cells, as ``{column: level or list of levels}``; at most 2,000. By default, all.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
     DataFrame
         A symmetric matrix, labelled by cell.
     """
-    result = Result(idata, var_name)
+    result = Result(idata, var_name, group=None)
     cells = select_cells(result.layout, where)
     if len(cells) > MAX_PAIRED_CELLS:
         raise ValueError(
@@ -115,7 +121,7 @@ def top_partitions(idata: Any, n: int = 5, *, var_name: str | None = None) -> pd
     n : int, default 5
         How many to list for each profile.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -124,7 +130,7 @@ def top_partitions(idata: Any, n: int = 5, *, var_name: str | None = None) -> pd
         ``"age: 20-30 | 31-50, 51-70 | >70"``. Factors that go unmentioned have no cuts.
         A treatment's single pool is either "no effect" or "the same for all".
     """
-    n, result = whole_number(n, "n"), Result(idata, var_name)
+    n, result = whole_number(n, "n"), Result(idata, var_name, group=None)
     rows = []
     for i, profile in enumerate(result.layout.profiles):
         # An effect's single pool is two partitions in one.
@@ -178,7 +184,7 @@ def representative_partition(
     prob : float, default 0.95
         The mass of the central interval.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -187,7 +193,7 @@ def representative_partition(
         `exposure`), `mean`, `sd`, `lower` and `upper`. ``attrs["partition"]`` holds its entry
         for each row of ``design.cuts``.
     """
-    prob, result = probability(prob, "prob"), Result(idata, var_name)
+    prob, result = probability(prob, "prob"), Result(idata, var_name, group=None)
     layout, tables, cuts = result.layout, [], []
     for i, profile in enumerate(layout.profiles):
         state, pool = central_partition(result, i)

@@ -37,7 +37,7 @@ def summary(
         unit of `y`, as emmeans does. `sd` is then `mean` times the sd of the natural logarithm.
         Other transforms are refused, and an untransformed outcome is on that scale already.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -47,10 +47,11 @@ def summary(
         no data). ``attrs["truncated"]`` tells whether the method left out part of the posterior.
     """
     prob = probability(prob, "prob")
-    result = Result(idata, var_name)
+    result = Result(idata, var_name, group=None)
     found = summarize(result, prob, np.arange(result.layout.n_cells), type)
     frame = beside(cell_table(result), dict(found))
-    frame.attrs.update(method=result.method, truncated=result.sample.truncated)
+    method = "prior" if result.group == "prior" else result.method
+    frame.attrs.update(method=method, truncated=result.sample.truncated)
     return frame
 
 
@@ -90,7 +91,7 @@ def cell_distribution(
     where : dict, optional
         The cells, as ``{column: level or list of levels}``. By default, all.
     var_name : str, optional
-        The partition, if there are several.
+        The name of the means or of their partition, if there are several.
 
     Returns
     -------
@@ -100,7 +101,7 @@ def cell_distribution(
     points = np.atleast_1d(np.asarray(x, dtype=float))
     if points.ndim > 1 or np.isnan(points).any():
         raise ValueError("`x` must be a number or a flat list of numbers, without NaN.")
-    result = Result(idata, var_name)
+    result = Result(idata, var_name, group=None)
     layout, cells = result.layout, select_cells(result.layout, where)
     found = [result.posterior.distribution(i, own, points) for i, own in _by_profile(layout, cells)]
     cdf, pdf = np.concatenate(found, axis=1)

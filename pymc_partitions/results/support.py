@@ -56,7 +56,9 @@ def prior_shares(result: Result) -> NDArray:
     return np.maximum(np.concatenate(empty), at_untried_level(result))
 
 
-def rests_on(empty_share: NDArray, prior_share: NDArray) -> NDArray:
+def rests_on(empty_share: NDArray, prior_share: NDArray, group: str = "posterior") -> NDArray:
     """Name what answers rest on, from the shares of their weight on empty and unreached cells."""
+    if group == "prior":
+        return np.full(len(empty_share), "prior")
     marked = np.where(prior_share > empty_share / 2, "prior", "extrapolation")
     return np.where(empty_share < _MARKED_SHARE, "data", marked)

@@ -1,5 +1,6 @@
 """A result's groups put together, with those that `pm.sample` would take from the model."""
 
+import json
 import time
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
@@ -15,7 +16,9 @@ from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_partitions._version import __version__
 from pymc_partitions.annealing.workers import Workers
-from pymc_partitions.storage.containers import assemble
+from pymc_partitions.model.records import header_of
+from pymc_partitions.storage.containers import allow_constant_cuts, assemble
+from pymc_partitions.storage.engines import read_headers
 from pymc_partitions.storage.record import FORMAT_VERSION
 
 
@@ -34,7 +37,9 @@ def assemble_result(
         groups[name] = first
         for part in parts[1:]:
             groups[name] = groups[name].merge(part[name], join="exact", compat="no_conflicts")
+    groups["record"] = _keep_links(model, groups["record"])
     groups |= _data_groups(model)
+    allow_constant_cuts()
     attrs = {
         "created_at": datetime.now(UTC).isoformat(),
         "inference_library": "pymc_partitions",
@@ -45,6 +50,15 @@ def assemble_result(
         "sampling_time": time.perf_counter() - began,
     }
     return assemble({name: group.assign_attrs(attrs) for name, group in groups.items()})
+
+
+def _keep_links(model: pm.Model, records: xr.Dataset) -> xr.Dataset:
+    """Add to the samplers' records what only the model's say: the scale of the means."""
+    for key, header in read_headers(records).items():
+        if link := header_of(model, key).get("means_link"):
+            text = json.dumps(header | {"means_link": link}, separators=(",", ":"))
+            records = records.assign_coords({f"{key}_json": [text]})
+    return records
 
 
 def widen(states: NDArray, workers: Workers) -> NDArray:

@@ -84,8 +84,8 @@ class ConjugateRecord(Record):
             family = family_type(sums, saved["log_constant"], **scalars)
         rows = {key: saved[key] for key in ("log_constant", *names) if key in saved}
         known = {key: row for key, row in rows.items() if not np.isnan(row).any()}
-        common = base.name, base.layout, base.means, base.n, base.raw_mean
-        return cls(*common, family_type, family, penalty, known, Findings.read(saved))
+        own = {"family": family, "penalty": penalty, "sums": known}
+        return cls(**vars(base), family_type=family_type, **own, findings=Findings.read(saved))
 
     def posterior(self, sample: Sample) -> Posterior:
         if self.family is None:

@@ -1,5 +1,6 @@
 """A result's container: `InferenceData` with ArviZ 0.x, `DataTree` with ArviZ 1.x."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,18 @@ import numpy as np
 import xarray as xr
 
 USES_TREES = int(az.__version__.split(".")[0]) >= 1
+
+
+def allow_constant_cuts() -> None:
+    """Silence NumPy's 0 / 0 in ArviZ's R-hat, and nowhere else.
+
+    A cut that never changes is a finding, not a fault. `pm.sample` computes its R-hat after the
+    step's last turn, and `az.summary` later still, so no context manager could cover them.
+    """
+    modules = r"(arviz\.stats|arviz_stats\.base)\.diagnostics$"
+    warnings.filterwarnings(
+        "ignore", "invalid value encountered in (scalar )?divide", RuntimeWarning, modules
+    )
 
 
 def assemble(groups: Mapping[str, xr.Dataset]) -> Any:

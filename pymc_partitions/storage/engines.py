@@ -21,32 +21,29 @@ RECORD_TYPES: dict[str, type[Record]] = {
 }
 
 
-def _headers(dataset: Any) -> dict[str, dict[str, Any]]:
+def read_headers(dataset: Any) -> dict[str, dict[str, Any]]:
+    """Return the headers of the records in an xarray dataset, by their keys."""
     names = [key.removesuffix("_design") for key in dataset.variables if key.endswith("_design")]
     labels = {n: np.ravel(dataset[f"{n}_json"]) for n in names if f"{n}_json" in dataset.coords}
     # `read_version` explains a label that was lost.
     return {name: json.loads(str(own[0])) if len(own) else {} for name, own in labels.items()}
 
 
-def record_names(dataset: Any) -> list[str]:
-    """Return the names of the partitions of cell means whose records are in an xarray dataset."""
-    return [name for name, own in _headers(dataset).items() if own.get("engine") != EFFECT]
+def host_of(header: dict[str, Any]) -> str | None:
+    """Name the partition that a pooled effect or further means were sampled along with."""
+    return header.get("beside", header.get("partition"))
 
 
-def effect_headers(dataset: Any) -> dict[str, dict[str, Any]]:
-    """Return the headers of the pooled effects' records, by their partitions' names."""
-    return {name: own for name, own in _headers(dataset).items() if own.get("engine") == EFFECT}
-
-
-def read_record(dataset: Any, name: str) -> Record:
+def read_record(dataset: Any, key: str) -> Record:
     """Rebuild a record from the xarray dataset that holds its arrays."""
-    version = read_version(dataset, name)
+    version = read_version(dataset, key)
     if version > FORMAT_VERSION:
         raise ValueError(
             f"The result has format version {version}, but this release of pymc_partitions "
             f"reads up to {FORMAT_VERSION}. Upgrade it."
         )
-    header = json.loads(str(dataset[f"{name}_json"].values.item()))
+    header = json.loads(str(dataset[f"{key}_json"].values.item()))
+    name = header.get("partition", key)
     engine = header.get("engine", "conjugate")
     if engine not in RECORD_TYPES:
         raise ValueError(
@@ -54,22 +51,23 @@ def read_record(dataset: Any, name: str) -> Record:
             "does not have. Upgrade it."
         )
     layout, cell = decode_layout(header["layout"], None), f"{name}_cell"
-    statistic, parameter = f"{name}_statistic", f"{name}_parameter"
+    statistic, parameter = f"{key}_statistic", f"{key}_parameter"
     labels = {cell: layout.cell_labels}
-    for dim, key in ((statistic, "statistics"), (parameter, "parameters")):
+    for dim, entry in ((statistic, "statistics"), (parameter, "parameters")):
         # Version 1 does not list them.
-        labels[dim] = header.get(key) or np.ravel(dataset.coords.get(dim, [])).tolist()
-    rows = same_in_all(by_run(dataset[f"{name}_statistics"], (statistic, cell), labels), "data")
+        labels[dim] = header.get(entry) or np.ravel(dataset.coords.get(dim, [])).tolist()
+    rows = same_in_all(by_run(dataset[f"{key}_statistics"], (statistic, cell), labels), "data")
     # The checks of the fit vary from run to run.
-    scalars = by_run(dataset[f"{name}_parameters"], (parameter,), labels)[0]
+    scalars = by_run(dataset[f"{key}_parameters"], (parameter,), labels)[0]
     statistics = dict(zip(labels[statistic], rows, strict=True))
     parameters = {
-        key: None if np.isnan(value) else float(value)
-        for key, value in zip(labels[parameter], scalars, strict=True)
+        label: None if np.isnan(value) else float(value)
+        for label, value in zip(labels[parameter], scalars, strict=True)
     }
     try:
         layout.n[:] = statistics["n"]
-        base = Record(name, layout, header["means"], layout.n, statistics["raw_mean"])
+        own = {"means_link": header.get("means_link"), "is_further": "partition" in header}
+        base = Record(name, layout, header["means"], layout.n, statistics["raw_mean"], **own)
         return RECORD_TYPES[engine].restore(base, header | statistics | parameters)
     except KeyError as error:
         raise cut_down(f"{statistic} or {parameter}", f"it lacks {error}") from error

@@ -74,7 +74,7 @@ def by_run(array: xr.DataArray, dims: Sequence[str], labels: Labels) -> NDArray:
     """Return (run, *dims) values. Joining results gives a constant array a copy for each run."""
     # A dim of one label loses nothing when that is selected.
     array = array.expand_dims([d for d in dims if d in array.coords and not array[d].ndim])
-    own = [dim for dim in array.dims if not _is_sample_dim(array, dim)]
+    own = own_dims(array)
     require_dims(array, own, len(dims))
     if set(own) != set(dims):
         raise ValueError(
@@ -96,7 +96,7 @@ def same_in_all(runs: NDArray, what: str) -> NDArray:
 
 def by_draw(array: xr.DataArray, ndim: int, labels: Labels) -> NDArray:
     """Return (chain, draw, ...) values with `ndim` axes, in the order in which they were drawn."""
-    own = [dim for dim in array.dims if not _is_sample_dim(array, dim)]
+    own = own_dims(array)
     require_dims(array, own, ndim - 2)
     array = in_order(array, {**numbering(array, own), **labels})
     if not all(array.sizes[dim] for dim in array.dims if dim not in own):
@@ -112,10 +112,10 @@ def by_draw(array: xr.DataArray, ndim: int, labels: Labels) -> NDArray:
     return values
 
 
-def _is_sample_dim(array: xr.DataArray, dim: Any) -> bool:
-    return dim in SAMPLE_DIMS or any(
-        name in array.coords and array[name].dims == (dim,) for name in SAMPLE_DIMS
-    )
+def own_dims(array: xr.DataArray) -> list[Any]:
+    """Return the dims other than chain, draw, and any that those are stacked in."""
+    stacked = [array[name].dims for name in SAMPLE_DIMS if name in array.coords]
+    return [dim for dim in array.dims if dim not in SAMPLE_DIMS and (dim,) not in stacked]
 
 
 def _no_draws() -> ValueError:

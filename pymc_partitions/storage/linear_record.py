@@ -22,7 +22,8 @@ from pymc_partitions.storage.labelled import cut_down
 from pymc_partitions.storage.record import Record
 
 ENGINE = "linear"
-_SIZES = ("trials", "exposure")
+# What a cell's size is called, by the link.
+SIZE_NAMES = {"logit": "trials", "log": "exposure"}
 _VALUES_PER_TASK = 2**20
 
 
@@ -132,7 +133,7 @@ class LinearRecord(Record):
             order=saved["order"],
             scales=tuple(saved["scales"]),
             link=link and StepMap.from_json(link),
-            amounts={name: saved[name] for name in _SIZES if name in saved},
+            amounts={name: saved[name] for name in SIZE_NAMES.values() if name in saved},
             findings=Findings.read(saved),
             priors=priors and Priors(**priors),
         )
@@ -145,7 +146,8 @@ class LinearRecord(Record):
             found = stored(name, ndim)
             return self._stored_means(sample) if found is None and name == self.means else found
 
-        kinds = {PM_SAMPLE: Posterior, "exact": ListedPosterior}
+        # The stored mixtures are those of the partition's first means.
+        kinds = {PM_SAMPLE: Posterior} | ({} if self.is_further else {"exact": ListedPosterior})
         posterior = kinds.get(sample.method, FollowedPosterior)(
             replace(sample, read_draws=read_draws)
         )

@@ -11,10 +11,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from pymc_partitions.annealing.arguments import one_of
 from pymc_partitions.checks.assumptions import Assessment
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import listing
 from pymc_partitions.families import Family, family_named
+from pymc_partitions.families.links import IDENTITY, Link
 from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.ranking import Ranked
@@ -23,7 +25,7 @@ from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 from pymc_partitions.storage.containers import read_groups
 from pymc_partitions.storage.effect_record import EffectRecord
-from pymc_partitions.storage.engines import effect_headers, read_record, read_version, record_names
+from pymc_partitions.storage.engines import host_of, read_headers, read_record, read_version
 from pymc_partitions.storage.fitted import fitted_data
 from pymc_partitions.storage.formula import FormulaRecord
 from pymc_partitions.storage.labelled import (
@@ -36,7 +38,8 @@ from pymc_partitions.storage.labelled import (
     same_in_all,
 )
 from pymc_partitions.storage.linear_record import LinearRecord
-from pymc_partitions.storage.record import Record, choose_partition
+from pymc_partitions.storage.linked import LinkedPosterior
+from pymc_partitions.storage.record import LINKS, UNSTATED, Record, choose_partition
 
 # The dims of the `annealing` group's arrays, where their order matters.
 _TABLE_DIMS = ("profile", "seed", "member", "component", "rung", "cut", "cell")
@@ -52,31 +55,40 @@ _CHECKED_DRAWS = 50
 class Result:
     """A partition's `record` and weighted `sample`, and the `posterior` that answers from them.
 
-    `var_name` may name a treatment. The means are then its effects, on the link scale, and `main`
-    is the result of the pool that it was fitted beside.
+    `var_name` may name the partition, for its first means, or any of its means. It may also name a
+    treatment. The means are then its effects, on the link scale, and `main` is the result of the
+    pool that it was fitted beside.
+
+    The draws of `group` stand as the "posterior" of `groups`. None takes the prior's if need be.
     """
 
-    def __init__(self, idata: Any, var_name: str | None = None) -> None:
-        self.groups = groups = read_groups(idata)
+    def __init__(
+        self, idata: Any, var_name: str | None = None, group: str | None = "posterior"
+    ) -> None:
+        groups = read_groups(idata)
+        self.group = _choose_group(groups, group)
         self._tables: dict[str, NDArray | None] = {}
-        if "posterior" not in groups:
-            raise ValueError(
-                "`idata` has no posterior. Pass what `pm.sample` or `pmp.sample` gave."
-            )
         source = fitted_data(groups)
-        names = record_names(source)
         self._data = groups.get("constant_data", xr.Dataset()) if "record" in groups else source
-        self._effects = effect_headers(self._data)
-        treatments = {own["treatment"]: name for name, own in self._effects.items()}
-        chosen = None if var_name in names else treatments.get(str(var_name), var_name)
-        if chosen is not None and chosen in self._effects:
-            var_name = self._effects[chosen]["beside"]
-        elif var_name is not None and var_name not in names:
-            choose_partition([*names, *treatments], var_name, "result")
-        self.name = choose_partition(names, var_name, "result")
-        self.record = record = read_record(source, self.name)
+        if self.group == "prior":
+            data = {name: own for name, own in groups.items() if name.endswith("_data")}
+            groups = data | {"posterior": groups["prior"]}
+        self.groups = groups
+        hosts = {key: own for key, own in read_headers(source).items() if not host_of(own)}
+        guests = {
+            key: own for key, own in read_headers(self._data).items() if host_of(own) in hosts
+        }
+        names, self.headers = list(hosts), hosts | guests
+        self._effects = {key: own for key, own in guests.items() if "treatment" in own}
+        aliases = {own["means"]: key for key, own in self.headers.items() if own}
+        aliases |= {own["treatment"]: key for key, own in self._effects.items()}
+        chosen = choose_partition(names, var_name, "result", aliases | {k: k for k in guests})
+        self.name = host_of(self.headers[chosen]) or chosen
+        is_further = chosen in guests and chosen not in self._effects
+        record = read_record(self._data, chosen) if is_further else read_record(source, self.name)
+        self.record, self.layout = record, record.layout
         self.version = read_version(source, self.name)
-        self.layout, self.formula = record.layout, _read_formula(groups)
+        self.formula = None if is_further else _read_formula(groups)
         for concern in self.formula.concerns(self.layout.columns) if self.formula else ():
             warn(concern)
         self._prefix = f"{self.name}_" if len(names) > 1 else ""
@@ -95,8 +107,11 @@ class Result:
         # As much of that as speaks for the cell's figure.
         self.support = self.size
         self.posterior.filled = self.size > 0
+        if record.means_link and self.link is not IDENTITY:
+            self.posterior = LinkedPosterior(self.posterior, self.link)
+            self.record = replace(record, raw_mean=self.link.mean(record.raw_mean))
         self._main: Result | None = None
-        if chosen is not None and chosen in self._effects:
+        if chosen in self._effects:
             self._turn_to(chosen, copy(self))
 
     def _turn_to(self, name: str, main: "Result") -> None:
@@ -131,7 +146,7 @@ class Result:
     @property
     def treatments(self) -> dict[str, str]:
         """The names of the pooled effects' partitions, by their treatments."""
-        own = self._effects.items()
+        own = () if self.record.is_further else self._effects.items()
         return {h["treatment"]: name for name, h in own if h["beside"] == self.main.name}
 
     @cached_property
@@ -165,6 +180,11 @@ class Result:
     def likelihood(self) -> Family:
         """That family; the Normal one if the means' scale is the user's own."""
         return family_named(self.family or "gaussian")
+
+    @property
+    def link(self) -> Link:
+        """The scale on which the model has its means. Those of `posterior` are on the outcome's."""
+        return LINKS.get(self.record.means_link or UNSTATED) or self.likelihood.link
 
     @property
     def assessment(self) -> Assessment | None:
@@ -425,6 +445,16 @@ class Result:
                         f"The draws of {self.name!r} do not match the pools of the means, as after "
                         f"reordering {array.dims[-1]}. Pass the result in its own order."
                     )
+
+
+def _choose_group(groups: dict[str, xr.Dataset], group: str | None) -> str:
+    if group is None:
+        group = "prior" if "prior" in groups and "posterior" not in groups else "posterior"
+    if one_of(group, "group", ("posterior", "prior")) not in groups:
+        source = "`pm.sample` or `pmp.sample`"
+        source = "`pm.sample_prior_predictive`" if group == "prior" else source
+        raise ValueError(f"`idata` has no {group}. Pass what {source} gave.")
+    return group
 
 
 def _read_formula(groups: dict[str, xr.Dataset]) -> FormulaRecord | None:

@@ -74,7 +74,7 @@ def test_part_of_a_result(fits, route):
 def test_a_newer_format_is_refused(fits):
     idata = fits("ais").copy()
     idata["record"]["partition_design"] = idata["record"]["partition_design"] + 1
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
         pmp.summary(idata)
 
 

@@ -14,6 +14,7 @@ from pymc_partitions.model.arguments import check_range, column, known, scalar
 from pymc_partitions.model.conjugate.outcome import OutcomeBuilder
 from pymc_partitions.model.conjugate.tied import GPriorRV, TiedNormalRV
 from pymc_partitions.model.graphs import is_random
+from pymc_partitions.storage.record import read_link
 
 # Past this ratio, the lightest cell drowns in the rounding of the cumulative sums.
 _MAX_WEIGHT_RATIO = 1e12
@@ -174,7 +175,9 @@ def _residual_sd(
     return math.sqrt(squares / freedom)
 
 
-def PoolMeans(name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1) -> TensorVariable:
+def PoolMeans(
+    name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1, *, link: str | None = None
+) -> TensorVariable:
     """Add per-cell values that are equal within a pool and independently Normal across pools.
 
     Index them with ``design.cell_index(data)``, use them in any differentiable likelihood, and
@@ -188,6 +191,10 @@ def PoolMeans(name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1)
         The partition of the cells.
     mu, sigma : float or tensor, default 0 and 1
         The mean and the sd of a pool's value.
+    link : {"identity", "log", "logit"}, optional
+        What the values are: means, their logarithms, or log odds. The model and its draws keep that
+        scale, and the package's answers undo it, as for :func:`fit`. Without it, answers describe
+        the values as they are, and a ratio or ``type="response"`` warns.
 
     Returns
     -------
@@ -200,8 +207,10 @@ def PoolMeans(name: str, partition: TensorVariable, mu: Any = 0, sigma: Any = 1)
     >>> data = {"dose": [1, 1, 2, 2], "cured": [0, 1, 1, 1]}
     >>> design = pmp.Design(data, "dose")
     >>> with pm.Model():
-    ...     logit = pmp.PoolMeans("logit", pmp.PartitionVariable("partition", design), sigma=2)
+    ...     partition = pmp.PartitionVariable("partition", design)
+    ...     logit = pmp.PoolMeans("logit", partition, sigma=2, link="logit")
     ...     y = pm.Bernoulli("y", logit_p=logit[design.cell_index(data)], observed=data["cured"])
     """
     outcome = OutcomeBuilder(name, partition, has_rows=False)
-    return outcome.add_means(TiedNormalRV, scalar(mu, "mu"), scalar(sigma, "sigma", "positive"))
+    prior = scalar(mu, "mu"), scalar(sigma, "sigma", "positive")
+    return outcome.add_means(TiedNormalRV, *prior, link=read_link(link))

@@ -103,11 +103,12 @@ class OutcomeBuilder:
         *params: TensorVariable,
         groups: Aggregates | None = None,
         weights: NDArray | None = None,
+        link: str | None = None,
     ) -> TensorVariable:
         model, layout, partition = self.model, self.layout, self._partition
-        blank = np.full(layout.n_cells, np.nan)
+        means, blank = model.name_for(self.means_name), np.full(layout.n_cells, np.nan)
         record = ConjugateRecord(
-            partition.name, layout, model.name_for(self.means_name), layout.n, blank, op.family
+            partition.name, layout, means, layout.n, blank, op.family, means_link=link
         )
         add_record(model.root, record)
         ties = Ties(partition.name, layout, self.rows.counts is not None, groups, weights)

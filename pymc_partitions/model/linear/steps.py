@@ -30,9 +30,10 @@ from pymc_partitions.model.adaptive import count_pooled, first_mates
 from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.guards import refuse_smc
 from pymc_partitions.model.partition import check_partition
-from pymc_partitions.model.records import add_record
+from pymc_partitions.model.records import add_record, header_of
 from pymc_partitions.model.symbolic import DesignRV
-from pymc_partitions.storage.linear_record import LinearRecord, StepNames
+from pymc_partitions.storage.linear_record import SIZE_NAMES, LinearRecord, StepNames
+from pymc_partitions.storage.record import read_link
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,6 +224,7 @@ def StepMeans(
     order: int | None = None,
     noise: Any = None,
     step: Any = None,
+    link: str | None = None,
 ) -> TensorVariable:
     """Add per-cell values that are equal within a pool, under the step prior.
 
@@ -241,7 +243,8 @@ def StepMeans(
     name : str
         The name of the values. They follow ``design.cells``.
     partition : PartitionVariable
-        The partition of the cells, as a rule with ``penalty="adaptive"``.
+        The partition of the cells, as a rule with ``penalty="adaptive"``. Several `StepMeans`
+        may share it, and then change at the same cuts; `var_name` picks one in the answers.
     mu : float or tensor, default 0
         The prior mean of each profile's average. Its sd is two units.
     sigma : float or tensor, default 1
@@ -253,6 +256,10 @@ def StepMeans(
         to it and to the design's number of rows.
     step : float or tensor, optional
         The size of a typical step, in place of `noise`.
+    link : {"identity", "log", "logit"}, optional
+        What the values are: means, their logarithms, or log odds. The model and its draws keep that
+        scale, and the package's answers undo it, as for :func:`fit`. Without it, answers describe
+        the values as they are, and a ratio or ``type="response"`` warns.
 
     Returns
     -------
@@ -273,7 +280,8 @@ def StepMeans(
     model = pm.modelcontext(None)
     if not isinstance(name, str):
         raise TypeError("The first argument must be the variable's name, then its partition.")
-    layout = layout_of(check_partition(partition, model))
+    layout = layout_of(check_partition(partition, model.root, has_steps=True))
+    link = read_link(link)
     names = StepNames(f"{name}_scale", f"{name}_ratio", f"{name}_z")
     for taken in (name, *names):
         if model.name_for(taken) in model.named_vars:
@@ -283,7 +291,10 @@ def StepMeans(
     means = add_steps(basis, prior, partition, scalar(mu, "mu"), units, name, names)
     blank, scales = np.full(layout.n_cells, np.nan), tuple(map(model.name_for, names[:2]))
     record = LinearRecord(
-        partition.name, layout, model.name_for(name), layout.n, blank, basis.order, scales
+        *(partition.name, layout, model.name_for(name), layout.n, blank, basis.order, scales),
+        amounts={SIZE_NAMES[link]: blank} if link in SIZE_NAMES else {},
+        means_link=link,
+        is_further=bool(header_of(model, partition.name)),
     )
-    add_record(model, record)
+    add_record(model.root, record)
     return pm.Deterministic(name, means, dims=f"{partition.name}_cell")
