@@ -6,7 +6,7 @@ and move, so a poor Gaussian costs time and never changes the posterior.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
@@ -71,3 +71,10 @@ class Likelihood(Protocol):
 
     def carried(self, at: Points, other: "Likelihood") -> NDArray:
         """Return the coefficients that mean the same to `other`, which is a refit of this one."""
+
+
+@runtime_checkable
+class Anchored(Protocol):
+    """A likelihood whose Gaussian may be so poor that chains must begin where it was fitted."""
+
+    def anchors(self) -> Points: ...

@@ -60,7 +60,7 @@ LEAST_KEPT = 0.25  # of a row's weight in one refit, since a few draws can miss 
 PCN_RATE, PCN_TRIES = 0.25, 6  # the acceptance to shorten a pCN step for, and how often
 EASY = 0.6  # a pCN step that renews this share of the noise needs no help
 PIECES = 3  # of a sweep under a poor approximation, whose errors add up
-WINDOWS = 5, 7, 9, 12, 16, 20  # steps between refits, where the gradient moves the noise
+WINDOWS = 5, 7, 9, 12, 16, 20, 30  # steps between refits, where the gradient moves the noise
 
 # Unknown precisions
 MIXTURE_MOVES = 5  # Metropolis steps of sigma and a freedom, for each draw of a layer

@@ -20,23 +20,27 @@ _MOST_DENSE = 250  # unknowns whose correlations are fitted; that takes a gradie
 
 @dataclass(frozen=True, eq=False)
 class ModelApproximation:
-    """A *position* is a state's coefficients, followed by the model's unknowns."""
+    """A *position* is a state's coefficients, followed by the model's unknowns.
+
+    `fitted_at` has those to which the first Gaussian was fitted.
+    """
 
     density: Density
     gaussian: Gaussian
+    fitted_at: Points
     warp: Warp | None = None
 
     n_rows = squares = 0.0
     needs_gradient = True
 
     @classmethod
-    def at(cls, density: Density, point: Points, widths: NDArray) -> "ModelApproximation":
-        """Differentiate at one position, whose entries have conditional sds of about `widths`."""
+    def at(cls, density: Density, draws: Points, widths: NDArray) -> "ModelApproximation":
+        """Differentiate at a few positions, whose entries have conditional sds of about `widths`."""
         ends = np.cumsum(density.sizes, dtype=int)
         n_dense, d = int(ends[ends <= _MOST_DENSE].max(initial=0)), density.predictor.size
-        found = cls(density, Gaussian.independent(widths / 10, d, n_dense))
+        found = cls(density, Gaussian.independent(widths / 10, d, n_dense), draws)
         for _ in range(3):
-            found = found._fitted(point, warps=False)
+            found = found._fitted(draws, warps=False)
         return found
 
     @property
@@ -54,6 +58,9 @@ class ModelApproximation:
     @property
     def effort(self) -> float:
         return self.density.effort + 4.0 * self.gaussian.mixing.size
+
+    def anchors(self) -> Points:
+        return self.fitted_at._replace(coefficients=self.coefficients(self.fitted_at.coefficients))
 
     @cached_property
     def _log_volume(self) -> float:

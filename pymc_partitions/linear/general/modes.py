@@ -27,6 +27,7 @@ from pymc_partitions.linear.smc.moves import Sweep
 from pymc_partitions.linear.smc.warmup import Team, place, spread_out, walk
 from pymc_partitions.linear.target import Target, scale_prior
 
+_PAIRS = 4  # of opposite draws in a climb
 _STARTS = 3  # under the finest partition
 _ROUNDS, _ITERATIONS = 6, 30  # a round ends by rescaling to the sds that it found
 _SETTLED = 0.5  # the gain of a round
@@ -37,65 +38,85 @@ _ESCAPE = 20  # steps that a chain gets to leave a rival
 
 @dataclass(frozen=True)
 class Mode:
-    """One state, with a position; its entries' conditional sds; and the log mass about it."""
+    """The positions of a few `draws` of one state; their entries' sds; and the log mass there."""
 
-    point: Points
+    draws: Points
     widths: NDArray
     log_mass: float
 
+    @property
+    def center(self) -> NDArray:
+        return self.draws.coefficients.mean(axis=0)
 
-@np.errstate(all="ignore")
-def climb(density: Density, start: Mode, grouping: NDArray, scales: NDArray) -> Mode:
-    d, n = density.predictor.size, len(start.widths)
-    signs = np.random.default_rng(0).choice((-1.0, 1.0), (2, n))
-    signs, state = np.vstack([signs, -signs]), (grouping[None], scales[None])
-    read, sds = density.bound(*(x.repeat(len(signs), axis=0) for x in state)), density.sds(*state)
-    # The climb is in the coefficients' standard Normal numbers.
-    to_coefficients = density.coefficients(state[0].repeat(d, axis=0), np.diag(sds[0]))
-    leads, mean, width = (
-        density.leads(state[0])[0],
-        start.point.coefficients[0].copy(),
-        start.widths.copy(),
-    )
-    mean[:d] = leads * density.departures(state[0], mean[None])[0] / sds[0]
-    width[:d] = np.where(leads, np.minimum(width[:d] / sds[0], 1), 1)
 
-    def cost(both: NDArray) -> tuple[float, NDArray]:
-        middle, own = mean + width * both[:n], width * np.exp(both[n:])
-        values = middle + own * signs
-        numbers = values[:, :d].copy()
-        values[:, :d] = numbers @ to_coefficients
-        heights, slopes = read(values)[:2]
-        slopes[:, :d] = slopes[:, :d] @ to_coefficients.T - numbers
-        height = np.mean(heights - np.vecdot(numbers, numbers) / 2) + np.log(own).sum()
-        slope = np.append(width * slopes.mean(axis=0), 1 + own * (slopes * signs).mean(axis=0))
-        # Just above the worst so far, so that the line search backs away by a sensible step.
-        is_sound = np.isfinite(height) and np.isfinite(slope).all() and -height < ceiling
-        return (-height, -slope) if is_sound else (ceiling, 0 * both)
+class _Bound:
+    """Minus the evidence's lower bound, under one partition and its scales.
 
-    best = ceiling = np.inf
-    for _ in range(_ROUNDS):
-        checkpoint()
-        if (first := cost(np.zeros(2 * n))[0]) == np.inf:
-            width /= 30
-            continue
-        ceiling = first + abs(first) + 100
+    Its coordinates are the coefficients' standard Normal numbers, followed by the unknowns.
+    """
+
+    def __init__(self, density: Density, grouping: NDArray, scales: NDArray) -> None:
+        self._d = d = density.predictor.size
+        signs = np.random.default_rng(0).choice((-1.0, 1.0), (_PAIRS, d + sum(density.sizes)))
+        self._signs = np.vstack([signs, -signs])
+        self.state = grouping[None].repeat(2 * _PAIRS, 0), scales[None].repeat(2 * _PAIRS, 0)
+        self._read, self.sds = density.bound(*self.state), density.sds(*self.state)[0]
+        self._per_number = density.coefficients(grouping[None].repeat(d, 0), np.diag(self.sds))
+
+    def positions(self, mean: NDArray, width: NDArray) -> NDArray:
+        values = mean + width * self._signs
+        return np.hstack([values[:, : self._d] @ self._per_number, values[:, self._d :]])
+
+    def at(self, mean: NDArray, width: NDArray) -> tuple[float, NDArray, NDArray]:
+        """Return it, with its slopes in the means and in the log widths."""
+        d, (heights, slopes) = self._d, self._read(self.positions(mean, width))[:2]
+        numbers = mean[:d] + width[:d] * self._signs[:, :d]
+        slopes[:, :d] = slopes[:, :d] @ self._per_number.T - numbers
+        height = np.mean(heights - np.vecdot(numbers, numbers) / 2) + np.log(width).sum()
+        return -height, -slopes.mean(axis=0), -1 - width * (slopes * self._signs).mean(axis=0)
+
+    def lowered(self, mean: NDArray, width: NDArray, first: float) -> tuple[NDArray, NDArray, float]:
+        """Take a round of steps from where it is `first`."""
+        n, ceiling = len(mean), first + abs(first) + 100
+
+        def cost(x: NDArray) -> tuple[float, NDArray]:
+            value, by_mean, by_width = self.at(mean + width * x[:n], width * np.exp(x[n:]))
+            slope = np.append(width * by_mean, by_width)
+            # Just above the start, so that the line search backs away by a sensible step.
+            is_sound = value < ceiling and np.isfinite(slope).all()
+            return (value, slope) if is_sound else (ceiling, 0 * x)
+
         options = {"maxiter": _ITERATIONS, "ftol": 1e-3 / (abs(first) + 1)}
         found = minimize(cost, np.zeros(2 * n), jac=True, method="L-BFGS-B", options=options)
-        mean, width, best = mean + width * found.x[:n], width * np.exp(found.x[n:]), found.fun
+        return mean + width * found.x[:n], width * np.exp(found.x[n:]), found.fun
+
+
+@np.errstate(all="ignore")
+def climb(density: Density, position: NDArray, widths: NDArray, *state: NDArray) -> Mode:
+    """Climb from a position whose entries have about these sds, under a grouping and scales."""
+    bound, d = _Bound(density, *state), density.predictor.size
+    groupings, scales = (x[:1] for x in bound.state)
+    leads, mean, width = density.leads(groupings)[0], position.copy(), widths.copy()
+    mean[:d] = leads * density.departures(groupings, position[None])[0] / bound.sds
+    width[:d] = np.where(leads, np.minimum(width[:d] / bound.sds, 1), 1)
+    best = np.inf
+    for _ in range(_ROUNDS):
+        checkpoint()
+        if not (first := bound.at(mean, width)[0]) < np.inf:
+            width /= 30
+            continue
+        mean, width, best = bound.lowered(mean, width, first)
         if first - best < _SETTLED:
             break
-    mean[:d], width[:d] = mean[:d] @ to_coefficients, width[:d] * sds[0]
-    priors = density.prior.log_density(state[0]) + scale_prior(
-        density.predictor, density.scales, *state
-    )
-    return Mode(Points(*state, mean[None]), width, float(priors[0] - best))
+    draws = Points(*bound.state, bound.positions(mean, width))
+    prior = scale_prior(density.predictor, density.scales, groupings, scales)
+    prior += density.prior.log_density(groupings)
+    return Mode(draws, np.append(width[:d] * bound.sds, width[d:]), float(prior[0] - best))
 
 
 def approximated(density: Density, mode: Mode) -> Target:
-    return Target.approximating(
-        ModelApproximation.at(density, mode.point, mode.widths), density.prior
-    )
+    likelihood = ModelApproximation.at(density, mode.draws, mode.widths)
+    return Target.approximating(likelihood, density.prior)
 
 
 def _settled(density: Density, mode: Mode, rng: np.random.Generator) -> Mode:
@@ -106,7 +127,7 @@ def _settled(density: Density, mode: Mode, rng: np.random.Generator) -> Mode:
     with Workers(1) as workers:
         history = Team(rng, workers, 1).run(partial(walk, mover, Sweep()), states, tuning.SETTLING)
     best = history[0].ravel()[np.argmax(history[0]["score"])]
-    other = climb(own.density, mode, best["grouping"], best["scales"])
+    other = climb(own.density, mode.center, mode.widths, best["grouping"], best["scales"])
     return other if other.log_mass > mode.log_mass else mode
 
 
@@ -118,16 +139,9 @@ def find_modes(density: Density, first: NDArray, rng: np.random.Generator) -> li
     widths = 0.01 * np.append(density.sds(space.position[None], scales[None]), 1 + 0 * first)
     for k in range(1 + _STARTS if len(first) else 2):
         jitter = (k > 1) * rng.uniform(-1, 1, len(first))
-        point = Points(
-            space.coarsest[None], scales[None], np.append(np.zeros(d), first + jitter)[None]
-        )
-        mode = climb(
-            density, Mode(point, widths, 0), space.position if k else space.coarsest, scales
-        )
-        gaps = [
-            np.abs(mode.point.coefficients - own.point.coefficients)[0] / mode.widths
-            for own in found
-        ]
+        position = np.append(np.zeros(d), first + jitter)
+        mode = climb(density, position, widths, space.position if k else space.coarsest, scales)
+        gaps = [np.abs(mode.center - own.center) / mode.widths for own in found]
         if mode.log_mass > -np.inf and not any((gap < _SAME).all() for gap in gaps):
             found.append(mode)
     return sorted((_settled(density, own, rng) for own in found), key=lambda own: -own.log_mass)
@@ -135,14 +149,12 @@ def find_modes(density: Density, first: NDArray, rng: np.random.Generator) -> li
 
 def has_rival(plan: Plan, modes: list[Mode], rng: np.random.Generator) -> bool:
     """Tell whether chains stay at a mode that is about as good as the one the plan was made for."""
-    rivals = [own.point for own in modes[1:] if own.log_mass > modes[0].log_mass - _CLEAR]
+    rivals = [own.draws for own in modes[1:] if own.log_mass > modes[0].log_mass - _CLEAR]
     mover, likelihood = plan.mover, plan.mover.target.correction
     if not rivals:
         return False
     assert isinstance(likelihood, ModelApproximation)
-    groupings, scales, positions = (
-        np.concatenate(x).repeat(2, 0) for x in zip(*rivals, strict=True)
-    )
+    groupings, scales, positions = (np.concatenate(x)[::2] for x in zip(*rivals, strict=True))
     states, usual = mover.states(groupings, scales, rng), plan.pilots.states["error"]
     place(mover, states, likelihood.coefficients(positions))
     # The Gaussian underrates another mode by half its squared distance.

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.likelihood import Points
+from pymc_partitions.linear.likelihood import Anchored, Points
 from pymc_partitions.linear.smc.bridge import Mover
 from pymc_partitions.linear.smc.hamiltonian import Frame, Hamiltonian, moved_noise
 from pymc_partitions.linear.smc.moves import StepAlong, Sweep, propose_scales
@@ -168,6 +168,13 @@ def _fit_by_gradient(
     move, before = Hamiltonian(0.3), np.inf
     # The blocks of a large grouping are tested one by one.
     others = [CrankNicolson()] * bool(mover.target.predictor.n_blocks)
+    if isinstance(likelihood := mover.target.correction, Anchored):
+        # Far from where it was fitted, a Gaussian may lead the pilots anywhere.
+        groupings, scales, coefficients = likelihood.anchors()
+        anchored = mover.states(groupings, scales, rng)
+        place(mover, anchored, coefficients)
+        both = np.concatenate([states, anchored])
+        states = both[_kept_pilots(mover.target, both[None])[: len(states)]]
     for count, n in enumerate(tuning.WINDOWS):
         target, seen, history = mover.target, [], []
         walker = replace(mover, noise_moves=others)
@@ -180,9 +187,11 @@ def _fit_by_gradient(
         kept = _kept_pilots(target, np.array(history))
         seen = [Points(*(x[kept] for x in own)) for own in seen[n // 3 :]]
         states, later = states[kept], np.array(history[n // 3 :])[:, kept]
-        move = move.reaching(later["noise"][..., moved_noise(target)])
-        spread = float(later["error"].std())
-        if count + 1 == len(tuning.WINDOWS) or (count > 1 and not 1 < spread < 0.8 * before):
+        noise, spread = later["noise"][..., moved_noise(target)], float(later["error"].std())
+        move = move.reaching(noise)
+        # Pilots that are still on their way have left the last Gaussian behind.
+        has_arrived = np.square(noise).mean() < 2 and not 1 < spread < 0.8 * before
+        if count + 1 == len(tuning.WINDOWS) or (count > 1 and has_arrived):
             break
         mover, before = replace(mover, target=_refitted(target, seen)), spread
         assert target.correction is not None
