@@ -15,6 +15,8 @@ CHECKED_DRAWS, _FEWEST_DRAWS, _ROWS_IN_ALL = 40, 3, 2_000_000
 
 def check_draws(regression: Regression, draws: Draws) -> Findings:
     """Check the rows' and the cells' variance and, under the paper's prior, the main effects."""
+    if not regression.observed.is_plain:
+        return Findings()
     some = slice(None, None, max(1, len(draws.scales) // CHECKED_DRAWS))
     found = _variances(regression, Draws(*(part[some] for part in vars(draws).values())))
     if regression.basis.has_steps:
@@ -52,7 +54,7 @@ def _variances(regression: Regression, draws: Draws) -> Findings:
     for k in range(min(count, len(draws.scales))):
         eta = regression.predict(draws.coefficients[k, None])[0, kept]
         scales = {name: x[0] for name, x in regression.scales.named(draws.scales[k, None]).items()}
-        given = observed.given(scales | {NOISE_PRECISION: draws.strata[k]})
+        given = observed.given(family.gather(scales) | {NOISE_PRECISION: draws.strata[k]})
         residual, variance = family.slopes(y, n, eta, given)
         variance = np.maximum(variance, 1e-12)
         kurtosis = family.kurtosis(n, variance)

@@ -97,5 +97,5 @@ class Binomial(Family):
         trials = np.asarray(rows.trials, dtype=np.int64)
         pm.Binomial(name, trials, logit_p=eta, observed=rows.y.astype(np.int64))
 
-    def draw(self, rng: np.random.Generator, mean: NDArray, n: NDArray, given: Given) -> NDArray:
-        return rng.binomial(n, mean)
+    def draw(self, rng: np.random.Generator, eta: NDArray, n: NDArray, given: Given) -> NDArray:
+        return rng.binomial(n, expit(eta))

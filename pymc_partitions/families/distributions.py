@@ -33,8 +33,8 @@ class LogNormal:
         distance = (x - self.mu) / self.sigma
         return -0.5 * distance**2 - math.log(self.sigma * math.sqrt(2 * math.pi))
 
-    def add(self, pm: Any, name: str) -> Any:
-        return pm.LogNormal(name, self.mu, self.sigma)
+    def add(self, pm: Any, name: str, dims: str | None = None) -> Any:
+        return pm.LogNormal(name, self.mu, self.sigma, dims=dims)
 
     def draw(self, uniform: Any, pooled: Any, xp: Any) -> Any:
         return self.mu + self.sigma * math.sqrt(2) * xp.erfinv(2 * uniform[0] - 1)
@@ -54,8 +54,8 @@ class HalfNormal:
         relative = xp.minimum(x - math.log(self.sigma), 100)
         return relative - 0.5 * xp.exp(2 * relative) + 0.5 * math.log(2 / math.pi)
 
-    def add(self, pm: Any, name: str) -> Any:
-        return pm.HalfNormal(name, np.float64(self.sigma))
+    def add(self, pm: Any, name: str, dims: str | None = None) -> Any:
+        return pm.HalfNormal(name, np.float64(self.sigma), dims=dims)
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ class InverseGamma:
         relative = xp.minimum(math.log(self.scale) - x, 100)
         return self.shape * relative - xp.exp(relative) - math.lgamma(self.shape)
 
-    def add(self, pm: Any, name: str) -> Any:
-        return pm.InverseGamma(name, self.shape, self.scale)
+    def add(self, pm: Any, name: str, dims: str | None = None) -> Any:
+        return pm.InverseGamma(name, self.shape, self.scale, dims=dims)
 
 
 @dataclass(frozen=True)

@@ -43,5 +43,5 @@ class Gamma(Family):
         alpha = given[SIGMA] ** -2.0
         pm.Gamma(name, alpha, alpha * pm.math.exp(-eta), observed=rows.y)
 
-    def draw(self, rng: np.random.Generator, mean: NDArray, n: NDArray, given: Given) -> NDArray:
-        return rng.gamma(given[SIGMA] ** -2.0, mean * given[SIGMA] ** 2)
+    def draw(self, rng: np.random.Generator, eta: NDArray, n: NDArray, given: Given) -> NDArray:
+        return rng.gamma(given[SIGMA] ** -2.0, exp(eta) * given[SIGMA] ** 2)

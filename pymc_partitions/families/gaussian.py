@@ -35,5 +35,5 @@ class Gaussian(Family):
     def observe(self, pm: Any, name: str, eta: Any, given: Given, rows: Measured) -> None:
         pm.Normal(name, eta, given[SIGMA], observed=rows.y)
 
-    def draw(self, rng: np.random.Generator, mean: NDArray, n: NDArray, given: Given) -> NDArray:
-        return rng.normal(mean, given[SIGMA])
+    def draw(self, rng: np.random.Generator, eta: NDArray, n: NDArray, given: Given) -> NDArray:
+        return rng.normal(eta, given[SIGMA])

@@ -1,6 +1,7 @@
 """Overdispersed counts, with the log link."""
 
-from typing import Any, ClassVar
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +10,8 @@ from scipy.special import expit, gammaln
 from .base import LEAST_SIZE, Calibration, Given, Measured, Parameter
 from .binomial import logistic_totals
 from .distributions import LogNormal
-from .links import softplus
-from .poisson import Poisson, rate
+from .links import exp, softplus
+from .poisson import Poisson, counts, rate
 
 
 def _alpha(given: Given) -> NDArray:
@@ -21,9 +22,9 @@ def _alpha(given: Given) -> NDArray:
 class NegativeBinomial(Poisson):
     name, title, conjugate = "negativebinomial", "negative binomial", None
     synonyms = ("quasipoisson", "nb", "negbin", "nbinom")
-    parameters: ClassVar = {
-        "alpha": Parameter(LogNormal(1.0, 2.0), "alpha (the variance is mean + mean^2 / alpha)")
-    }
+    parameters = MappingProxyType(
+        {"alpha": Parameter(LogNormal(1.0, 2.0), "alpha (the variance is mean + mean^2 / alpha)")}
+    )
 
     def calibrate(self, y: NDArray, n: NDArray, offset: NDArray) -> Calibration:
         # A row is worth at most alpha events, which is about 2 as a rule.
@@ -49,5 +50,5 @@ class NegativeBinomial(Poisson):
     def observe(self, pm: Any, name: str, eta: Any, given: Given, rows: Measured) -> None:
         pm.NegativeBinomial(name, rate(pm, eta), given["alpha"], observed=rows.y.astype(np.int64))
 
-    def draw(self, rng: np.random.Generator, mean: NDArray, n: NDArray, given: Given) -> NDArray:
-        return super().draw(rng, rng.gamma(given["alpha"], mean / given["alpha"]), n, given)
+    def draw(self, rng: np.random.Generator, eta: NDArray, n: NDArray, given: Given) -> NDArray:
+        return counts(rng, rng.gamma(given["alpha"], exp(eta) / given["alpha"]))

@@ -15,6 +15,11 @@ def rate(pm: Any, eta: Any) -> Any:
     return pm.math.exp(pm.math.minimum(eta, 33.0))
 
 
+def counts(rng: np.random.Generator, mean: NDArray) -> NDArray:
+    # NumPy refuses rates that overflow an integer, which a vague prior can reach.
+    return rng.poisson(np.minimum(mean, 1e18))
+
+
 class Poisson(Family):
     name, title, link = "poisson", "Poisson", LOG
     synonyms: tuple[str, ...] = ("count",)
@@ -48,6 +53,5 @@ class Poisson(Family):
     def observe(self, pm: Any, name: str, eta: Any, given: Given, rows: Measured) -> None:
         pm.Poisson(name, rate(pm, eta), observed=rows.y.astype(np.int64))
 
-    def draw(self, rng: np.random.Generator, mean: NDArray, n: NDArray, given: Given) -> NDArray:
-        # NumPy refuses rates that overflow an integer, which a vague prior can reach.
-        return rng.poisson(np.minimum(mean, 1e18))
+    def draw(self, rng: np.random.Generator, eta: NDArray, n: NDArray, given: Given) -> NDArray:
+        return counts(rng, exp(eta))

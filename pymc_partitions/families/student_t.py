@@ -1,6 +1,7 @@
 """Rows with heavy tails, whose degrees of freedom are unknown."""
 
-from typing import Any, ClassVar
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +17,9 @@ class StudentT(Gaussian):
     is_normal, tails, conjugate = False, "nu", None
     # The median is 17. One gross outlier would pull a flatter prior below 2, where the other rows
     # seem far more precise than they are.
-    parameters: ClassVar = {
-        "nu": Parameter(InverseGamma(3.0, 45.0), "degrees of freedom (few mean heavy tails)")
-    }
+    parameters = MappingProxyType(
+        {"nu": Parameter(InverseGamma(3.0, 45.0), "degrees of freedom (few mean heavy tails)")}
+    )
 
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, given: Given) -> NDArray:
         nu, width = given["nu"], given[SIGMA] * np.sqrt(given["nu"])
@@ -34,5 +35,5 @@ class StudentT(Gaussian):
     def observe(self, pm: Any, name: str, eta: Any, given: Given, rows: Measured) -> None:
         pm.StudentT(name, nu=given["nu"], mu=eta, sigma=given[SIGMA], observed=rows.y)
 
-    def draw(self, rng: np.random.Generator, mean: NDArray, n: NDArray, given: Given) -> NDArray:
-        return mean + given[SIGMA] * rng.standard_t(given["nu"], mean.shape)
+    def draw(self, rng: np.random.Generator, eta: NDArray, n: NDArray, given: Given) -> NDArray:
+        return eta + given[SIGMA] * rng.standard_t(given["nu"], eta.shape)

@@ -16,12 +16,10 @@ from pymc_partitions.terms.base import FreeEffects
 def check_assumptions(found: Specification) -> Assessment:
     """Check the rows for outliers, uneven noise, and effects that vary between groups."""
     family, rows, n = found.family, rows_of(found.design), len(found.y)
-    weights, counts, variances, strata = found.noise
-    weights = np.ones(n) if weights is None else weights
-    size = found.trials if found.trials is not None else weights * (1 if counts is None else counts)
-    spare = None
-    if variances is not None and counts is not None:
-        spare = counts - 1.0, weights * (counts - 1) * variances
+    if not (observed := found.observed).is_plain:
+        return Assessment([], [], [])
+    size, strata = observed.weight if found.trials is None else found.trials, found.noise.strata
+    spare = None if found.noise.variances is None else (observed.sizes - 1, observed.within)
     numbers = {
         c.name: c.values[:, 0]
         for c in found.covariates

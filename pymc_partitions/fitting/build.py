@@ -16,7 +16,6 @@ from pymc_partitions.fitting.variables import add_variables
 from pymc_partitions.formula.names import callers_names
 from pymc_partitions.formula.precision import NoiseColumns, check_strata
 from pymc_partitions.formula.specification import Specification, specify
-from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.model.conjugate.counts import PooledBinomial, PooledPoisson
@@ -120,6 +119,8 @@ def _check_paper(found: Specification, columns: NoiseColumns, **options: Any) ->
             f"{name} needs the default prior, not `prior='paper'`. The paper's model takes weights "
             "and aggregated rows through `pmp.GPriorNormal`."
         )
+    if found.noise.correlation:
+        raise ValueError("Correlated noise needs the default prior. Leave `prior='paper'` out.")
     layout = layout_of(found.design)
     if unordered := [name for name in layout.unordered if len(layout.levels[name]) > 2]:
         raise ValueError(
@@ -132,7 +133,7 @@ def _add_conjugate(found: Specification, partition: TensorVariable) -> bool:
     """Add the paper's outcome with its defaults, if nothing else is unknown; tell if so."""
     name, offset, kind = found.response, found.offset, found.family.conjugate
     y, trials = found.y, found.trials
-    if found.terms:
+    if found.terms or not found.observed.is_plain:
         return False
     if kind == "normal" and layout_of(found.design).n.max() > 1:
         GPriorNormal(name, partition, y, offset=0 if offset is None else offset, means=MEANS)
@@ -148,10 +149,7 @@ def _add_conjugate(found: Specification, partition: TensorVariable) -> bool:
 
 def _add_regression(found: Specification, priors: Priors | None, order: int | None) -> None:
     cells, model = main_pool(found.design, found.family, bool(priors)), pm.modelcontext(None)
-    observed = Observations(
-        found.family, cells.codes, found.y, found.trials, found.offset, found.terms, found.noise
-    )
-    regression = Regression(cells, observed, priors=priors, order=order)
+    regression = Regression(cells, found.observed, priors=priors, order=order)
     add_record(model, record := cells.record(regression))
     add_variables(regression, found.response)
     model.block = BuiltBlock(model, regression, record)

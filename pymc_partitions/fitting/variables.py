@@ -34,9 +34,12 @@ class ModelGraph:
 
     def scale(self, name: str) -> TensorVariable:
         """Return a scale, which is added when it is first asked for."""
-        prior = self.regression.scales.priors[name]
+        if name in self.model.named_vars:
+            return self.model[name]
+        own = self.regression.family.parameters.get(name)
+        prior = own.prior if own else self.regression.scales.priors[name]
         assert not isinstance(prior, LogLogistic)
-        return self.model[name] if name in self.model.named_vars else prior.add(pm, name)
+        return prior.add(pm, name, self.dim(name, own.labels) if own and own.labels else None)
 
     def sd(self, sd: Sd) -> Any:
         return sd.value({name: self.scale(name) for name, _ in sd.weights})
@@ -81,7 +84,8 @@ def add_variables(regression: Regression, response: str) -> None:
         half, dims = graph.scale(NOISE_FREEDOM) / 2, graph.dim(NOISE_PRECISION, strata.labels)
         unknowns[NOISE_PRECISION] = pm.Gamma(NOISE_PRECISION, half, half, dims=dims)
         pm.Deterministic(NOISE_SD, unknowns[SIGMA] / pt.sqrt(unknowns[NOISE_PRECISION]), dims=dims)
-    given = observed.given(unknowns, pt.constant)
+    unknowns |= {name: graph.scale(name) for name in observed.noise.scales}
+    eta, given = observed.in_turn(eta, observed.given(unknowns, pt.constant), unknowns, pt)
     family.observe(pm, response, eta, given, Measured(observed.y, observed.trials))
     if (variances := observed.noise.variances) is not None:
         rows = np.flatnonzero(observed.sizes > 1)

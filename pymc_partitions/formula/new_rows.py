@@ -14,11 +14,13 @@ from pymc_partitions.design.misreads import fold
 from pymc_partitions.design.table import Table, column_names
 from pymc_partitions.families import family_named
 from pymc_partitions.storage.syntax import Node
+from pymc_partitions.terms import CALLS
 from pymc_partitions.terms.base import Term
 from pymc_partitions.terms.covariate import Covariate
 from pymc_partitions.terms.effect import PooledEffect
 from pymc_partitions.terms.grouping import Grouping, GroupSlopes
 
+from .calls import Arguments
 from .covariates import Coded, rebuild_covariate
 from .evaluation import Scope, columns_needed
 from .groupings import match_groups
@@ -38,6 +40,7 @@ class NewRows(NamedTuple):
     offset: np.ndarray | None
     groups: tuple[np.ndarray | None, ...]
     slopes: tuple[np.ndarray | None, ...]
+    calls: tuple[tuple[type[Term], Any, Arguments], ...]
 
     def terms(self, recipe: Mapping[str, Any]) -> Iterator[tuple[type[Term], Any, Any]]:
         """Yield each term's kind, its part of the recipe, and its columns."""
@@ -45,6 +48,7 @@ class NewRows(NamedTuple):
             yield PooledEffect if own.name in recipe.get("effects", ()) else Covariate, saved, own
         for saved, *read in zip(recipe["groupings"], self.groups, self.slopes, strict=True):
             yield (GroupSlopes, saved, read) if "slope" in saved else (Grouping, saved, read[:1])
+        yield from self.calls
 
 
 def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str] = ()) -> NewRows:
@@ -75,6 +79,7 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str]
         return [name for part in parts for name in columns_needed(Node.from_json(part), memory)]
 
     names = [name for term in recipe["covariates"] for name in needs(term["parts"])]
+    names += needs([term["call"] for term in recipe.get("calls", ())])
     offset_names = needs(recipe["offsets"])
     has_offset = not offset_names or any(name in header for name in offset_names)
     names += offset_names if has_offset else []
@@ -108,7 +113,18 @@ def read_new_rows(recipe: Mapping[str, Any], table: Any, others: Collection[str]
             for term, given in zip(recipe["groupings"], is_given, strict=True)
         ),
         slopes=tuple(slope and rebuild_covariate(slope, scope).values[:, 0] for slope in slopes),
+        calls=tuple(_read_call(saved, scope) for saved in recipe.get("calls", ())),
     )
+
+
+def _read_call(saved: Mapping[str, Any], scope: Scope) -> tuple[type[Term], Any, Arguments]:
+    node = Node.from_json(saved["call"])
+    if (kind := CALLS.get(node.value)) is None or not issubclass(kind, Term):
+        raise ValueError(
+            f"The saved formula has the term {node}, which this version does not know. Upgrade "
+            "pymc_partitions to read it."
+        )
+    return kind, saved, Arguments(node, node.value, kind.arguments, scope, {})
 
 
 def read_new_noise(recipe: Mapping[str, Any], table: Any) -> tuple[np.ndarray, np.ndarray | None]:

@@ -13,7 +13,7 @@ from pymc_partitions.design.rows import as_floats, read_counts
 from pymc_partitions.design.table import Table, describe_rows
 from pymc_partitions.families import Family
 from pymc_partitions.families.links import IDENTITY
-from pymc_partitions.families.noise import Noise, Strata
+from pymc_partitions.families.noise import Correlation, Noise, Strata
 from pymc_partitions.storage.syntax import Node
 
 from .evaluation import Scope
@@ -104,6 +104,22 @@ def read_precision(
             )
         found = found._replace(strata=Strata(strata.labels or (), strata.codes))
     return found, recipe
+
+
+def correlate(noise: Noise, correlation: Correlation, node: Node, family: Family) -> Noise:
+    """Add a correlation to the noise, unless that has no place for it."""
+    causes = {
+        f"family={family.name!r}": not family.is_normal,
+        "`counts`": noise.counts is not None,
+        "`noise`": noise.strata is not None,
+        "another correlation": noise.correlation is not None,
+    }
+    if cause := next(filter(causes.__getitem__, causes), None):
+        raise ValueError(
+            f"{node} is for single Normal rows with one sigma, so it cannot go with {cause}. "
+            "Leave one of them out."
+        )
+    return noise._replace(correlation=correlation)
 
 
 def read_weights(table: Table, name: str) -> np.ndarray:

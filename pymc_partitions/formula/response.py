@@ -16,6 +16,7 @@ from pymc_partitions.design.table import describe_rows
 from pymc_partitions.families.base import Family, Measured
 from pymc_partitions.storage.syntax import Node
 
+from .calls import Arguments
 from .categories import learn_levels, unwrap
 from .evaluation import Scope
 
@@ -93,6 +94,9 @@ class _Left:
                 f"{node}. For one trial in each row, pass family='bernoulli'."
             )
         return _read_proportion(node, self.scope)
+
+    def call(self, function: str, *arguments: str) -> Arguments:
+        return Arguments(self.node, function, arguments, self.scope, self.listed)
 
     def _varying(self, y: np.ndarray) -> Measured:
         # With an exposure, equal counts are still different rates.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,17 @@ import numpy as np
 from pymc_partitions.design import Design, layout_of, rows_of
 from pymc_partitions.design.arguments import read_levels
 from pymc_partitions.families import Family, family_named
-from pymc_partitions.families.noise import Noise
+from pymc_partitions.families.noise import Correlation, Noise
+from pymc_partitions.linear.observations import Observations
 from pymc_partitions.partitions.terms import NOISE_FREEDOM, NOISE_PRECISION, NOISE_SD
+from pymc_partitions.storage.levels import encode_levels
+from pymc_partitions.terms import CALLS
 from pymc_partitions.terms.base import Term
 from pymc_partitions.terms.covariate import Covariate
 from pymc_partitions.terms.effect import PooledEffect
 from pymc_partitions.terms.grouping import Grouping
 
+from .calls import Arguments
 from .collinearity import refuse_collinear
 from .covariates import Coded, learn_covariates
 from .evaluation import Scope
@@ -23,7 +28,7 @@ from .factors import build_design
 from .groupings import check_groupings, learn_grouping
 from .names import check_names, output_name
 from .offsets import check_offset, sum_offsets
-from .precision import NoiseColumns, read_precision
+from .precision import NoiseColumns, correlate, read_precision
 from .reference import place_origins
 from .response import read_response
 from .slopes import learn_slopes, order_treatment, pooled_effect, warn_of_shared_effect
@@ -55,13 +60,20 @@ class Specification:
     dropped: int = 0
     effects: tuple[PooledEffect, ...] = ()
     noise: Noise = field(default_factory=Noise)
+    called: tuple[Term, ...] = ()
+    data: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def terms(self) -> list[Term]:
         pooled = [term.name for term in self.effects]
         plain = (c for c in self.covariates if c.name not in pooled)
         slopes = (Covariate(c.name, c.labels, c.centred.T, c.spread) for c in plain)
-        return [*self.effects, *slopes, *self.groupings]
+        return [*self.effects, *slopes, *self.groupings, *self.called]
+
+    @cached_property
+    def observed(self) -> Observations:
+        rows = rows_of(self.design).cell, self.y, self.trials, self.offset
+        return Observations(self.family, *rows, self.terms, self.noise, self.data)
 
 
 def specify(
@@ -140,7 +152,7 @@ def specify(
         column = by_name[output_name(treatment)]
         effects.append(pooled_effect(column, own, noise.counts))
         warn_of_shared_effect(column, treatment, zip(covariates, covariate_recipes, strict=True))
-    recipe = {
+    recipe: dict[str, Any] = {
         "format": RECIPE_FORMAT,
         "family": family,
         "covariates": covariate_recipes,
@@ -150,9 +162,22 @@ def specify(
         "noise": noise_recipe,
         "memory": scope.memory,
     }
+    if outcome.levels:
+        recipe["levels"] = encode_levels(outcome.levels)
+    called = []
+    for node in terms.calls:
+        kind = CALLS[node.value]
+        call = Arguments(node, node.value, kind.arguments, scope, listed)
+        if issubclass(kind, Correlation):
+            noise = correlate(noise, kind(call), node, likelihood)
+        else:
+            term, saved = kind.read(call)
+            called.append(term)
+            recipe.setdefault("calls", []).append(saved | {"call": node.to_json()})
+        recipe.setdefault("scales", {}).update(kind.words)
     return Specification(
         formula=formula,
-        family=likelihood,
+        family=likelihood.with_levels(outcome.levels),
         response=output_name(terms.response),
         design=design,
         y=outcome.y,
@@ -165,4 +190,6 @@ def specify(
         dropped=scope.table.n_dropped,
         effects=tuple(effects),
         noise=noise,
+        called=tuple(called),
+        data=dict(outcome.data),
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import chain
 
 from pymc_partitions.storage.syntax import Node, parse
+from pymc_partitions.terms import CALLS
 
 Term = tuple[Node, ...]
 """The parts of an interaction, or a lone part."""
@@ -46,11 +47,13 @@ class Terms:
     groupings: tuple[Term, ...]
     slopes: tuple[Slopes, ...]
     effects: Mapping[Node, Pool]  # each treatment is among the covariates too
+    calls: tuple[Node, ...]
 
     def parts(self) -> list[Node]:
         """List the parts of all terms but the pools and the offsets."""
         slopes = (term for own in self.slopes for term in (*own.terms, own.groups))
-        return [part for term in (*self.covariates, *self.groupings, *slopes) for part in term]
+        terms = *self.covariates, *self.groupings, *slopes, *(call.args for call in self.calls)
+        return [part for term in terms for part in term]
 
     def expressions(self) -> list[Node]:
         """List everything that has to be evaluated."""
@@ -85,7 +88,7 @@ def read_terms(formula: str) -> Terms:
             f"pooled inside one, as in {_EXAMPLE}."
         )
 
-    pool, offsets = None, []
+    pool, offsets, calls = None, [], []
     covariates: list[Term] = []
     groupings: list[Term] = []
     slopes: list[Slopes] = []
@@ -108,6 +111,9 @@ def read_terms(formula: str) -> Terms:
             if len(part.args) != 1 or part.keywords:
                 raise ValueError(f"{part} must have one argument, as in offset(np.log(years)).")
             offsets.append(part.args[0].bare())
+        elif len(term) == 1 and part.is_call(*CALLS):
+            _check_parts(part.args, allow_constants=True)
+            calls.append(part)
         elif len(term) == 1 and part.is_operator("|"):
             found = _read_groupings(part)
             groupings = _unique([*groupings, *(own.groups for own in found if own.has_intercept)])
@@ -127,7 +133,8 @@ def read_terms(formula: str) -> Terms:
         )
     _check_parts((response, *offsets), allow_constants=True)
     ordered = tuple(sorted(_unique(covariates), key=len))  # main effects before interactions
-    return Terms(response, pool, ordered, tuple(offsets), tuple(groupings), tuple(slopes), effects)
+    others = tuple(offsets), tuple(groupings), tuple(slopes), effects, tuple(calls)
+    return Terms(response, pool, ordered, *others)
 
 
 def _expand(node: Node) -> list[Term]:
@@ -209,7 +216,7 @@ def _check_parts(term: Term, *, allow_constants: bool = False) -> None:
                     "treatment, as in treated:pool(a). To let the pools differ between groups, "
                     "write pool(a, by=g)."
                 )
-            if node.is_call("offset"):
+            if node.is_call("offset", *CALLS):
                 raise ValueError(f"{node} is inside another term. Add it on its own, with +.")
             if node.is_call("unordered"):
                 raise ValueError(

@@ -1,7 +1,7 @@
 """A Gaussian approximation of each row's likelihood, and its error."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,19 +33,18 @@ class TrueLikelihood:
         y: NDArray,
         n: NDArray,
         offset: NDArray,
+        data: Mapping[str, NDArray],
         scales: Scales,
     ) -> None:
         self.family, self.predictor, self.scales = family, predictor, scales
         apart = [] if family.merges else [np.arange(len(y))]
-        merged, first = distinct_rows([*apart, offset, *rows.columns()])
+        merged, first = distinct_rows([*apart, offset, *data.values(), *rows.columns()])
         sums = np.bincount(merged, y), np.bincount(merged, n)
-        block = np.zeros(len(first), dtype=np.int64)
-        for places, part in zip(predictor.groups, rows.groups, strict=True):
-            if places[0] >= predictor.n_dense:
-                block = (places[part.codes[first]] - predictor.n_dense) // len(predictor.slot_terms)
+        block = rows.blocks(predictor)[first]
         order = np.lexsort((*sums, block))
         self.rows, self.offset = rows.take(first[order]), offset[first[order]]
         self.y, self.n = (each[order] for each in sums)
+        self._data = {name: own[first[order]] for name, own in data.items()}
         self.blocks, starts = np.unique(block[order], return_index=True)
         self.sorted = _sort(predictor, self.rows, np.append(starts, len(order)))
         self.cross, self._outcomes = CrossProducts(predictor, self.rows), family.distinct(y, n)
@@ -58,7 +57,7 @@ class TrueLikelihood:
         return bool(np.any((n > 0) * self.family.separation(y, n)))
 
     def given(self, scales: NDArray) -> dict[str, NDArray]:
-        return self.scales.named(scales)
+        return self.family.gather(self.scales.named(scales)) | self._data
 
     def remainder(self, scales: NDArray) -> NDArray:
         y, n, count = self._outcomes
@@ -80,7 +79,7 @@ class TrueLikelihood:
         Over posterior draws that matches the variances, also where a cell without events makes
         the likelihood flat on one side. The average curvature would be too confident there.
         """
-        # On the low side, since a approximation that is too narrow traps a chain.
+        # On the low side, since an approximation that is too narrow traps a chain.
         given = self.given((scales.mean(axis=0) - scales.std(axis=0))[None])
         sums = np.zeros((3, len(self.y)))
         center = self.rows.predict(self.predictor, coefficients.mean(axis=0)[None])
@@ -98,6 +97,7 @@ class TrueLikelihood:
             return Approximation(self, weight, total)
         # Pearson's residuals tell the approximation of sigma. No fit may use them all up.
         y, n, merged = self._unmerged
+        given |= {name: own[merged] for name, own in self._data.items()}
         own = self.family.slopes(y, n, (center + self.offset)[:, merged], given)[0] * variance
         squares = max(np.square(own).sum(), 1.1 * np.sum(slope**2 / weight))
         return Approximation(self, weight, total, len(y), squares + center[0] @ (slope + total))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
 from pymc_partitions.families import Family
-from pymc_partitions.families.base import SIGMA, Calibration
+from pymc_partitions.families.base import SIGMA, Calibration, Given
 from pymc_partitions.families.links import IDENTITY
 from pymc_partitions.families.noise import Noise
 from pymc_partitions.linear import tuning
@@ -29,6 +29,12 @@ class Observations:
     offset: NDArray | None = None
     terms: Sequence[Any] = ()
     noise: Noise = field(default_factory=Noise)
+    data: Mapping[str, NDArray] = field(default_factory=dict)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the rows are independent, and each is its inverse link plus noise."""
+        return not (self.data or self.family.has_own_mean or self.noise.correlation)
 
     @cached_property
     def events(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
@@ -88,30 +94,41 @@ class Observations:
         with np.errstate(invalid="ignore"):
             return total / next(iter(self.amounts(layout).values()), size)
 
-    def given(self, values: Mapping[str, Any], constant: Any = lambda x: x) -> dict[str, Any]:
-        """Return the family's unknowns, with each row's own sigma, from arrays or tensors."""
-        found, strata = {name: values[name] for name in self.family.unknowns}, self.noise.strata
+    def given(self, values: Mapping[str, Any], constant: Any = lambda x: x) -> Given:
+        """Return the family's unknowns, with each row's data and sigma, from arrays or tensors."""
+        found = {name: values[name] for name in self.family.unknowns}
+        found |= {name: constant(own[self.events[0]]) for name, own in self.data.items()}
         if self.noise.is_weighted:
             found[SIGMA] = found[SIGMA] * constant(self.weight**-0.5)
-        if strata is not None:
+        if (strata := self.noise.strata) is not None:
             found[SIGMA] = (
                 found[SIGMA] * (values[NOISE_PRECISION] ** -0.5)[..., constant(strata.codes)]
             )
         return found
 
+    def in_turn(self, eta: Any, given: Given, values: Given, xp: Any = np) -> tuple[Any, Given]:
+        """Return each row's predictor and unknowns, given the rows before it."""
+        if (correlation := self.noise.correlation) is None:
+            return eta, given
+        (slopes, sd), sigma = correlation.innovations(values, xp), given[SIGMA]
+        eta = eta + sigma * correlation.foretold((self.y - eta) / sigma, slopes)
+        return eta, {**given, SIGMA: sigma * sd}
+
     def log_likelihood(self, cells: NDArray, values: Mapping[str, NDArray]) -> NDArray:
         """Return the (draw, row) log likelihood, or that of all the rows that one stands for.
 
         `cells` are on the link scale, and `values` are the draws of the model's other variables.
-        A row without trials or exposure has 0.
+        A row without trials or exposure has 0, and a correlated one is given the rows before it.
         """
         (kept, y, n, offset), family = self.events, self.family
         out, step = np.zeros((len(cells), len(self.y))), max(1, tuning.CHUNK // len(y))
         for at in (slice(first, first + step) for first in range(0, len(cells), step)):
             own = {name: x[at] if x.ndim > 1 else x[at, None] for name, x in values.items()}
+            own |= {name: values[name][at, None] for name in family.parameters}
             eta, given = cells[at].take(self.cell[kept], axis=1) + offset, self.given(own)
             for term in self.terms:
                 eta += term.part(own[term.variable], kept)
+            eta, given = self.in_turn(eta, given, own)
             out[at, kept] = family.kernel(y, n, eta, given) + family.remainder(y, n, given)
             if (variances := self.noise.variances) is not None:
                 single = given[SIGMA] ** 2 * self.sizes

@@ -1,7 +1,7 @@
 """A whole model on arrays: the rows, their family, and the prior on every coefficient and scale."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -17,8 +17,8 @@ from pymc_partitions.families.distributions import HalfNormal, ScalePrior
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.columns import Columns, Dense, Grouped, Pooled
-from pymc_partitions.linear.correction import Approximation, TrueLikelihood
-from pymc_partitions.linear.likelihood import Points
+from pymc_partitions.linear.correction import TrueLikelihood
+from pymc_partitions.linear.likelihood import Likelihood, Points
 from pymc_partitions.linear.mixture import Mixture
 from pymc_partitions.linear.observations import Observations
 from pymc_partitions.linear.predictor import Predictor
@@ -29,6 +29,7 @@ from pymc_partitions.linear.scales import Scales, Sd
 from pymc_partitions.linear.step_prior import Stratum, group_stratum, row_stratum
 from pymc_partitions.linear.target import Target
 from pymc_partitions.linear.views import find_views
+from pymc_partitions.linear.whitened import CorrelatedRows
 from pymc_partitions.partitions.terms import NOISE_FREEDOM
 
 _LEAST_NOISE = 1e-5
@@ -66,7 +67,8 @@ class Regression:
         )
         sizes = [own.size for own in groups]
         n_others = len(dense) + sum(own.basis.n_columns for own in self.pools)
-        nest = self.rows.cheapest_nest(sizes, n_others)
+        tied = observed.noise.correlation.earlier if observed.noise.correlation else ()
+        nest = self.rows.cheapest_nest(sizes, n_others, tied)
         self.predictor = Predictor.cheapest(self.basis, len(dense), sizes, nest, effects)
         self.scales = self._scales([own.sd for own in dense] + [own.sd for own in groups])
         self.places = self._places([*groups, *dense, *self.pools])
@@ -105,8 +107,7 @@ class Regression:
         if self.family.has_noise:
             single = math.sqrt(observed.weight.sum() / observed.sizes.sum())
             known[SIGMA], noise = HalfNormal(self.unit * single), Sd.of(SIGMA)
-        known |= {name: parameter.prior for name, parameter in self.family.parameters.items()}
-        known |= observed.noise.scales
+        known |= self.family.scales | observed.noise.scales
         for term in self.terms:
             known |= term.scales(self.unit)
         sds = [sd for own in self.pools for sd in own.sds] + unpooled
@@ -132,8 +133,17 @@ class Regression:
         rule = {"pooling": self.priors.pooling} if self.priors else {"penalty": 1.0}
         effects = [own.basis.groupings for own in self.pools[1:]]
         prior = PartitionPrior(self.layout, self.basis.groupings, effects=effects, **rule)
-        is_normal = self.family.is_normal or self.family.tails
-        return self._normal_target(prior) if is_normal else self._approximate_target(prior)
+        observed, predictor = self.observed, self.predictor
+        if correlation := observed.noise.correlation:
+            values = observed.y - observed.events[3] - self.center, observed.weight
+            truth = CorrelatedRows(correlation, predictor, self.rows, *values, self.scales)
+            return self._approximate_target(truth, prior, correlation.scales)
+        if self.family.is_normal or self.family.tails:
+            return self._normal_target(prior)
+        kept, y, n, offset = observed.events
+        own = y, n, offset + self.center, {name: x[kept] for name, x in observed.data.items()}
+        rows = TrueLikelihood(self.family, predictor, self.rows.take(kept), *own, self.scales)
+        return self._approximate_target(rows, prior, self.family.scales)
 
     def _normal_target(self, prior: PartitionPrior) -> Target:
         observed, names = self.observed, self.scales.names
@@ -161,11 +171,11 @@ class Regression:
         _check_noise(target)
         return target if mixture else replace(target, views=find_views(target, self.rows))
 
-    def _approximate_target(self, prior: PartitionPrior) -> Target:
+    def _approximate_target(
+        self, truth: TrueLikelihood | CorrelatedRows, prior: PartitionPrior, own: Iterable[str]
+    ) -> Target:
         """Approximate the rows at the finest partition's mode, which Newton's method finds."""
-        predictor, (kept, y, n, offset) = self.predictor, self.observed.events
-        rows, offset = self.rows.take(kept), offset + self.center
-        truth = TrueLikelihood(self.family, predictor, rows, y, n, offset, self.scales)
+        predictor, unit = self.predictor, 1.0 if self.family.link.inverse else self.unit
         finest, mode = predictor.groupings.position[None], np.zeros((1, predictor.size))
         for _ in range(tuning.NEWTON_STEPS):
             # Large steps, lest a tight prior hold the mode far from the data.
@@ -173,17 +183,17 @@ class Regression:
             approximation = truth.approximate(mode, scales)
             target = Target.approximating(approximation, prior)
             step = target.fit(finest, scales, np.zeros((1, *mode.shape))).coefficients[0] - mode
-            length = np.abs(truth.rows.predict(predictor, step)).max()
+            length = np.abs(truth.rows.predict(predictor, step)).max() / unit
             mode += step * tuning.LONGEST_STEP / max(length, tuning.LONGEST_STEP)
-            moved = length < tuning.LONGEST_STEP and self._refit_parameters(approximation, mode)
+            moved = length < tuning.LONGEST_STEP and self._refit(own, approximation, mode)
             if length < tuning.NEWTON_TOLERANCE and not moved:
                 break
         return target
 
-    def _refit_parameters(self, approximation: Approximation, mode: NDArray) -> bool:
-        """Move the family's typical parameters to where they suit `mode`; tell if any moved."""
+    def _refit(self, names: Iterable[str], approximation: Likelihood, mode: NDArray) -> bool:
+        """Move the likelihood's own typical scales to where they suit `mode`; tell if any moved."""
         typical, before = self.scales.typical, self.scales.typical.copy()
-        for name in self.family.parameters:
+        for name in names:
             tried = np.tile(typical, (len(tuning.PARAMETER_STEPS), 1))
             tried[:, self.scales.names.index(name)] += tuning.PARAMETER_STEPS
             points = Points(np.empty((len(tried), 0)), tried, mode.repeat(len(tried), axis=0))

@@ -1,6 +1,6 @@
 """The rows of the design matrix, which is never formed: each row lists where it is not zero."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,6 +57,13 @@ class SparseRows:
             out += part.times(table.take(part.codes, axis=1))
         return out
 
+    def blocks(self, predictor: Predictor) -> NDArray:
+        """Return each row's block; 0 if there are none."""
+        for places, part in zip(predictor.groups, self.groups, strict=True):
+            if places[0] >= predictor.n_dense:
+                return (places[part.codes] - predictor.n_dense) // len(predictor.slot_terms)
+        return np.zeros(len(self.cell), dtype=np.int64)
+
     def nest_in(self, outer: int, n_groups: Sequence[int]) -> Nest:
         """Return the nest of one grouping and all that lie within its groups."""
         codes, blocks = self.groups[outer].codes, {}
@@ -67,15 +74,24 @@ class SparseRows:
                 blocks[g] = block
         return Nest(n_groups[outer], blocks)
 
-    def cheapest_nest(self, n_groups: Sequence[int], n_others: int) -> Nest:
-        """Choose the groupings to eliminate first."""
+    def cheapest_nest(
+        self, n_groups: Sequence[int], n_others: int, tied: Iterable[NDArray]
+    ) -> Nest:
+        """Choose the groupings to eliminate first. No row may be `tied` to another block's."""
         nests = [Nest.largest(n_groups)]
         for outer, count in enumerate(n_groups):
             if count > tuning.FEW_GROUPS and len(n_groups) > 1:
                 nests.append(self.nest_in(outer, n_groups))
 
+        for others in tied:
+            parted = {
+                g for g, (codes, _) in enumerate(self.groups) if (codes[others] != codes).any()
+            }
+            # A block is a group of its outermost grouping.
+            nests = [x for x in nests if all(n_groups[g] > x.size for g in parted & {*x.blocks})]
+
         def effort(nest: Nest) -> float:
             n_dense = n_others + sum(n for g, n in enumerate(n_groups) if g not in nest.blocks)
             return nest.effort(n_dense) + factoring_effort(n_dense)
 
-        return min(nests, key=effort)
+        return min(nests, key=effort, default=Nest(0, {}))

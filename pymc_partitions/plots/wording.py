@@ -69,7 +69,7 @@ class OutcomeWords:
             is_test = event == "True" and re.search("[<>=]", name)
             subject = re.sub(r"^(\w+)\[.*\]$", r"\1", name)
             title = f"probability that {subject}" + ("" if is_test else f" is {event}")
-        elif result.link is LOGIT:
+        elif result.link is LOGIT and not result.likelihood.has_own_mean:
             successes = re.fullmatch(r"\w+\(([^,()]+),.*\)", name)
             title = f"proportion of {successes[1] if successes else name}"
         else:

@@ -30,7 +30,11 @@ def describe_parameters(subject: Subject) -> list[Section]:
     if formula is None:
         return _others(subject)
     slopes = {key: draws for term in formula.covariates for key, draws in read(term).items()}
-    scales = {text: own for v, text in _meanings(subject).items() for own in read(v).values()}
+    scales = {
+        text + key.removeprefix(variable): own
+        for variable, text in _meanings(subject).items()
+        for key, own in read(variable).items()
+    }
     columns = ":".join(subject.noise.get("noise", ()))
     strata = {
         f"{_residual_words(subject)} at {columns}={key.removeprefix(NOISE_SD)[1:-1]}": draws
@@ -97,7 +101,8 @@ def _meanings(subject: Subject) -> dict[str, str]:
     # With strata, sigma is only the centre of their sds.
     if family.has_noise and "noise" not in subject.noise:
         words[SIGMA] = _residual_words(subject)
-    return words | {name: parameter.words for name, parameter in family.parameters.items()}
+    words |= {name: parameter.words for name, parameter in family.parameters.items()}
+    return words | (formula.recipe.get("scales", {}) if formula else {})
 
 
 def _covariates(subject: Subject, slopes: dict[str, NDArray]) -> list[Section]:

@@ -82,7 +82,7 @@ class Subject:
     def yardstick(self) -> Yardstick | None:
         """There is none if the noise is unknown, or if the prior pools away real effects."""
         result, size = self.result, self.outcome.size
-        if result.formula is None or not result.has_steps:
+        if result.formula is None or not result.has_steps or result.likelihood.has_own_mean:
             return None
         limit = math.log(_SMALL_RATIO)
         words = f"a factor of {_SMALL_RATIO} in the {self.measure}"

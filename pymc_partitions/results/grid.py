@@ -72,7 +72,7 @@ def cell_draws(idata: Any, *, where: Where = None, var_name: str | None = None) 
             "are cells, so the array would be too large. Select some with `where`."
         )
     values = np.full(shape, np.nan)
-    values[:, :, *places] = means[..., cells]
+    np.moveaxis(values, (0, 1), (-2, -1))[tuple(places)] = np.moveaxis(means[..., cells], -1, 0)
     return xr.DataArray(values, coords, list(coords), name=result.record.means)
 
 

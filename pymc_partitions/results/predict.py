@@ -13,7 +13,6 @@ from pymc_partitions.formula.new_rows import read_new_noise, read_new_rows
 from pymc_partitions.partitions.terms import NOISE_FREEDOM, NOISE_PRECISION
 from pymc_partitions.results.scales import figures
 from pymc_partitions.results.support import prior_shares, rests_on
-from pymc_partitions.storage.conjugate_record import ConjugateRecord
 from pymc_partitions.storage.reading import Result
 from pymc_partitions.storage.syntax import parse
 from pymc_partitions.terms.base import Request, Term
@@ -98,14 +97,14 @@ def predict(
     noise = _Noise(result, new_rows, rng) if is_noisy else None
     found, step = [], max(1, _CHUNK // len(result.posterior.drawn_means))
     for rows in (slice(at, at + step) for at in range(0, len(cell), step)):
-        means = predictor.means(rows)
-        draws = (
-            result.likelihood.draw(rng, means, counts[rows], noise.given(rows)) if noise else means
-        )
+        eta = predictor.draws(rows)
+        draws = means = result.mean(eta)
+        if noise:
+            draws = result.likelihood.draw(rng, eta, counts[rows], noise.given(rows))
         own = figures(draws, prob)
         if is_noisy and result.likelihood.is_discrete:
             own["lower"], own["upper"] = np.floor(own["lower"]), np.ceil(own["upper"])
-        # The noise averages to zero.
+        # The expected values give it with less Monte Carlo error than the drawn rows.
         own["mean"] = means.mean(axis=0) * counts[rows]
         found.append(pd.DataFrame(own))
     table = pd.concat(found, ignore_index=True).assign(
@@ -116,12 +115,13 @@ def predict(
 
 
 class _Predictor:
-    """The draws of the new rows' expected outcomes, a few rows at a time."""
+    """The draws of the new rows' predictors, a few rows at a time."""
 
     def __init__(
         self, result: Result, table: Any, cell: NDArray, is_noisy: bool, rng: np.random.Generator
     ) -> None:
-        self._result, self._cell, self._offset = result, cell, None
+        used, self._cell = np.unique(cell, return_inverse=True)
+        self._cells, self._offset = result.links(used), None
         self._terms: list[tuple[Term, NDArray]] = []
         self.is_untried = result.size[cell] == 0
         if (formula := result.formula) is None:
@@ -138,15 +138,10 @@ class _Predictor:
         found = (kind.anew(saved, columns, request) for kind, saved, columns in rows.terms(recipe))
         self._terms = [own for own in found if own is not None]
 
-    def means(self, rows: slice) -> NDArray:
-        means = self._result.posterior.drawn_means.take(self._cell[rows], axis=1)
-        if self._result.formula is None:
-            return means
-        link = self._result.likelihood.link
+    def draws(self, rows: slice) -> NDArray:
         shift = sum(term.part(coefficients, rows) for term, coefficients in self._terms)
-        with np.errstate(divide="ignore"):
-            eta = link.predictor(means) + shift
-        return link.mean(eta if self._offset is None else eta + self._offset[rows])
+        eta = self._cells[:, self._cell[rows]] + shift
+        return eta if self._offset is None else eta + self._offset[rows]
 
 
 def _read_trials(trials: Any, table: Any, n_rows: int) -> NDArray:
@@ -167,27 +162,21 @@ def _read_trials(trials: Any, table: Any, n_rows: int) -> NDArray:
 
 
 class _Noise:
-    """The draws of the family's unknowns, with each new row's own sigma."""
+    """Gives each new row its own sigma."""
 
     def __init__(self, result: Result, table: Any, rng: np.random.Generator) -> None:
         assert result.formula is not None
-        recipe, self._strata = result.formula.recipe, None
+        recipe, self._strata, self._unknowns = result.formula.recipe, None, result.unknowns
         self._weights, codes = read_new_noise(recipe, table)
-        if isinstance(result.record, ConjugateRecord) and result.likelihood.has_noise:
-            # The paper's sigma is fixed, and its formulas have no weights.
-            precision = np.asarray(result.record.statistics()["precision"])
-            self._given = {SIGMA: np.sqrt(result.layout.n.sum() / precision.sum())}
-        else:
-            self._given = {name: result.draws(name)[:, None] for name in result.likelihood.unknowns}
         if codes is not None:
             half = result.draws(NOISE_FREEDOM) / 2
             own = result.draws(NOISE_PRECISION, saved_labels(recipe["noise"]["strata"]))
             self._strata = np.column_stack([own, rng.gamma(half, 1 / half) + 1e-200]), codes
 
     def given(self, rows: slice) -> dict[str, NDArray]:
-        if SIGMA not in self._given:
-            return self._given
+        if SIGMA not in (unknowns := self._unknowns):
+            return unknowns
         precision = self._weights[rows]
         if self._strata is not None:
             precision = precision * self._strata[0][:, self._strata[1][rows]]
-        return self._given | {SIGMA: self._given[SIGMA] / np.sqrt(precision)}
+        return unknowns | {SIGMA: unknowns[SIGMA] / np.sqrt(precision)}

@@ -70,9 +70,10 @@ class Scale:
 
     def draws(self, cells: NDArray) -> NDArray:
         """Return the (draw, cell) means, log means or log odds; or a treatment's change in them."""
-        means = self.result.posterior.drawn_means.take(cells, axis=1)
-        if self.result.effect is None:
-            return self._read(means, cells)
+        result, means = self.result, self.result.posterior.drawn_means.take(cells, axis=1)
+        if result.effect is None:
+            is_stored = result.likelihood.has_own_mean and self.name == result.link.scale
+            return result.links(cells) if is_stored else self._read(means, cells)
         if self.keeps_pools:
             return means * self.factor
         return compare_arms(self.result, cells, self._read)

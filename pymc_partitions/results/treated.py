@@ -20,17 +20,16 @@ def compare_arms(
     Off the link scale, an effect depends on its baseline. So it is found in each cell of the main
     pool, and those are averaged as the effect's cell holds them.
     """
-    record, link = result.effect, result.likelihood.link
+    record, main = result.effect, result.main
     assert record is not None
     distinct, place = np.unique(cells, return_inverse=True)
     at, base, share = _baselines(result, distinct)
-    effects, means = result.posterior.drawn_means, result.main.posterior.drawn_means
+    effects = result.posterior.drawn_means
     found, step = np.zeros((len(effects), len(distinct))), max(1, _CHUNK // len(effects))
     for some in (slice(first, first + step) for first in range(0, len(at), step)):
         own = distinct[at[some]]
-        with np.errstate(divide="ignore"):
-            eta, effect = link.predictor(means[:, base[some]]), effects[:, own]
-        low, high = (read(link.mean(eta + x * effect), own) for x in (record.low, record.high))
+        eta, effect = main.links(base[some]), effects[:, own]
+        low, high = (read(main.mean(eta + x * effect), own) for x in (record.low, record.high))
         found[:, np.unique(at[some])] += sum_groups((high - low) * share[some], at[some])
     return found[:, place] / (record.high - record.low)
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_partitions.families import Family, family_named
+from pymc_partitions.storage.levels import decode_levels
 from pymc_partitions.storage.record import FORMAT_VERSION, Arrays
 from pymc_partitions.storage.syntax import Node
 
@@ -32,6 +34,11 @@ class FormulaRecord:
     recipe: dict[str, Any]
     dropped: int = 0
     assessment: dict[str, Any] | None = None
+
+    @property
+    def likelihood(self) -> Family:
+        """The family, as it was fitted."""
+        return family_named(self.family).with_levels(decode_levels(self.recipe.get("levels", ())))
 
     def concerns(self, pooled: Collection[str]) -> list[str]:
         """Say if the cell means were not taken at their own levels of the `pooled` factors."""

@@ -156,7 +156,7 @@ class LinearRecord(Record):
 
     def _stored_means(self, sample: Sample) -> NDArray | None:
         """Rebuild the means that `keep_means=False` left out, if the result has their parts."""
-        if self.link is None or self.order is None:
+        if self.link is None or self.order is None or family_named(self.link.family).has_own_mean:
             return None
         names = self.link.names
         wanted = {self.name: 3, names.numbers: 3} | dict.fromkeys(self.link.scale_names, 2)

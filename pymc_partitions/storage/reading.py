@@ -16,12 +16,14 @@ from pymc_partitions.checks.assumptions import Assessment
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import listing
 from pymc_partitions.families import Family, family_named
+from pymc_partitions.families.base import SIGMA
 from pymc_partitions.families.links import IDENTITY, Link
 from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.partitions.posterior import Posterior
 from pymc_partitions.partitions.ranking import Ranked
 from pymc_partitions.partitions.runs import JOINT, batches, weighted_parts
 from pymc_partitions.partitions.sample import PM_SAMPLE, Sample
+from pymc_partitions.partitions.terms import LINK
 from pymc_partitions.storage.conjugate_record import ConjugateRecord
 from pymc_partitions.storage.containers import read_groups
 from pymc_partitions.storage.effect_record import EffectRecord
@@ -176,10 +178,10 @@ class Result:
             return self.record.family_type.name
         return None
 
-    @property
+    @cached_property
     def likelihood(self) -> Family:
         """That family; the Normal one if the means' scale is the user's own."""
-        return family_named(self.family or "gaussian")
+        return self.formula.likelihood if self.formula else family_named(self.family or "gaussian")
 
     @property
     def link(self) -> Link:
@@ -198,17 +200,40 @@ class Result:
         record = self.record
         return isinstance(record, LinearRecord | EffectRecord) and record.order is not None
 
-    def draws(self, name: str, labels: Sequence[str] | None = None) -> NDArray:
+    def draws(self, name: str, labels: Sequence[str] | None = None, dim: str = "") -> NDArray:
         """Return a formula's (draw,) scalar, or its (draw, label) coefficients."""
         if name not in self.groups["posterior"]:
             raise ValueError(f"The result has no draws of {name!r}. Pass the whole posterior.")
         array = self.groups["posterior"][name]
         if labels is None:
             return by_draw(array, 2, {}).ravel()
-        dim = f"{name}_dim"
+        dim = dim or f"{name}_dim"
         if dim not in array.dims:
             raise cut_down(dim, f"{name!r} has lost that dim")
         return by_draw(array, 3, {dim: labels}).reshape(-1, len(labels))
+
+    @cached_property
+    def unknowns(self) -> dict[str, NDArray]:
+        """The draws of a formula's family's unknowns, as that takes them."""
+        family = self.likelihood
+        if isinstance(self.record, ConjugateRecord) and family.has_noise:
+            # The paper's sigma is fixed, and its formulas have no weights.
+            precision = np.asarray(self.record.statistics()["precision"])
+            return {SIGMA: np.sqrt(self.layout.n.sum() / precision.sum())}
+        labels = {name: own.labels for name, own in family.parameters.items()}
+        return {name: self.draws(name, labels.get(name))[:, None] for name in family.unknowns}
+
+    def links(self, cells: NDArray) -> NDArray:
+        """Return the (draw, cell) predictors of some of the main pool's cells."""
+        if self.likelihood.has_own_mean:
+            return self.draws(LINK, self.layout.cell_labels, f"{self.name}_cell")[:, cells]
+        with np.errstate(divide="ignore"):
+            return self.link.predictor(self.posterior.drawn_means[:, cells])
+
+    def mean(self, eta: NDArray) -> NDArray:
+        """Return the expected outcomes at (draw, row) predictors."""
+        family = self.likelihood
+        return family.mean(eta, self.unknowns) if family.has_own_mean else self.link.mean(eta)
 
     def annealing(self, name: str) -> NDArray | None:
         """Return an array of the `annealing` group, if the method wrote it; of joined runs, one."""

@@ -7,12 +7,13 @@ arrays and to PyMC as a variable, names the engine's draws, and makes itself aga
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.checks.least_squares import Groups
+from pymc_partitions.families.base import Call
 from pymc_partitions.families.distributions import ScalePrior
 from pymc_partitions.linear.columns import Columns
 from pymc_partitions.linear.observations import Observations
@@ -120,3 +121,15 @@ class Term(ABC):
     ) -> tuple["Term", NDArray] | None:
         """Return it for new rows' `columns`, with its coefficients' draws; None if it adds none."""
         raise NotImplementedError
+
+
+class Called(Term):
+    """A term that a formula writes as a call of these `arguments`. `anew` gets that `Call`."""
+
+    arguments: ClassVar[tuple[str, ...]]
+    words: ClassVar[Mapping[str, str]] = {}  # what the report calls its scales
+
+    @classmethod
+    @abstractmethod
+    def read(cls, call: Call) -> tuple[Term, dict[str, Any]]:
+        """Return the term of the fitted rows, and what `anew` will need, ready for `json.dumps`."""

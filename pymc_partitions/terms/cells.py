@@ -19,13 +19,14 @@ from pymc_partitions.linear.rows import Indexed
 from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, Sd
 from pymc_partitions.linear.smc.blocks import Draws
 from pymc_partitions.linear.step_prior import StepPrior
+from pymc_partitions.partitions.terms import LINK
 from pymc_partitions.storage.linear_record import LinearRecord, StepMap, StepNames
 
 from .base import Graph, Term, unchanged
 
 _log = logging.getLogger("pymc.partitions")
 
-PARTITION, MEANS, LINK = "partition", "cell_mean", "cell_link"
+PARTITION, MEANS = "partition", "cell_mean"
 _STEP_NAMES, _DIMS = StepNames(STEP_SCALE, INTERACTION_RATIO, "step_z"), (f"{PARTITION}_cell",)
 
 
@@ -93,10 +94,19 @@ class Cells(Pool):
         )
 
     def _add_means(self, graph: Graph, links: Any) -> Any:
-        if (inverse := graph.regression.family.link.inverse) is None:
-            return graph.pm.Deterministic(MEANS, links, dims=_DIMS)
-        graph.pm.Deterministic(MEANS, getattr(graph.pt, inverse)(links), dims=_DIMS)
-        return links
+        family = graph.regression.family
+        given = {name: graph.scale(name) for name in family.unknowns if family.has_own_mean}
+        means = family.mean(links, given, graph.pt)
+        named = graph.pm.Deterministic(MEANS, means, dims=_DIMS)
+        return named if means is links else links
+
+    def _own_means(self, regression: Regression, draws: Draws) -> dict[str, NDArray]:
+        """Return the means and their links, if a result cannot find the one from the other."""
+        if not (family := regression.family).has_own_mean:
+            return {}
+        links = regression.center + regression.basis.means(draws.coefficients)
+        given = family.gather(regression.scales.named(draws.scales))
+        return {LINK: links, MEANS: family.mean(links, given)}
 
 
 class StepCells(Cells):
@@ -118,18 +128,22 @@ class StepCells(Cells):
         assert own.prior is not None
         units, partition = [*map(graph.sd, own.prior.units)], graph.model[PARTITION]
         links = graph.steps(own.basis, own.prior, partition, center, units, MEANS, _STEP_NAMES)
+        if graph.regression.family.has_own_mean:
+            graph.pm.Deterministic(LINK, links, dims=_DIMS)
         return self._add_means(graph, links)
 
     def latents(
         self, regression: Regression, draws: Draws, rng: np.random.Generator
     ) -> dict[str, NDArray]:
         cuts, numbers = self._cuts_and_numbers(regression, draws, rng)
-        return {PARTITION: cuts, _STEP_NAMES.numbers: numbers}
+        return {PARTITION: cuts, _STEP_NAMES.numbers: numbers} | self._own_means(regression, draws)
 
     def links(self, regression: Regression, values: Mapping[str, NDArray]) -> NDArray:
         basis = regression.basis
         groupings = basis.groupings.from_cuts(values[PARTITION])
-        scales = np.log([values[name] for name in regression.scales.names]).T
+        # A family's parameters set no sd, and a vector of them has another name.
+        ones = dict.fromkeys(regression.family.scales, np.ones(len(groupings)))
+        scales = np.log([(ones | dict(values))[k] for k in regression.scales.names]).T
         steps = values[_STEP_NAMES.numbers] * regression.scales.sds(scales)[0][:, basis.kind]
         steps = basis.select(groupings, steps) + basis.inherited(groupings, steps)
         return regression.center + basis.means(steps)
@@ -155,13 +169,13 @@ class PaperCells(Cells):
     ) -> dict[str, NDArray]:
         cuts = regression.basis.groupings.to_cuts(self._groupings(regression, draws))
         values = regression.center + regression.take(self, draws.coefficients)
-        return {PARTITION: cuts, self.name: values}
+        return {PARTITION: cuts, self.name: values} | self._own_means(regression, draws)
 
     def links(self, regression: Regression, values: Mapping[str, NDArray]) -> NDArray:
         return values[self.name]
 
 
 def main_pool(design: Design, family: Family, has_steps: bool) -> Cells:
-    """Return the term of the cell means, named after the variable that has its coefficients."""
+    """Return the term of the cell means. Its name is that of independent pools' values."""
     kind = StepCells if has_steps else PaperCells
     return kind(MEANS if family.is_normal else LINK, None, rows_of(design).cell, design)

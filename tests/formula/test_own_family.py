@@ -32,8 +32,8 @@ class Waiting(Family):
     def observe(self, pm, name, eta, given, rows):
         pm.Exponential(name, pm.math.exp(-eta), observed=rows.y)
 
-    def draw(self, rng, mean, n, given):
-        return rng.exponential(mean)
+    def draw(self, rng, eta, n, given):
+        return rng.exponential(np.exp(eta))
 
 
 def test_a_family_that_only_this_test_knows(monkeypatch):

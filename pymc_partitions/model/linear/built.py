@@ -95,6 +95,8 @@ class BuiltBlock:
         self, draws: Mapping[str, NDArray], rng: np.random.Generator, workers: Workers
     ) -> dict[str, NDArray]:
         regression, record, family = self._regression, self.record, self._regression.family
+        if family.has_own_mean:
+            return {}
         if not isinstance(regression.basis, StepBasis):
             cells = draws[pools_name(regression)]
             return {record.means: family.link.mean(cells)}

@@ -20,9 +20,11 @@ def pools_name(regression: Regression) -> str:
 def name_draws(
     regression: Regression, draws: Draws, rng: np.random.Generator
 ) -> dict[str, NDArray]:
-    """Return the draws of every variable but the cell means."""
+    """Return draws of each variable, but of the cell means only if no record rebuilds them."""
     found = regression.by_term(draws.coefficients)
-    found |= dict(zip(regression.scales.names, np.exp(draws.scales.T), strict=True))
+    found |= regression.family.gather(
+        dict(zip(regression.scales.names, np.exp(draws.scales.T), strict=True))
+    )
     found |= regression.family.derived(found)
     if draws.strata.size:
         found[NOISE_PRECISION] = draws.strata
