@@ -23,6 +23,14 @@ class ChainStep(BlockedStep):
     def _begin_chain(self) -> None:
         """Forget the previous chain: with one core, a single object serves them all."""
 
+    def _add_statistic(self, name: str, example: np.ndarray) -> None:
+        """Declare a statistic of this one step, whose values are arrays like the `example`."""
+        own = {name: (example.dtype, list(example.shape))}
+        self.stats_dtypes_shapes: dict[str, Any] = self.stats_dtypes_shapes | own
+        # While PyMC's default trace reads this deprecated list, it takes a shape only in a dtype.
+        if older := getattr(self, "stats_dtypes", None):
+            self.stats_dtypes = [older[0] | {name: np.dtype((example.dtype, example.shape))}]
+
     def set_rng(self, rng: Any) -> None:
         """Begin a chain in PyMC 5."""
         self.rng = get_random_generator(rng, copy=False)

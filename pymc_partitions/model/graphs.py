@@ -12,10 +12,11 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.gradient import NullTypeGradError, grad
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, graph_inputs
 from pytensor.scalar import Cast
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.type import RandomType
 
 Point = Mapping[str, NDArray]
 
@@ -71,6 +72,15 @@ def evaluate(expression: Variable) -> NDArray:
         # A scalar parameter, broadcast against the rows.
         return evaluate(node.inputs[0]).reshape((1,) * expression.ndim)
     return np.asarray(pytensor.function([], expression, mode=Mode("py", None))())
+
+
+def are_alike(one: Mapping[str, Variable], other: Mapping[str, Variable]) -> bool:
+    """Tell whether like-named expressions are the same, or clones that differ in generators."""
+    both = [list(one.values()), [other[name] for name in one]]
+    if all(x is y for x, y in zip(*both, strict=True)):
+        return True
+    rngs = [[x for x in graph_inputs(own) if isinstance(x.type, RandomType)] for own in both]
+    return len(rngs[0]) == len(rngs[1]) and equal_computations(*both, *rngs)
 
 
 def is_take(node: Any) -> bool:

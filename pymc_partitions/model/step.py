@@ -26,9 +26,10 @@ _MARK = np.zeros(1, dtype=np.int8)
 class RashomonAIS(ChainStep):
     """Rashomon-seeded annealing as a Markov step, for partitions and their means.
 
-    ``pm.sample()`` picks it by itself. Each draw anneals the current partition backwards and a
-    few fresh ones forwards, picks one by weight, and draws the means. That leaves the posterior
-    exactly invariant, also beside other steps. Seeds, start and ladder adapt during tuning only.
+    ``pm.sample()`` picks it by itself. With conjugate means, each draw anneals the current
+    partition backwards and a few fresh ones forwards, picks one by weight, and draws the means.
+    Otherwise it runs the sampler of :func:`sample`, which also moves the model's other continuous
+    unknowns. Either way it leaves the posterior invariant, also beside other steps.
 
     Parameters
     ----------
@@ -38,7 +39,7 @@ class RashomonAIS(ChainStep):
         The seeds are the partitions within this distance of the best log posterior. By default a
         useful set is chosen.
     n_trajectories : int, default 3
-        The fresh trajectories per draw and profile.
+        The fresh trajectories per draw and profile, for conjugate means.
     start, move, n_moves, ladder, n_rungs : optional
         As in :func:`sample`.
     model : pm.Model, optional
@@ -59,7 +60,6 @@ class RashomonAIS(ChainStep):
 
     name = "rashomon_ais"
     stats_dtypes_shapes: Any = {f"ais_{k}": (float, []) for k in StepStats._fields}  # noqa: RUF012
-    stats_dtypes: Any
 
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         # A partition and its means are never split, whatever `blocked` says.
@@ -100,10 +100,7 @@ class RashomonAIS(ChainStep):
         self.vars = [model.rvs_to_values[rv] for each in self._updaters for rv in each.variables]
         self.rng, self.tune = np.random.default_rng(rng), True
         self._fitted = FittedData(model, self.vars[0].name)
-        own = {self._fitted.statistic: (_MARK.dtype, [1])}
-        self.stats_dtypes_shapes = self.stats_dtypes_shapes | own
-        # PyMC's default trace takes no shapes, but a dtype can hold one.
-        self.stats_dtypes = [self.stats_dtypes[0] | {self._fitted.statistic: np.dtype("(1,)i1")}]
+        self._add_statistic(self._fitted.statistic, _MARK)
 
     def _begin_chain(self) -> None:
         self.tune = True

@@ -52,7 +52,10 @@ def sample(
     tune: int | None = None,
     n_grown: int | None = None,
 ) -> Any:
-    """Average over partitions, in a model whose only unknowns are partitions and their means.
+    """Average over partitions, with importance weights and the log evidence.
+
+    The model's other unknowns must be continuous and have a gradient. For any other model, use
+    ``pm.sample()``.
 
     Parameters
     ----------
@@ -74,7 +77,8 @@ def sample(
     model : pm.Model, optional
         By default, the model of the enclosing ``with`` block.
     var_name : str, optional
-        The one partition to sample. By default, all.
+        The one partition to sample, or its means, if it is independent of the rest. By default,
+        all.
     keep_means : bool, default True
         False leaves the draws of the cell means, and any deterministics, out of `posterior`. The
         package's summaries and plots do not need them.

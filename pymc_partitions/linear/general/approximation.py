@@ -14,6 +14,7 @@ from pymc_partitions.linear.general.warp import Warp
 from pymc_partitions.linear.likelihood import Gradient, Likelihood, Points
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.scales import Scales
+from pymc_partitions.linear.target import Target
 
 _MOST_DENSE = 250  # unknowns whose correlations are fitted; that takes a gradient for each
 
@@ -35,13 +36,19 @@ class ModelApproximation:
 
     @classmethod
     def at(cls, density: Density, draws: Points, widths: NDArray) -> "ModelApproximation":
-        """Differentiate at a few positions, whose entries have conditional sds of about `widths`."""
+        """Differentiate at a few positions, whose entries have sds of about `widths`."""
         ends = np.cumsum(density.sizes, dtype=int)
         n_dense, d = int(ends[ends <= _MOST_DENSE].max(initial=0)), density.predictor.size
+        density = density.referred(density.bound(*draws[:2])(draws.coefficients).units)
         found = cls(density, Gaussian.independent(widths / 10, d, n_dense), draws)
         for _ in range(3):
-            found = found._fitted(draws, warps=False)
+            found = found._fitted(draws)
         return found
+
+    @classmethod
+    def of(cls, target: Target) -> "ModelApproximation":
+        assert isinstance(target.correction, cls)
+        return target.correction
 
     @property
     def predictor(self) -> Predictor:
@@ -122,28 +129,36 @@ class ModelApproximation:
         with np.errstate(all="ignore"):
             return self.gradient(points.groupings, points.scales)(points.coefficients)[0][:, None]
 
-    def refitted(self, at: Points) -> "ModelApproximation":
-        return self._fitted(at._replace(coefficients=self.positions(at.coefficients)), warps=True)
-
     @np.errstate(all="ignore")
-    def _fitted(self, at: Points, warps: bool) -> "ModelApproximation":
-        """Take positions in place of coefficients."""
-        d, reading = self.predictor.size, self.density.bound(*at[:2])(at.coefficients)
+    def refitted(self, at: Points) -> "ModelApproximation":
+        """Fit it with a warp and without, since a warp tears apart entries that are correlated."""
+        at = at._replace(coefficients=self.positions(at.coefficients))
+        reading, d = self.density.bound(*at[:2])(at.coefficients), self.predictor.size
         is_sound = np.isfinite(reading.gradient).all(axis=1) & (reading.log_density > -np.inf)
         if not is_sound.any():
             return self
-        groupings, scales, positions = (x[is_sound] for x in at)
-        density, (own, unknowns) = self.density.referred(reading.units), np.hsplit(positions, [d])
-        slopes = reading.gradient[is_sound, d:]
-        warp = Warp.fitted(unknowns, slopes, density.may_scale) if warps else None
-        new = replace(self, density=density, warp=warp)
+        at, density = Points(*(x[is_sound] for x in at)), self.density.referred(reading.units)
+        warp = Warp.fitted(
+            at.coefficients[:, d:], reading.gradient[is_sound, d:], density.may_scale
+        )
+        fits = [
+            replace(self, density=density, warp=x)._fitted(at) for x in dict.fromkeys([warp, None])
+        ]
+        errors = [x.errors(at._replace(coefficients=x.coefficients(at.coefficients))) for x in fits]
+        return fits[np.argmin(np.nan_to_num(np.std(errors, axis=(1, 2)), nan=np.inf))]
+
+    @np.errstate(all="ignore")
+    def _fitted(self, at: Points) -> "ModelApproximation":
+        """Take positions in place of coefficients."""
+        (groupings, scales, positions), warp, d = at, self.warp, self.predictor.size
+        own, unknowns = np.hsplit(positions, [d])
         points = np.hstack([own, warp.warped(unknowns) if warp else unknowns])
 
         def around(at: int, steps: NDArray) -> NDArray:
             state = (x[[at] * len(steps)] for x in (groupings, scales))
-            return new._warped(*state)(*np.hsplit(points[at] + steps, [d]))[1]
+            return self._warped(*state)(*np.hsplit(points[at] + steps, [d]))[1]
 
-        gradients = new._warped(groupings, scales)(own, points[:, d:])[1]
+        gradients = self._warped(groupings, scales)(own, points[:, d:])[1]
         finest = self.predictor.groupings.position[None]
-        sds = density.sds(finest, scales.mean(axis=0)[None])[0]
-        return replace(new, gaussian=self.gaussian.refitted(points, gradients, around, sds))
+        sds = self.density.sds(finest, scales.mean(axis=0)[None])[0]
+        return replace(self, gaussian=self.gaussian.refitted(points, gradients, around, sds))

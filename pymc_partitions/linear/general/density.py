@@ -168,7 +168,7 @@ class Density:
         parts = dict(
             zip((own.partition for own in self.means), self.by_means(groupings), strict=True)
         )
-        for k in np.flatnonzero(self.is_reweighed):
+        for k in np.flatnonzero(self.is_reweighed).tolist():
             constant -= self.priors[k].log_density(parts[k][1])
         held = np.append(self.units, self.held)
 

@@ -18,14 +18,9 @@ from pymc_partitions.linear.smc.warmup import place
 from pymc_partitions.partitions.settings import Settings
 
 
-def _likelihood(plan: Plan) -> ModelApproximation:
-    assert isinstance(found := plan.mover.target.correction, ModelApproximation)
-    return found
-
-
 def draws_of(plan: Plan, draws: Draws) -> tuple[Density, Points]:
     """Return the density that made some draws, and those draws with their unknowns."""
-    own = _likelihood(plan)
+    own = ModelApproximation.of(plan.mover.target)
     return own.density, Points(draws.groupings, draws.scales, own.positions(draws.coefficients))
 
 
@@ -41,7 +36,7 @@ def anneal_density(
     settings: Settings,
     rng: np.random.Generator,
     workers: Workers,
-) -> methods.Drawn:
+) -> methods.Annealed:
     """Return a run for each partition. The search for modes begins at the `first` unknowns."""
     if not (modes := find_modes(density, first, rng)):
         raise ValueError(
@@ -50,7 +45,7 @@ def anneal_density(
         )
     firsts = [[own.partition for own in density.means].index(k) for k in range(len(density.priors))]
     # PyMC and ArviZ complain of an R-hat above 1.01, which chance gives at an ESS of 400.
-    goal = Goal(800, 0.2, 0.008, _unknowns)
+    goal = Goal(600, 0.15, 0.008, _unknowns)
     drawn = methods.anneal(
         method, approximated(density, modes[0]), settings, rng, workers, goal, firsts
     )
@@ -63,7 +58,7 @@ def anneal_density(
 
 def step_from(plan: Plan, read: Callable[[Density], Points], rng: np.random.Generator) -> Draws:
     """Take one step on the last rung from the position that is `read`."""
-    own, mover = _likelihood(plan), plan.mover
+    own, mover = ModelApproximation.of(plan.mover.target), plan.mover
     groupings, scales, position = read(own.density)
     states = mover.states(groupings, scales, rng)
     states["turn"] = rng.random()

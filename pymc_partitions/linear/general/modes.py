@@ -7,7 +7,7 @@ neck of a funnel, and its bound on the evidence compares modes.
 
 Climbs begin at scattered values under the finest partition, and once under the coarsest, where
 another unknown may stand in for the cuts. Each then takes the partition that its Gaussian prefers,
-and climbs again. The sampler is fitted to the best. Chains from the others must find their way to it.
+and climbs again. The sampler is fitted to the best. Chains from the others must reach it.
 """
 
 from dataclasses import dataclass
@@ -75,7 +75,9 @@ class _Bound:
         height = np.mean(heights - np.vecdot(numbers, numbers) / 2) + np.log(width).sum()
         return -height, -slopes.mean(axis=0), -1 - width * (slopes * self._signs).mean(axis=0)
 
-    def lowered(self, mean: NDArray, width: NDArray, first: float) -> tuple[NDArray, NDArray, float]:
+    def lowered(
+        self, mean: NDArray, width: NDArray, first: float
+    ) -> tuple[NDArray, NDArray, float]:
         """Take a round of steps from where it is `first`."""
         n, ceiling = len(mean), first + abs(first) + 100
 
@@ -122,12 +124,17 @@ def approximated(density: Density, mode: Mode) -> Target:
 def _settled(density: Density, mode: Mode, rng: np.random.Generator) -> Mode:
     """Climb again, under the partition and the scales that the mode's Gaussian prefers."""
     target = approximated(density, mode)
-    assert isinstance(own := target.correction, ModelApproximation)
     mover, states = spread_out(target.gaussian, tuning.PILOTS[0], rng)
     with Workers(1) as workers:
         history = Team(rng, workers, 1).run(partial(walk, mover, Sweep()), states, tuning.SETTLING)
     best = history[0].ravel()[np.argmax(history[0]["score"])]
-    other = climb(own.density, mode.center, mode.widths, best["grouping"], best["scales"])
+    other = climb(
+        ModelApproximation.of(target).density,
+        mode.center,
+        mode.widths,
+        best["grouping"],
+        best["scales"],
+    )
     return other if other.log_mass > mode.log_mass else mode
 
 
@@ -150,10 +157,9 @@ def find_modes(density: Density, first: NDArray, rng: np.random.Generator) -> li
 def has_rival(plan: Plan, modes: list[Mode], rng: np.random.Generator) -> bool:
     """Tell whether chains stay at a mode that is about as good as the one the plan was made for."""
     rivals = [own.draws for own in modes[1:] if own.log_mass > modes[0].log_mass - _CLEAR]
-    mover, likelihood = plan.mover, plan.mover.target.correction
+    mover, likelihood = plan.mover, ModelApproximation.of(plan.mover.target)
     if not rivals:
         return False
-    assert isinstance(likelihood, ModelApproximation)
     groupings, scales, positions = (np.concatenate(x)[::2] for x in zip(*rivals, strict=True))
     states, usual = mover.states(groupings, scales, rng), plan.pilots.states["error"]
     place(mover, states, likelihood.coefficients(positions))

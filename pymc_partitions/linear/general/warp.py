@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _ITERATIONS, _RIDGE = 8, 4.0
+_USUAL_SLOPE = 1.5  # of a log precision on a log scale, which is 2 at the most
 _DRAWS_PER_SCALE = 15
 
 
@@ -37,11 +38,12 @@ class Warp:
         spread = unknowns[:, scales].std(axis=0) + 1e-12
         x, squares = (unknowns - center)[:, scales] / spread, np.square(gradients[:, ~may_scale])
         # Fisher scoring for a Gamma regression with the log link, whose weights are constant.
-        inverse = np.linalg.inv(x.T @ x + _RIDGE * np.eye(len(scales)))
+        ridge = (_RIDGE + (_USUAL_SLOPE * spread) ** -2.0)[:, None]
+        inverse = np.linalg.inv(x.T @ x + ridge * np.eye(len(scales)))
         slopes = np.zeros((len(scales), squares.shape[1]))
         for _ in range(_ITERATIONS):
             ratio = squares * np.exp(-x @ slopes) + 1e-300
-            score = x.T @ (ratio / ratio.mean(axis=0)) - _RIDGE * slopes
+            score = x.T @ (ratio / ratio.mean(axis=0)) - ridge * slopes
             slopes += np.clip(0.7 * inverse @ score, -0.5, 0.5)
         # The errors of many entries would add up to a funnel of their own, so they are shrunk.
         error, mean = 3 * inverse.diagonal()[:, None], slopes.mean(axis=1, keepdims=True)

@@ -20,7 +20,7 @@ from pymc_partitions.annealing.workers import checkpoint
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.target import Target
 
-_ACCEPTANCE = 0.85  # of the mean state; the worst, in a narrow place, have far less
+_ACCEPTANCE = 0.9  # of the mean state; the worst, in a narrow place, have far less
 _LONGEST, _MOST_STEPS = 0.9, 64
 _JITTER = 0.5, 1.25  # of the step, lest a trajectory be periodic, or always too coarse somewhere
 _DIVERGENT = 1000.0  # an error in the energy, as in PyMC

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.likelihood import Points
 from pymc_partitions.linear.target import Target
 
@@ -29,9 +30,8 @@ class CrankNicolson:
         """Find how long a step can be. Also return the share of the noise that one renews."""
         angle = np.pi
         for _ in range(tuning.PCN_TRIES):
-            if (
-                rate := (trial := cls(angle, 2)).draw(target, states, 1, rng, 1)[1]
-            ) > tuning.PCN_RATE:
+            trial = cls(angle, 2)
+            if (rate := trial.draw(target, states, 1, rng, 1)[1]) > tuning.PCN_RATE:
                 break
             angle = min(angle, 2.0) * 0.6
         renewed = max(rate, 0.1) * (1 - np.cos(min(trial.angle, np.pi / 2)))

@@ -25,7 +25,7 @@ from pymc_partitions.linear.target import Target
 
 @dataclass(frozen=True)
 class Pilots:
-    """The pilots' (step, pilot) `states`, what they have tuned, and the `effort` of a local step."""
+    """The pilots' (step, pilot) `states`, what they have tuned, and a local step's `effort`."""
 
     mover: Mover
     sweep: Sweep

@@ -1,8 +1,8 @@
 """The pilots' first stages: a random walk that needs no start, and the fit of an approximation.
 
 A Gaussian approximation is best where the posterior lies, which only chains under the true
-likelihood can tell. So the pilots walk, the Gaussian is fitted to their draws, the move of the noise
-is tuned to it, and that repeats until its error is small or stops falling.
+likelihood can tell. So the pilots walk, the Gaussian is fitted to their draws, the move of the
+noise is tuned to it, and that repeats until its error is small or stops falling.
 """
 
 from collections.abc import Callable
@@ -210,8 +210,8 @@ def place(mover: Mover, states: NDArray, coefficients: NDArray) -> None:
 
 def _points(states: NDArray, drawn: NDArray) -> Points:
     """Pair each state's (state, draw, coefficient) draws with its partition and scales."""
-    own = (states[name].repeat(drawn.shape[1], axis=0) for name in ("grouping", "scales"))
-    return Points(*own, np.concatenate(drawn))
+    groupings, scales = (states[k].repeat(drawn.shape[1], axis=0) for k in ("grouping", "scales"))
+    return Points(groupings, scales, np.concatenate(drawn))
 
 
 def _refitted(target: Target, seen: list[Points]) -> Target:

@@ -53,7 +53,7 @@ class GeneralBlock:
         """The others that NUTS need not sample. It keeps one, or its options would be refused."""
         if len(self.variables) + len(self.others) < len(self.model.free_RVs):
             return []
-        return sorted(reversed(self.others), key=lambda rv: rv.ndim)[1:]
+        return sorted(self.others[::-1], key=lambda rv: rv.ndim)[1:]
 
     def read(self, warns: bool = True) -> ModelDensity:
         """Check the model's current data, bring its records up to date, and compile it."""
@@ -82,7 +82,7 @@ class GeneralBlock:
         if held := ", ".join(repr(self.model.values_to_rvs[x].name) for x in density.held):
             _refuse(f"The model has no gradient in {held}")
         joint = _JointRun(self.model, density)
-        return [GeneralSampler(joint, k) for k in range(len(density.partitions))]
+        return [GeneralSampler(joint, k) for k in range(len(density.moved.partitions))]
 
 
 def _refuse(problem: str) -> NoReturn:
@@ -98,17 +98,20 @@ class _JointRun:
     density: ModelDensity
     runs: Sequence[Run] = ()
 
-    def run(self, *arguments: Any) -> dict[str, NDArray]:
+    def run(
+        self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
+    ) -> dict[str, NDArray]:
         """Return the free variables and the means."""
+        density, first, moved = self.density.density, self.density.first, self.density.moved
         with one_blas_thread():
-            drawn = anneal_density(self.density.density, self.density.first, *arguments)
-            self._values = self.density.values(*draws_of(drawn.plan, drawn.draws), arguments[2])
+            drawn = anneal_density(density, first, method, settings, rng, workers)
+            self._values = moved.values(*draws_of(drawn.plan, drawn.draws), rng)
         self.runs, named = drawn.runs, self.model.named_vars
-        means = [named[name] for name in self.density.names if name in named]
+        means = [named[own.name] for own in moved.means if own.name in named]
         return self.variables([*dict.fromkeys([*self.model.free_RVs, *means])])
 
     def variables(self, wanted: Sequence[Variable]) -> dict[str, NDArray]:
-        found, shape = self.density.variables(self._values, wanted), self.runs[0].group.shape
+        found, shape = self.density.moved.variables(self._values, wanted), self.runs[0].group.shape
         return {name: x.reshape(*shape, *x.shape[1:]) for name, x in found.items()}
 
 
@@ -121,7 +124,7 @@ class GeneralSampler:
 
     @cached_property
     def record(self) -> Record:
-        model, name = self.joint.model, self.joint.density.partitions[self.number].name
+        model, name = self.joint.model, self.joint.density.moved.partitions[self.number].name
         arrays = [f"{name}_{part}" for part in ("design", "statistics", "parameters")]
         data = {key: (model.named_vars_to_dims[key], evaluate(model[key])) for key in arrays}
         coords = {dim: list(model.coords[dim]) for dims, _ in data.values() for dim in dims}
@@ -136,7 +139,8 @@ class GeneralSampler:
         if method not in ("ais", "smc"):
             raise ValueError(
                 f"`method={method!r}` needs the partition's posterior in closed form, and this "
-                "model has other unknowns or a likelihood that is not conjugate. Use 'ais' or 'smc'."
+                "model has other unknowns or a likelihood that is not conjugate. Use 'ais' or "
+                "'smc'."
             )
 
     def exact_costs(self) -> Mapping[str, float]:
@@ -145,7 +149,7 @@ class GeneralSampler:
     def run(
         self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
     ) -> tuple[Run, dict[str, NDArray]]:
-        joint, partition = self.joint, self.joint.density.partitions[self.number]
+        joint, partition = self.joint, self.joint.density.moved.partitions[self.number]
         found = (
             joint.variables([partition])
             if self.number

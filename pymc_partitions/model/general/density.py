@@ -1,7 +1,11 @@
-"""A model as one function of its cell means and other unknowns, and its draws as variables again."""
+"""A model's log density as one function of its cell means and its other unknowns.
+
+Nothing is read from the graph's structure. The means' node is replaced by an input, the priors that
+the engine holds are left out, and PyTensor differentiates the rest.
+"""
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +17,15 @@ from pytensor.compile import SharedVariable
 from pytensor.gradient import NullTypeGradError, grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import graph_inputs
 
-from pymc_partitions.design import layout_of
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.general.density import Density, Reads
-from pymc_partitions.linear.likelihood import Points
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.general.function import RowFunction, evaluate_draws
-from pymc_partitions.model.general.means import Columns, ModelMeans, SteppedMeans, placeholder
+from pymc_partitions.model.general.means import Columns, ModelMeans
+from pymc_partitions.model.general.variables import Moved, spans
 from pymc_partitions.model.graphs import (
     Point,
     differentiate,
@@ -38,13 +41,19 @@ _FEW_SCALES = 10
 _CALL_EFFORT, _ENTRY_EFFORT = 5e4, 5 * tuning.ROW_EFFORT
 
 
-def _spans(sizes: Sequence[int], first: int = 0) -> list[slice]:
-    return [slice(*ends) for ends in pairwise((first + np.cumsum([0, *sizes])).tolist())]
+def _vector(size: int) -> Variable:
+    return pt.tensor(dtype="float64", shape=(size,))
 
 
 def _shaped(entries: Variable, like: Variable, shape: Sequence[int]) -> Variable:
     found = entries.reshape(tuple(shape)) if len(shape) > 1 else entries if shape else entries[0]
     return like.type.filter_variable(pt.specify_shape(found, tuple(shape)).astype(like.dtype))
+
+
+def _data_in(outputs: Sequence[Variable]) -> list[Variable]:
+    return [
+        x for x in graph_inputs(outputs) if isinstance(x, SharedVariable) and hasattr(x, "ndim")
+    ]
 
 
 def _has_gradient(logp: Variable, value: Variable) -> bool:
@@ -55,8 +64,98 @@ def _has_gradient(logp: Variable, value: Variable) -> bool:
     return True
 
 
+def _is_reweighed(moved: Moved) -> list[bool]:
+    """Tell which partitions have an unknown penalty."""
+    return [not is_data(rv.owner.inputs[2]) for rv in moved.partitions] or [False]
+
+
+def _partition_priors(moved: Moved) -> list[PartitionPrior]:
+    """Return each partition's prior, at the start's value of any unknown penalty."""
+    bases, found = {own.partition: own.basis for own in moved.described}, []
+    start = {name: np.asarray(x)[None] for name, x in moved.start.items()}
+    for k, rv in enumerate(moved.partitions):
+        given = moved.model.replace_rvs_by_values([rv.owner.inputs[2]])
+        check_range(value := evaluate_draws(given, start)[0][0], "penalty", "0 or more")
+        name = "pooling" if isinstance(rv.owner.op, AdaptivePartitionRV) else "penalty"
+        rule: dict[str, Any] = {name: float(value)}
+        found.append(PartitionPrior(bases[k].layout, bases[k].groupings, **rule))
+    return found or [PartitionPrior(bases[0].layout, bases[0].groupings)]
+
+
+def _other_terms(moved: Moved) -> Variable:
+    """Return the terms of the logp that the engine lacks, but for those of held variables alone."""
+    model, ours = moved.model, {rv for own in moved.means for rv in own.variables}
+    ours |= {rv for rv in moved.partitions if is_data(rv.owner.inputs[2])}
+    values = {moved.value(rv) for rv in (*ours, *moved.partitions, *moved.others)}
+    terms = [term for term in (*model.basic_RVs, *model.potentials) if term not in ours]
+    logps = model.logp(terms, sum=False) if terms else []
+    inputs = [set(model.value_vars).intersection(graph_inputs([logp])) for logp in logps]
+    kept = [x.sum() for x, own in zip(logps, inputs, strict=True) if own & values or not own]
+    return pt.add(np.float64(0), np.float64(0), *kept)
+
+
+class _Graph:
+    """The log density, the true `units` and the `centers`, in terms of the engine's vectors."""
+
+    def __init__(self, moved: Moved) -> None:
+        described, means = moved.described, moved.means
+        sizes = [
+            (m.basis.layout.n_cells, m.basis.n_columns, max(m.unit_of_kind) + 1) for m in described
+        ]
+        n_cells, n_columns, n_units = zip(*sizes, strict=True)
+        self.columns = Columns(*(_vector(sum(n)) for n in (n_cells, n_columns, n_columns)))
+        self.reference, self._units = _vector(sum(n_units)), spans(n_units)
+        cells, leads, numbers = self.columns
+        places = zip(spans(n_cells), spans(n_columns), strict=True)
+        self._given = [Columns(cells[at], leads[own], numbers[own]) for at, own in places]
+
+        own = moved.model.replace_rvs_by_values([x for m in means for x in (m.units, m.center)])
+        logp, units = _other_terms(moved), own[::2] or [pt.ones(1)]
+        for part, given, unit, at in zip(means, self._given, units, self._units, strict=False):
+            logp += part.log_ratio(given, unit / self.reference[at])
+        outputs = [logp, pt.concatenate(units), *own[1::2]]
+        # The later means may depend on the earlier.
+        for k in reversed(range(len(means))):
+            outputs = means[k].substitute(outputs, outputs[2 + k] + self._given[k].cells)
+        used, numbers = set(graph_inputs(outputs)), [part.variables[-1] for part in means]
+        directly = {rv: k for k, rv in enumerate(numbers) if moved.value(rv) in used}
+        self.moved = replace(moved, directly=directly)
+        self.logp, self.units, *self.centers = self._on_unknowns(outputs)
+
+    def _on_unknowns(self, outputs: list[Variable]) -> list[Variable]:
+        moved, replaced = self.moved, {}
+        self.sizes = [moved.at_start(rv).size for rv in moved.unknowns]
+        self.unknowns = _vector(sum(self.sizes))
+        for rv, span in zip(moved.unknowns, spans(self.sizes), strict=True):
+            entries = self.unknowns[span]
+            if (k := moved.directly.get(rv)) is not None:
+                own, given = moved.described[k], self._given[k]
+                ratios = (self.reference / outputs[1])[self._units[k]]
+                outputs[0] += pm.logp(pm.Normal.dist(), entries).sum()
+                numbers = given.numbers * ratios[np.take(own.unit_of_kind, own.basis.kind)]
+                entries = pt.switch(given.leads, numbers, entries)
+            replaced[moved.value(rv)] = _shaped(entries, moved.value(rv), moved.at_start(rv).shape)
+        return clone_replace(outputs, replaced)
+
+    def output(self, explains: bool) -> Variable:
+        """Return all that `Density` reads, as one vector."""
+        names = [part.name for part in self.moved.means]
+        outputs, inputs = (
+            [self.logp, self.units, *self.centers],
+            [self.columns.cells, self.unknowns],
+        )
+        refuse_hidden_randomness(outputs, ", ".join(map(repr, names)) or "the means")
+        logp = rewrite_pregrad(self.logp)
+        if explains:
+            slopes = differentiate(logp, inputs, names[0] if names else "")
+        else:
+            slopes = grad(logp, inputs, disconnected_inputs="ignore")
+        parts = [logp[None], *slopes, self.units, *(x[None] for x in self.centers)]
+        return pt.concatenate([x.astype("float64") for x in parts])
+
+
 class ModelDensity:
-    """The engine moves these sets of `means` with their partitions, and the `others`.
+    """The `density` of some sets of means and `others`, and the variables that are `moved`.
 
     Any further variables, and others that have no gradient, are `held` at a point's values.
     """
@@ -68,272 +167,85 @@ class ModelDensity:
         others: Sequence[Variable],
         compile_kwargs: Mapping[str, Any] | None,
     ) -> None:
-        self._model, self._means, self._values = model, means, model.rvs_to_values
-        self.partitions = list(dict.fromkeys(own.partition for own in means))
-        self.names = [own.name for own in means]
-        self._start = model.initial_point(random_seed=0)
-        self._described = [m.describe(self.partitions.index(m.partition)) for m in means]
-        self._described = self._described or [placeholder()]
-        self._fixed = {name: x for own in means for name, x in own.fixed_scales().items()}
-        self._scales = [
-            model[name] for own in self._described for name in own.names if name not in self._fixed
-        ]
-        self.others = sorted(others, key=lambda rv: self._at_start(rv).size)
+        start, values = model.initial_point(random_seed=0), model.rvs_to_values
+        others = sorted(others, key=lambda rv: np.size(start[values[rv].name]))
         try:
-            self._compile(compile_kwargs)
+            output = (graph := _Graph(Moved(model, means, others, start))).output(False)
         except (NotImplementedError, NullTypeGradError):
-            logp = model.logp()
-            self.others = [rv for rv in self.others if _has_gradient(logp, self._values[rv])]
-            self._compile(compile_kwargs, explains=True)
+            others = [rv for rv in others if _has_gradient(model.logp(), values[rv])]
+            output = (graph := _Graph(Moved(model, means, others, start))).output(True)
+        self.moved = moved = graph.moved
+        self.first = np.concatenate([[], *(moved.at_start(rv).ravel() for rv in moved.unknowns)])
+        self._seen = self._read_data()
+        function, reads, n_inputs = self._compile(graph, output, compile_kwargs)
 
-    def _at_start(self, rv: Variable) -> NDArray:
-        return np.asarray(self._start[self._values[rv].name])
-
-    def _priors(self) -> tuple[list[PartitionPrior], list[bool]]:
-        """Return each partition's prior, and whether its penalty is unknown."""
-        spaces = {own.partition: own.basis for own in self._described}
-        if not self.partitions:
-            return [PartitionPrior(spaces[0].layout, spaces[0].groupings)], [False]
-        priors, is_unknown = [], [not is_data(rv.owner.inputs[2]) for rv in self.partitions]
-        for k, rv in enumerate(self.partitions):
-            given = self._model.replace_rvs_by_values([rv.owner.inputs[2]])
-            value = evaluate_draws(given, {k: np.asarray(x)[None] for k, x in self._start.items()})[
-                0
-            ][0]
-            check_range(value, "penalty", "0 or more")
-            rule = {
-                "pooling" if isinstance(rv.owner.op, AdaptivePartitionRV) else "penalty": float(
-                    value
-                )
-            }
-            priors.append(PartitionPrior(layout_of(rv.owner.op.facts), spaces[k].groupings, **rule))
-        return priors, is_unknown
-
-    def _log_density(self, is_reweighed: Sequence[bool]) -> Variable:
-        """Return the terms that the engine lacks, but for those of held variables alone."""
-        model, ours = self._model, {rv for own in self._means for rv in own.variables}
-        ours |= {
-            rv for rv, is_kept in zip(self.partitions, is_reweighed, strict=False) if not is_kept
-        }
-        moved = {self._values[rv] for rv in (*ours, *self.partitions, *self.others)}
-        terms = [term for term in (*model.basic_RVs, *model.potentials) if term not in ours]
-        logps = model.logp(terms, sum=False) if terms else []
-        inputs = [set(model.value_vars).intersection(ancestors([logp])) for logp in logps]
-        kept = [x.sum() for x, own in zip(logps, inputs, strict=True) if own & moved or not own]
-        return pt.add(np.float64(0), np.float64(0), *kept)
-
-    def _compile(self, options: Mapping[str, Any] | None, explains: bool = False) -> None:
-        model, means, values, described = self._model, self._means, self._values, self._described
-        priors, is_reweighed = self._priors()
-        n_cells, n_columns = (
-            [own.basis.layout.n_cells for own in described],
-            [own.basis.n_columns for own in described],
-        )
-        n_units = [max(own.unit_of_kind) + 1 for own in described]
-        cells, leads, numbers, reference = (
-            pt.tensor(dtype="float64", shape=(sum(n),))
-            for n in (n_cells, n_columns, n_columns, n_units)
-        )
-        own = model.replace_rvs_by_values([x for own in means for x in (own.units, own.center)])
-        units, centers = (own[::2], own[1::2]) if means else ([pt.ones(1)], [])
-        logp, given = self._log_density(is_reweighed), []
-        for k, (part, cell, column, unit) in enumerate(
-            zip(means, *map(_spans, (n_cells, n_columns, n_units)), strict=False)
-        ):
-            given.append((Columns(cells[cell], leads[column], numbers[column]), unit))
-            logp += part.log_ratio(given[k][0], units[k] / reference[unit])
-        outputs = [logp, pt.concatenate(units), *centers]
-        # The later means may depend on the earlier.
-        for k in reversed(range(len(means))):
-            outputs = means[k].substitute(outputs, outputs[2 + k] + given[k][0].cells)
-
-        # A likelihood may use the step prior's numbers. Those of idle columns are then unknowns.
-        inputs, firsts = set(graph_inputs(outputs)), np.cumsum([0, *n_units])
-        self._direct = {
-            m.variables[-1]: k for k, m in enumerate(means) if values[m.variables[-1]] in inputs
-        }
-        self._unknowns = [*self.others, *self._direct]
-        sizes = [self._at_start(rv).size for rv in self._unknowns]
-        unknowns, replaced = pt.tensor(dtype="float64", shape=(sum(sizes),)), {}
-        for rv, span in zip(self._unknowns, _spans(sizes), strict=True):
-            entries = unknowns[span]
-            if (k := self._direct.get(rv)) is not None:
-                unit = firsts[k] + np.take(described[k].unit_of_kind, means[k].basis.kind)
-                outputs[0] += pm.logp(pm.Normal.dist(), entries).sum()
-                own_numbers = given[k][0].numbers * (reference / outputs[1])[unit]
-                entries = pt.switch(given[k][0].leads, own_numbers, entries)
-            replaced[values[rv]] = _shaped(entries, values[rv], self._at_start(rv).shape)
-        outputs = clone_replace(outputs, replaced)
-
-        inputs = set(graph_inputs(outputs))
-        reads = Reads(
-            bool({leads, numbers} & inputs),
-            *(any(values[rv] in inputs for rv in own) for own in (self._scales, self.partitions)),
-        )
-        direct = [values[rv] for rv in self._scales * reads.scales + self.partitions * reads.cuts]
-        self.held = [x for x in model.value_vars if x in inputs and x not in direct]
-        self._data = [
-            x for x in graph_inputs(outputs) if isinstance(x, SharedVariable) and hasattr(x, "ndim")
-        ]
-        refuse_hidden_randomness(outputs, ", ".join(repr(own.name) for own in means) or "the means")
-        outputs[0] = rewrite_pregrad(outputs[0])
-        if explains:
-            slopes = differentiate(outputs[0], [cells, unknowns], means[0].name if means else "")
-        else:
-            slopes = grad(outputs[0], [cells, unknowns], disconnected_inputs="ignore")
-        parts = [outputs[0][None], *slopes, outputs[1], *(x[None] for x in outputs[2:])]
-        output = pt.concatenate([x.astype("float64") for x in parts])
-
-        # Data are inputs, so that new values need no new machine code.
-        vectors, replaced = [], {}
-        for own in (
-            [cells, unknowns, *[leads, numbers] * reads.numbers, *direct],
-            [reference, *self.held, *self._data],
-        ):
-            shapes = [self._shape(x) for x in own]
-            spans = _spans([int(np.prod(shape)) for shape in shapes])
-            vectors.append(pt.tensor(dtype="float64", shape=(spans[-1].stop,)))
-            replaced |= {
-                x: _shaped(vectors[-1][at], x, shape)
-                for x, at, shape in zip(own, spans, shapes, strict=True)
-            }
-        function = RowFunction(vectors, clone_replace(output, replaced), options)
-
-        self.first = np.concatenate(
-            [np.empty(0), *(self._at_start(rv).ravel() for rv in self._unknowns)]
-        )
-        self._seen, held = self._read_data(), self._held_at(self._start)
-        row = np.zeros(vectors[0].type.shape)
-        row[sum(n_cells) : sum(n_cells) + len(self.first)] = self.first
+        # This call lets any error of the model's through.
+        row, held = np.zeros(n_inputs), self._held_at(start)
+        n_cells, n_units = graph.columns.cells.type.shape[0], graph.reference.type.shape[0]
+        row[n_cells : (end := n_cells + len(self.first))] = self.first
         with np.errstate(all="ignore"):
-            found = function.one(row, np.append(np.ones(sum(n_units)), held))
-        first_units = np.abs(found[1 + sum(n_cells) + len(self.first) :][: sum(n_units)])
+            units = np.abs(
+                function.one(row, np.append(np.ones(n_units), held))[1 + end :][:n_units]
+            )
         may_scale = [
             n == 1 or (n <= _FEW_SCALES and model.rvs_to_transforms[rv] is not None)
-            for rv, n in zip(self._unknowns, sizes, strict=True)
+            for rv, n in zip(moved.unknowns, graph.sizes, strict=True)
         ]
-        n_entries = sum(
-            np.size(evaluate(values[rv])) for rv in model.observed_RVs if is_data(values[rv])
-        )
+        observed = (values[rv] for rv in model.observed_RVs if is_data(values[rv]))
         self.density = Density(
-            described,
-            priors,
-            is_reweighed,
-            self._fixed,
-            sizes,
-            np.repeat(may_scale, sizes).astype(bool),
-            function,
-            reads,
-            _CALL_EFFORT + _ENTRY_EFFORT * (n_entries + sum(sizes) + sum(n_cells)),
-            np.where((first_units > 0) & np.isfinite(first_units), first_units, 1.0),
-            held,
+            means=moved.described,
+            priors=_partition_priors(moved),
+            is_reweighed=_is_reweighed(moved),
+            fixed=moved.fixed_scales,
+            sizes=graph.sizes,
+            may_scale=np.repeat(may_scale, graph.sizes).astype(bool),
+            function=function,
+            reads=reads,
+            effort=_CALL_EFFORT + _ENTRY_EFFORT * (end + sum(evaluate(x).size for x in observed)),
+            units=np.where((units > 0) & np.isfinite(units), units, 1.0),
+            held=held,
         )
+
+    def _compile(
+        self, graph: _Graph, output: Variable, options: Mapping[str, Any] | None
+    ) -> tuple[RowFunction, Reads, int]:
+        """Return a function of a vector for each state and of one for all, and the first's size."""
+        moved, used, (cells, *numbers) = self.moved, set(graph_inputs([output])), graph.columns
+        scales, cuts = (list(map(moved.value, own)) for own in (moved.scales, moved.partitions))
+        reads = Reads(*(not used.isdisjoint(own) for own in (numbers, scales, cuts)))
+        own = [*numbers * reads.numbers, *scales * reads.scales, *cuts * reads.cuts]
+        self.held = [x for x in moved.model.value_vars if x in used and x not in own]
+        # Data are inputs, so that new values need no new machine code.
+        self._data, vectors, replaced = _data_in([output]), [], {}
+        for inputs in ([cells, graph.unknowns, *own], [graph.reference, *self.held, *self._data]):
+            shapes = list(map(self._shape, inputs))
+            places = spans([int(np.prod(shape)) for shape in shapes])
+            vectors.append(_vector(places[-1].stop))
+            for x, at, shape in zip(inputs, places, shapes, strict=True):
+                replaced[x] = _shaped(vectors[-1][at], x, shape)
+        function = RowFunction(vectors, clone_replace(output, replaced), options)
+        return function, reads, vectors[0].type.shape[0]
 
     def _shape(self, x: Variable) -> tuple[int, ...]:
         if isinstance(x, SharedVariable):
             return np.shape(x.get_value(borrow=True))
-        return np.shape(self._start[x.name]) if x.name else x.type.shape
+        return np.shape(self.moved.start[x.name]) if x.name else x.type.shape
 
     def _read_data(self) -> list[NDArray]:
         """Return all data that the priors and the function were read from."""
-        observed = [self._values[rv] for rv in self._model.observed_RVs]
-        inputs = graph_inputs(
-            [
-                *self._model.basic_RVs,
-                *self._model.potentials,
-                *self._model.deterministics,
-                *observed,
-            ]
-        )
-        return [
-            np.array(evaluate(x))
-            for x in inputs
-            if isinstance(x, SharedVariable) and hasattr(x, "ndim")
-        ]
+        model = self.moved.model
+        observed = map(self.moved.value, model.observed_RVs)
+        outputs = [*model.basic_RVs, *model.potentials, *model.deterministics, *observed]
+        return [np.array(evaluate(x)) for x in _data_in(outputs)]
 
     def is_stale(self) -> bool:
-        return not all(
-            np.array_equal(*pair, equal_nan=True)
-            for pair in zip(self._seen, self._read_data(), strict=True)
-        )
+        pairs = zip(self._seen, self._read_data(), strict=True)
+        return not all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def _held_at(self, point: Point) -> NDArray:
         found = [*(point[x.name] for x in self.held), *map(evaluate, self._data)]
-        return np.concatenate([np.empty(0), *map(np.ravel, found)])
+        return np.concatenate([[], *map(np.ravel, found)])
 
     def hold(self, point: Point) -> None:
         """Take the held variables' values from a point."""
         self.density.held[:] = self._held_at(point)
-
-    def _parameters(self, density: Density, at: Points) -> tuple[NDArray, NDArray]:
-        """Return each state's true units over the reference, by column, and its centres."""
-        is_fixed = all(is_data(own.units) and is_data(own.center) for own in self._means)
-        some = slice(1 if is_fixed else None)
-        with np.errstate(all="ignore"):
-            found = density.bound(at.groupings[some], at.scales[some])(at.coefficients[some])
-        return (found.units / density.units)[:, density.unit_of_column], found.centers
-
-    def values(self, density: Density, at: Points, rng: np.random.Generator) -> dict[str, NDArray]:
-        """Return the draws of the moved value variables, and of each set's means, by name."""
-        (ratios, centers), d = self._parameters(density, at), density.predictor.size
-        spans = _spans(density.sizes, d)
-        found = {
-            rv: at.coefficients[:, span] for rv, span in zip(self._unknowns, spans, strict=True)
-        }
-        found |= dict(zip(self._scales, at.scales.T, strict=True))
-        numbers = density.departures(at.groupings, at.coefficients) / density.sds(*at[:2]) / ratios
-        leads, means = density.leads(at.groupings), {}
-        for k, (part, (basis, own, span)) in enumerate(
-            zip(self._means, density.by_means(at.groupings), strict=False)
-        ):
-            # The number of a column that is not in use follows its prior.
-            idle = found.get(part.variables[-1], rng.standard_normal(leads[:, span].shape))
-            means[f"{part.name} cells"] = cells = centers[:, k, None] + basis.means(
-                at.coefficients[:, span]
-            )
-            found[part.partition] = basis.groupings.to_cuts(own)
-            found |= part.values(
-                Columns(cells, None, np.where(leads[:, span], numbers[:, span], idle))
-            )
-        n = len(at.scales)
-        return means | {
-            self._values[rv].name: x.reshape(n, *self._at_start(rv).shape)
-            for rv, x in found.items()
-        }
-
-    def read(self, density: Density, point: Point, rng: np.random.Generator) -> Points:
-        """Invert `values` for one point."""
-        given = {rv: np.ravel(point[self._values[rv].name]) for rv in self._model.free_RVs}
-        cuts = np.concatenate([np.empty(0, int), *(given[rv] for rv in self.partitions)])
-        grouping, d = density.predictor.groupings.from_cuts(cuts[None]), density.predictor.size
-        leads, spans = density.leads(grouping)[0], density.predictor.spans
-        unknowns = [given[rv] for rv in self.others]
-        unknowns += [
-            np.where(leads[spans[k]], rng.standard_normal(len(given[rv])), given[rv])
-            for rv, k in self._direct.items()
-        ]
-        scales = np.array([[given[rv].item() for rv in self._scales]], dtype=float)
-        at = Points(grouping, scales, np.concatenate([rng.standard_normal(d), *unknowns])[None])
-        # Each round settles the next set of means, whose prior may depend on the earlier ones.
-        for _ in self._means:
-            ratios, centers = self._parameters(density, at)
-            sds = (density.sds(grouping, scales) * ratios)[0]
-            parts = zip(self._means, centers[0], spans, strict=True)
-            own = [
-                part.departures(given[part.variables[-1]], center, sds[span])
-                for part, center, span in parts
-            ]
-            at.coefficients[:, :d] = density.coefficients(grouping, np.concatenate(own)[None])
-        return at
-
-    def variables(
-        self, values: Mapping[str, NDArray], wanted: Sequence[Variable]
-    ) -> dict[str, NDArray]:
-        """Return the draws of some free variables or deterministics, on their own scales."""
-        outputs = self._model.replace_rvs_by_values(wanted)
-        for part in reversed(self._means):
-            if isinstance(part, SteppedMeans):
-                outputs = part.substitute(outputs, part.node.type(name=f"{part.name} cells"))
-        with np.errstate(all="ignore"):
-            found = evaluate_draws(outputs, values)
-        return {x.name: own for x, own in zip(wanted, found, strict=True)}

@@ -14,6 +14,7 @@ import pytensor
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.dispatcher import Dispatcher
+from numba.core.types.containers import BaseTuple, UniTuple
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 from pymc.pytensorf import compile as compile_graph
@@ -34,7 +35,7 @@ _DRAWS_AT_ONCE = 250
 
 @intrinsic
 def _call(context: Any, address: Any, values: Any, held: Any) -> Any:
-    result = types.UniTuple(types.float64[:], 1)
+    result = UniTuple(types.float64[:], 1)
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         convention, kinds = target.call_conv, signature.args[1:]
@@ -65,7 +66,7 @@ def _address(function: Any) -> int | None:
     for found in compiled.overloads.values() if isinstance(compiled, Dispatcher) else ():
         given, result = found.signature.args, found.signature.return_type
         # PyTensor's wrapper takes `*args`, whose members are passed one by one.
-        given = tuple(given[0]) if isinstance(given[0], types.BaseTuple) else given
+        given = tuple(given[0]) if isinstance(given[0], BaseTuple) else given
         if given == (_VECTOR, _VECTOR) and [(x.dtype, x.ndim) for x in result] == [
             (types.float64, 1)
         ]:
@@ -82,7 +83,8 @@ class RowFunction:
         options = {"on_unused_input": "ignore", **(options or {})}
         self._function = compile_graph(list(inputs), [output], **options)
         self._function.trust_input = True
-        self._size, self._address = 0, None
+        self._size = 0
+        self._address: int | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_size": 0, "_address": None}

@@ -108,7 +108,8 @@ class SteppedMeans(ModelMeans):
             if cuts.shape != (space.n_cuts,) or not space.are_permissible(cuts):
                 raise ValueError(
                     f"Fix the partition of {self.name!r} at a 0 or 1 for each row of "
-                    "`design.cuts`. Two unordered levels pooled with a third must be pooled together."
+                    "`design.cuts`. Two unordered levels pooled with a third must be pooled "
+                    "together."
                 )
 
     def describe(self, partition: int) -> Means:

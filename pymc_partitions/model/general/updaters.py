@@ -1,6 +1,7 @@
 """The sampler as a step of `pm.sample`, for a model that is read from its graph."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ _TRIAL_CHAINS, _TRIAL_DRAWS = 4, 400
 
 
 class GeneralUpdater:
-    """If it moves every unknown of its density, it deals out annealed draws, as `sample` makes them.
+    """If it moves all unknowns of its density, it deals out annealed draws, as `sample` makes them.
 
     If other steps move some, it takes one step of the same moves from the current point.
     """
@@ -39,10 +40,8 @@ class GeneralUpdater:
         settings: StepSettings,
     ) -> None:
         self._read, self._settings, self._density = read, settings, read()
-        moved = {*self._density.others, *variables} - {
-            model.values_to_rvs[x] for x in self._density.held
-        }
-        self.variables = [rv for rv in variables if rv in moved]
+        held = {model.values_to_rvs[x] for x in self._density.held}
+        self.variables = [rv for rv in variables if rv not in held]
         self._prepare()
         self.begin_chain()
 
@@ -50,9 +49,8 @@ class GeneralUpdater:
         if not self._density.held:
             # A fixed stream, since the chains' own come later.
             with Workers() as workers:
-                self._dealer = Dealer(
-                    self._fit(_TRIAL_DRAWS, np.random.default_rng(0), workers).plan, self._values
-                )
+                plan = self._fit(_TRIAL_DRAWS, np.random.default_rng(0), workers).plan
+            self._dealer = Dealer(plan, self._values)
 
     def _fit(self, n_draws: int, rng: np.random.Generator, workers: Workers) -> Any:
         own, density = self._settings, self._density
@@ -65,7 +63,7 @@ class GeneralUpdater:
         return drawn
 
     def _values(self, draws: Draws, rng: np.random.Generator) -> dict[str, NDArray]:
-        return self._density.values(*draws_of(self._plan, draws), rng)
+        return self._density.moved.values(*draws_of(self._plan, draws), rng)
 
     def begin_chain(self) -> None:
         if self._density.is_stale():
@@ -84,8 +82,9 @@ class GeneralUpdater:
                 drawn = self._fit(8, rng, workers)
             draws, self._stats = drawn.draws, StepStats.of(drawn.runs[0].log_weight.ravel())
         else:
+            read = partial(self._density.moved.position, point=point, rng=rng)
             with one_blas_thread():
-                draws = step_from(self._plan, lambda own: self._density.read(own, point, rng), rng)
+                draws = step_from(self._plan, read, rng)
         self._iteration += 1
         write_draw(point, self._values(draws, rng), -1)
         return self._stats

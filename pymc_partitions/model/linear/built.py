@@ -1,10 +1,11 @@
 """A model as a formula built it. While it stays so, the engine samples all its variables at once.
 
-Once a variable, a likelihood or a potential is added, or the model is cloned, the step reads it
-from its graph like any other.
+That holds for its clones too. Once a variable, a likelihood or a potential is added or changed, it
+is read from its graph like any other.
 """
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.exact import Listing, exact_effort
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
+from pymc_partitions.model.graphs import are_alike
 from pymc_partitions.model.linear.dealing import Dealer
 from pymc_partitions.model.linear.naming import cell_links, name_draws, pools_name
 from pymc_partitions.model.records import publish, remember
@@ -30,13 +32,21 @@ from pymc_partitions.storage.linear_record import LinearRecord
 
 
 class FormulaModel(pm.Model):
-    """The model of `build_model`. Its clones are plain models, without the `block`."""
+    """The model of `build_model`. Its clones are plain models, and find the `block` on an Op."""
 
     block: "BuiltBlock | None" = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         remember(self)
+
+
+def _graph_of(model: pm.Model) -> dict[str, Any]:
+    """Return all that decides the posterior. A value's name tells its transform."""
+    found = {model.rvs_to_values[rv].name: rv for rv in model.free_RVs}
+    for rv in model.observed_RVs:
+        found |= {rv.name: rv, f"{rv.name} values": model.rvs_to_values[rv]}
+    return found
 
 
 class BuiltBlock:
@@ -47,15 +57,22 @@ class BuiltBlock:
     def __init__(self, model: pm.Model, regression: Regression, record: LinearRecord) -> None:
         self._model, self._regression = model, regression
         self.name, self.record, self._target = record.name, record, regression.target
-        self.variables, self._observed = list(model.free_RVs), list(model.observed_RVs)
+        self.variables, self._graph = list(model.free_RVs), _graph_of(model)
+        model[self.name].owner.op.built = self
 
     @staticmethod
     def of(model: pm.Model) -> "BuiltBlock | None":
         """Return the block of a model that is still as it was built."""
-        if not isinstance(model, FormulaModel) or (block := model.block) is None:
+        marks = (getattr(rv.owner.op, "built", None) for rv in model.free_RVs)
+        if (block := next(filter(None, marks), None)) is None or model.potentials:
             return None
-        is_same = model.free_RVs == block.variables and model.observed_RVs == block._observed
-        return block if is_same and not model.potentials else None
+        graph = _graph_of(model)
+        if graph.keys() != block._graph.keys() or not are_alike(graph, block._graph):
+            return None
+        if model is not block._model:
+            block = copy(block)
+            block._model, block.variables = model, list(model.free_RVs)
+        return block
 
     def _check_fit(self, draws: Draws) -> None:
         self.record = replace(self.record, findings=check_draws(self._regression, draws))
