@@ -35,7 +35,7 @@ def assemble(groups: Mapping[str, xr.Dataset]) -> Any:
 def _joinable(group: xr.Dataset, posterior: xr.Dataset) -> xr.Dataset:
     """Suit `az.concat`, which takes only data variables with a chain and a draw, and needs one."""
     # netCDF cannot mark a name with a space as a coordinate.
-    if not group.data_vars or any(" " in str(name) for name in group.data_vars):
+    if not set(group.data_vars) - {"drawn"} or any(" " in str(name) for name in group.data_vars):
         return group
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
     drawn = xr.DataArray(np.ones([len(at) for at in coords.values()], dtype=np.int8), coords)

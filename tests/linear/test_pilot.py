@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.special import expit
 
 import pymc_partitions as pmp
-from pymc_partitions.linear.smc.moves import Mover
-from pymc_partitions.linear.smc.pilot import _drop_lost
+from pymc_partitions.linear.smc.bridge import Mover
+from pymc_partitions.linear.smc.warmup import drop_lost
 
 
 def test_a_strong_pure_interaction_in_rates_mixes_well():
@@ -32,5 +32,5 @@ def test_a_pilot_far_out_along_a_separated_cell_does_not_replace_the_others():
     far["noise"] = 15 * rng.standard_normal(far["noise"].shape)
     states[0] = far[np.argmax(mover.scored(far)["error"])]
     assert states["error"][0] > states["error"][1:].max() + 50
-    kept = _drop_lost(target, np.tile(states, (3, 1)))[-1]
+    kept = drop_lost(target, np.tile(states, (3, 1)))[-1]
     np.testing.assert_array_equal(kept["noise"][1:], states["noise"][1:])

@@ -31,8 +31,7 @@ def test_the_adaptive_prior_with_normal_rows(small):
     assert_agrees(idata, exact)
     found = pmp.cut_probabilities(idata)["probability"]
     np.testing.assert_allclose(found, exact.probability @ exact.space.states, atol=0.06)
-    with pytest.raises(ValueError, match=r"adaptive.*pm.sample\(\)"):
-        fit(model)
+    assert_agrees(fit(model), exact)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "logit"])
@@ -155,33 +154,19 @@ def test_a_precise_likelihood_on_a_difference(groups):
     assert_agrees(fit(model, "pm.sample", tune=70, chains=2, draws=600), exact)
 
 
-def test_only_what_adds_to_the_means_is_taken_from_nuts(small):
-    x = np.arange(len(small.y), dtype=float)
-
-    def claims(offset):
-        with pm.Model() as model:
-            partition = pmp.PartitionVariable("partition", small.design)
-            sigma = pm.HalfNormal("sigma", SIGMA)
-            pmp.GPriorNormal("y", partition, small.y, sigma=sigma, g=G, mu=MU, offset=offset())
-        return {rv.name for rv in find_claims(model)}
-
-    assert claims(lambda: pm.math.dot(np.c_[x, x**2], pm.Normal("b", shape=2))) == {"b"}
-    assert claims(lambda: -pm.Cauchy("b", 0, 1) * x / 2) == {"b"}
-    assert claims(lambda: pm.math.exp(pm.Normal("t")) * pm.Normal("z", shape=len(x))) == {"t", "z"}
-    assert not claims(lambda: pm.Normal("a") * pm.Normal("b") * x)
-    assert not claims(lambda: x / (x + pm.HalfNormal("ed50")))
-    assert not claims(lambda: pm.math.sin(pm.Normal("b") * x))
-
-
-def test_the_step_finds_the_model_of_a_slope(small):
+def test_the_step_leaves_one_unknown_to_nuts_and_finds_the_model(small):
     with pm.Model() as model:
-        offset = pm.Normal("b") * np.arange(len(small.y))
+        sigma, x = pm.HalfNormal("sigma"), np.arange(len(small.y))
+        offset = pm.Normal("b", shape=2).sum() * x / (x + pm.HalfNormal("ed50"))
         partition = pmp.PartitionVariable("partition", small.design)
-        pmp.GPriorNormal("y", partition, small.y, sigma=pm.HalfNormal("sigma"), offset=offset)
+        pmp.GPriorNormal("y", partition, small.y, sigma=sigma, offset=offset)
+    assert {rv.name for rv in find_claims(model)} == {"sigma", "b"}
     competence, clone = pmp.RashomonAIS.competence, pm.do(model, {})
-    assert competence(model["b"]) > competence(model["sigma"])
+    assert competence(model["b"], True) > competence(model["ed50"], True)
     with clone:
-        assert competence(clone["b"]) > competence(clone["sigma"])
+        assert competence(clone["b"], True) > competence(clone["ed50"], True)
+        pm.Bernoulli("coin", 0.5)
+    assert not find_claims(clone)
 
 
 def hidden_by_an_exposure(step, penalty):

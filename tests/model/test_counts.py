@@ -4,6 +4,7 @@ import pymc as pm
 import pytest
 from cases import PENALTY, assert_agrees, assert_summary_is_exact, fit
 from scipy import special, stats
+from step_prior import assert_matches
 
 import pymc_partitions as pmp
 
@@ -75,13 +76,18 @@ class TestFamilies:
         exact, *_ = brute_force.integrate(lambda b: exact_for(2, b), grid, stats.gamma(4).logpdf)
         assert_agrees(fit(model, "pm.sample"), exact)
 
-    def test_a_second_likelihood_that_is_not_conjugate_is_refused(self, small, family):
+    @pytest.mark.long
+    def test_a_second_likelihood_that_is_not_conjugate_counts(self, small, family):
         model, *_ = build(small, family)
+        plain = fit(model, "exact", draws=20_000)["posterior"]["y_mean"].values
+        plain = plain.reshape(-1, plain.shape[2])
+        center, sd = plain[:, 0].mean(), plain[:, 0].std()
         with model:
-            pm.Normal("z", model["y_mean"][0], observed=0.3)
-        for method in ("pm.sample", "ais"):
-            with pytest.raises(ValueError, match=r"also used by 'z'.*PoolMeans"):
-                fit(model, method)
+            pm.Normal("z", model["y_mean"][0], sd, observed=center + 2 * sd)
+        log_weight = stats.norm.logpdf(plain[:, 0], center + 2 * sd, sd)
+        draws = fit(model, draws=2000)["posterior"]["y_mean"].values
+        assert draws[..., 0].mean() > center + 0.7 * sd
+        assert_matches({"y_mean": draws}, {"y_mean": plain}, log_weight)
 
 
 @pytest.mark.parametrize("outcome", [pmp.PooledBinomial, pmp.PooledPoisson])

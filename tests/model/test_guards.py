@@ -59,13 +59,14 @@ def test_a_partition_that_enters_the_logp_without_means(small):
         fit(model, "pm.sample")
 
 
-def test_other_unknowns_point_to_pm_sample(small):
+def test_other_unknowns_have_no_closed_form(small, interpreted):
     with pm.Model() as model:
         partition = pmp.PartitionVariable("partition", small.design)
         pmp.GPriorNormal("y", partition, small.y, sigma=pm.HalfNormal("sigma"))
-    for call in (pmp.sample, pmp.rashomon_set):
-        with pytest.raises(ValueError, match=r"'sigma'.*pm.sample\(\)"):
-            call(model=model)
+    with pytest.raises(ValueError, match=r"'sigma'.*pm.sample\(\)"):
+        pmp.rashomon_set(model=model)
+    with pytest.raises(ValueError, match=r"closed form.*'ais'"):
+        pmp.sample(model=model, method="exact")
     with pytest.raises(ValueError, match="not 'sigma'"):
         pmp.RashomonAIS([model["sigma"]], model=model)
 

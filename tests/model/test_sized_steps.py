@@ -42,8 +42,7 @@ def oracle(data, shape, profiles=1, ordered=True, pooling=0.2, step=None, has_pl
 
 def assert_matches(model, exact, means, *scales):
     """`scales` come in the oracle's order: the steps', the ratio, the noise and the plots'."""
-    with model:
-        draws = fit(model, "pm.sample", draws=1500, tune=250, chains=1)["posterior"]
+    draws = fit(model)["posterior"]
     logs = np.log(np.stack([draws[name] for name in scales], axis=-1))
     assert exact.ess > 1000
     checks = [(draws["partition"].values * 1.0, exact.cuts, exact.cuts * (1 - exact.cuts))]
@@ -90,9 +89,10 @@ def test_step_means(shape, options):
     ids=["profiles", "whole plots"],
 )
 @pytest.mark.long
-def test_a_formulas_model_that_was_cloned(terms, shape, options):
+def test_a_formulas_model_that_is_read_from_its_graph(terms, shape, options):
     data = trial(shape, options.get("profiles", 1))
-    model = pmp.build_model(f"y ~ {terms}", data).copy()
+    with pmp.build_model(f"y ~ {terms}", data).copy() as model:
+        pm.Potential("nothing", 0 * model["sigma"])
     scales = ["step_scale", "interaction_ratio", "sigma"] + ["1|plot_sigma"] * ("plot" in terms)
     assert_matches(model, oracle(data, shape, **options), "cell_mean", *scales)
 

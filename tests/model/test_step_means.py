@@ -242,8 +242,8 @@ def test_a_design_without_cuts(interpreted):
 
 def test_what_cannot_be_sampled_is_refused(interpreted):
     model = plain(grid((3,), (False,))[1])
-    with pytest.raises(ValueError, match=r"'m' has the step prior.*pm.sample\(\)"):
-        fit(model)
+    with pytest.raises(ValueError, match=r"'p' is fixed.*pm.sample\(\)"):
+        fit(pm.do(model, {"p": np.ones(3, dtype=int)}))
     for change, message in [
         ({"p": np.array([0, 0, 1])}, "pooled with a third"),
         ({"m_z": np.zeros(4)}, "'m_z' is fixed"),

@@ -158,5 +158,6 @@ def test_a_second_likelihood_on_the_means_counts(small, conjugate):
     if conjugate:
         assert worst_error(pmp.summary(fit(model, "exact"))["mean"], exact) < 1e-9
     else:
-        with pytest.raises(ValueError, match=r"not conjugate \('z'\).*pm.sample\(\)"):
-            fit(model)
+        assert_agrees(idata := fit(model), exact)
+        health = pmp.diagnostics(idata)
+        assert abs(health.log_evidence - exact.log_evidence) < 4 * health.log_evidence_se

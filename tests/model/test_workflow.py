@@ -177,12 +177,10 @@ def test_two_partitions_can_add_up_in_one_outcome():
         log_joint[i, j] = stats.multivariate_normal(cov=covariance).logpdf(case.y)
     prior = parts[0].space.log_prior(PENALTY)
     mass = np.exp(log_joint + prior + prior[:, None] - log_joint.max())
-    idata = fit(model, "pm.sample", draws=2000)
-    for name, own in zip("ab", (mass.sum(axis=1), mass.sum(axis=0)), strict=True):
-        found = pmp.cut_probabilities(idata, var_name=name)["probability"]
-        np.testing.assert_allclose(found, own / own.sum() @ parts[0].space.states, atol=0.05)
-    with pytest.raises(ValueError, match=r"depends on the unknown 'b_mean'.*pm.sample\(\)"):
-        fit(model)
+    for idata in (fit(model, method, draws=2000) for method in ("pm.sample", "ais")):
+        for name, own in zip("ab", (mass.sum(axis=1), mass.sum(axis=0)), strict=True):
+            found = pmp.cut_probabilities(idata, var_name=name)["probability"]
+            np.testing.assert_allclose(found, own / own.sum() @ parts[0].space.states, atol=0.05)
 
 
 @pytest.mark.usefixtures("interpreted")

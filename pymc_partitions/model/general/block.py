@@ -53,7 +53,8 @@ class GeneralBlock:
         """The others that NUTS need not sample. It keeps one, or its options would be refused."""
         if len(self.variables) + len(self.others) < len(self.model.free_RVs):
             return []
-        return sorted(self.others[::-1], key=lambda rv: rv.ndim)[1:]
+        kept = min(reversed(self.others), key=lambda rv: rv.ndim, default=None)
+        return [rv for rv in self.others if rv is not kept]
 
     def read(self, warns: bool = True) -> ModelDensity:
         """Check the model's current data, bring its records up to date, and compile it."""

@@ -124,7 +124,7 @@ def _size(rv: Variable, means: Variable, model: pm.Model, link: Link, cell: NDAr
     for level in (0.3, 0.6):
         values = np.linspace(level, 2 * level, means.type.shape[0], dtype=means.dtype)
         bounded = {x: model.rvs_to_transforms.get(x) is not None for x in model.basic_RVs}
-        given = {x: pt.full_like(x, level * is_bounded) for x, is_bounded in bounded.items()}
+        given = {x: pt.full_like(x, level * own, x.dtype) for x, own in bounded.items()}
         try:
             expected = clone_replace(mean(rv), given | {means: pt.constant(values)})
             with np.errstate(all="ignore"):
