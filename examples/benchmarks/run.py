@@ -19,7 +19,7 @@ SECTIONS = (
     "startup",
     "scale",
     "accuracy",
-    "offsets",
+    "written",
     "treatment",
 )
 

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
 from pytensor.gradient import NullTypeGradError, grad
-from pytensor.graph.basic import Constant, Variable, equal_computations
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs, graph_inputs
 from pytensor.scalar import Cast
 from pytensor.tensor.elemwise import DimShuffle
@@ -74,13 +76,33 @@ def evaluate(expression: Variable) -> NDArray:
     return np.asarray(pytensor.function([], expression, mode=Mode("py", None))())
 
 
-def are_alike(one: Mapping[str, Variable], other: Mapping[str, Variable]) -> bool:
-    """Tell whether like-named expressions are the same, or clones that differ in generators."""
-    both = [list(one.values()), [other[name] for name in one]]
-    if all(x is y for x, y in zip(*both, strict=True)):
-        return True
-    rngs = [[x for x in graph_inputs(own) if isinstance(x.type, RandomType)] for own in both]
-    return len(rngs[0]) == len(rngs[1]) and equal_computations(*both, *rngs)
+def _unnamed(x: Variable) -> Variable:
+    """Look through the copies that make a `pm.Deterministic`, which a clone leaves out."""
+    while x.owner and (isinstance(x.owner.op, ViewOp) or x.owner.op == pt.identity):
+        x = x.owner.inputs[0]
+    return x
+
+
+def are_alike(pairs: Iterable[tuple[Variable, Variable]]) -> bool:
+    """Tell whether each two expressions are the same, or clones that differ in their generators."""
+    left, seen = list(pairs), set()
+    while left:
+        x, y = pair = tuple(map(_unnamed, left.pop()))
+        if x is y or pair in seen or isinstance(x.type, RandomType):
+            continue
+        seen.add(pair)
+        if not (x.owner and y.owner):
+            if not (isinstance(x, Constant) and x.equals(y)):
+                return False
+        elif (x.owner.op, x.index, len(x.owner.inputs)) == (
+            y.owner.op,
+            y.index,
+            len(y.owner.inputs),
+        ):
+            left += zip(x.owner.inputs, y.owner.inputs, strict=True)
+        else:
+            return False
+    return True
 
 
 def is_take(node: Any) -> bool:

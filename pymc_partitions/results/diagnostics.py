@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_partitions.annealing import weights
-from pymc_partitions.annealing.health import MIN_ESS, WeightHealth, are_too_uneven
+from pymc_partitions.annealing.health import MIN_ESS, RIVAL_MODE, WeightHealth, are_too_uneven
 from pymc_partitions.annealing.weights import effective_size, log_sum
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design.labels import plural
@@ -179,6 +179,8 @@ def _followed(result: Result) -> Diagnostics:
             "A few trajectories carry all the weight, so the log evidence and the balance of "
             "separate modes are rough. Raise `n_rungs` or `draws`."
         )
+    if result.annealing("rival_mode"):
+        found.warnings.append(RIVAL_MODE)
     if (share := result.annealing("divergent_share")) is not None and share > _MAX_DIVERGENT:
         found.warnings.append(
             f"Some Hamiltonian trajectories diverged ({share:.1%}), so a narrow part of the "

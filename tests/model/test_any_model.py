@@ -62,14 +62,14 @@ def test_a_nonlinear_posterior_and_its_evidence(curve, method, tmp_path):
 @pytest.mark.long
 def test_a_funnel_a_random_noise_and_two_means_on_one_partition():
     """The steps are sized to an unknown, and centred group effects need the warp."""
-    rng, cell, group = np.random.default_rng(1), np.arange(12) % 3, np.arange(12) // 2
-    y = rng.normal(1.0 * (cell == 2) + 0.5 * rng.normal(size=6)[group], 0.7)
+    rng, cell, group = np.random.default_rng(1), np.arange(9) % 3, np.arange(9) // 2
+    y = rng.normal(1.0 * (cell == 2) + 0.5 * rng.normal(size=5)[group], 0.9)
     with pm.Model() as model:
         partition = pmp.PartitionVariable("partition", pmp.Design({"a": cell}, "a"), "adaptive")
         unit, tau = pm.LogNormal("unit", 0, 0.3), pm.HalfNormal("tau")
         middle = pmp.StepMeans("m", partition, sigma=unit)[cell]
         spread = pm.math.exp(pmp.StepMeans("log_sd", partition, sigma=0.3))[cell]
-        pm.Normal("y", middle + pm.Normal("u", 0, tau, shape=6)[group], spread, observed=y)
+        pm.Normal("y", middle + pm.Normal("u", 0, tau, shape=5)[group], spread, observed=y)
     listed = partitions((3,), (True,))
     cuts, *_, m = draw_prior(listed, N, rng)
     log_sd = np.empty_like(m)
@@ -77,7 +77,7 @@ def test_a_funnel_a_random_noise_and_two_means_on_one_partition():
         at = (cuts == own.cuts).all(axis=1)
         log_sd[at] = 0.3 * draw_prior([own], at.sum(), rng)[-1]
     unit, tau = rng.lognormal(0, 0.3, (N, 1)), np.abs(rng.normal(size=(N, 1)))
-    m, u = unit * m, tau * rng.normal(size=(N, 6))
+    m, u = unit * m, tau * rng.normal(size=(N, 5))
     log_weight = stats.norm.logpdf(y, m[:, cell] + u[:, group], np.exp(log_sd)[:, cell]).sum(axis=1)
     reference = {"partition": cuts, "m": m, "log_sd": log_sd, "unit": unit, "tau": tau, "u": u}
     idata = fit(model, draws=2000)

@@ -53,7 +53,9 @@ class GeneralBlock:
         """The others that NUTS need not sample. It keeps one, or its options would be refused."""
         if len(self.variables) + len(self.others) < len(self.model.free_RVs):
             return []
-        kept = min(reversed(self.others), key=lambda rv: rv.ndim, default=None)
+        # Alone, a logarithm gets steps so long that NUTS overflows while it tunes.
+        costs = {rv: (rv.ndim, bool(self.model.rvs_to_transforms[rv])) for rv in self.others}
+        kept = min(reversed(costs), key=costs.__getitem__, default=None)
         return [rv for rv in self.others if rv is not kept]
 
     def read(self, warns: bool = True) -> ModelDensity:

@@ -66,8 +66,8 @@ class BuiltBlock:
         marks = (getattr(rv.owner.op, "built", None) for rv in model.free_RVs)
         if (block := next(filter(None, marks), None)) is None or model.potentials:
             return None
-        graph = _graph_of(model)
-        if graph.keys() != block._graph.keys() or not are_alike(graph, block._graph):
+        graph, built = _graph_of(model), block._graph
+        if graph.keys() != built.keys() or not are_alike((graph[k], built[k]) for k in graph):
             return None
         if model is not block._model:
             block = copy(block)
