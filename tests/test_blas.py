@@ -4,12 +4,13 @@ import ctypes
 import runpy
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from threading import get_ident
 
 import pytest
 from scipy.linalg import cython_lapack
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pymc_partitions.linear.algebra import lapack
+from pymc_partitions.linear.algebra import lapack, threads
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 
 WIDE = b"void (char *, int64_t *, __pyx_t_5scipy_6linalg_13cython_lapack_d *, int64_t *, int64_t *)"
@@ -59,3 +60,35 @@ def test_the_users_own_limit_comes_back_after_an_error():
             raise KeyError
         assert during <= {1}
         assert blas_threads() == before
+
+
+class Mkl:
+    """MKL's limits: a default for the process, which a thread's own overrides unless it is 0."""
+
+    def __init__(self):
+        self.default, self.own = 4, {}
+
+    def MKL_Set_Num_Threads(self, count):
+        self.default = count
+
+    def MKL_Set_Num_Threads_Local(self, count):
+        before, self.own[get_ident()] = self.own.get(get_ident(), 0), count
+        return before
+
+    def MKL_Get_Max_Threads(self):
+        return self.own.get(get_ident()) or self.default
+
+
+@pytest.mark.parametrize("own", [0, 3])
+def test_mkl_is_limited_in_the_threads_of_a_pool(own, monkeypatch):
+    mkl = Mkl()
+    monkeypatch.setattr(threads, "_mkl", lambda: [mkl])
+    mkl.MKL_Set_Num_Threads_Local(own)
+    with ThreadPoolExecutor(1) as pool:
+
+        def counts():
+            return mkl.MKL_Get_Max_Threads(), pool.submit(mkl.MKL_Get_Max_Threads).result()
+
+        with one_blas_thread():
+            assert counts() == (1, 1)
+        assert counts() == (own or 4, 4)

@@ -1,5 +1,7 @@
 """Kernels compile again when what they use has changed, and only then."""
 
+import errno
+import importlib.util
 import json
 import os
 import shutil
@@ -7,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 import pymc_partitions as pmp
@@ -105,3 +108,32 @@ print(json.dumps([fingerprint(value) for value in found if hasattr(value, "py_fu
     first, second = (run("-c", script, folder=PACKAGE.parent, PYTHONHASHSEED=seed) for seed in "12")
     assert first == second
     assert len(set(first)) >= len(modules) > 0
+
+
+def test_a_cache_that_fails_only_costs_a_compilation(tmp_path, monkeypatch):
+    (source := tmp_path / "toy.py").write_text(KERNEL + "@kernel\ndef seven(): return 7")
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+
+    def is_cached():
+        spec = importlib.util.spec_from_file_location("toy", source)
+        monkeypatch.setitem(sys.modules, "toy", module := importlib.util.module_from_spec(spec))
+        spec.loader.exec_module(module)
+        assert module.seven() == 7
+        return bool(module.seven.stats.cache_hits)
+
+    assert [is_cached(), is_cached()] == [False, True]
+    for pattern in ("*.nbi", "*.nbc"):
+        [path] = tmp_path.rglob(pattern)
+        path.write_bytes(b"")
+        assert [is_cached(), is_cached()] == [False, True]
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path.unlink()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", full)
+        assert [is_cached(), is_cached()] == [False, False]
+    monkeypatch.delitem(sys.modules, "pymc_partitions.partitions.caching")
+    monkeypatch.delattr("numba.core.caching.IndexDataCacheFile")
+    assert not is_cached()

@@ -42,7 +42,7 @@ class Assessment(NamedTuple):
 
 
 def assess(study: Study, *, is_normal: bool, has_noise: bool) -> Assessment:
-    """Check the rows. Only a family that `has_noise` can let its sd differ between levels."""
+    """Check the rows. Only a family that `has_noise` has an sd that may differ by level."""
     is_counted = study.link != "identity"
     is_plotted = study.link != "logit" or study.size.max() > 1
     wanted = {_OUTLIERS: is_normal, _NOISE: has_noise, _GROUPS: bool(study.groupings)}
@@ -63,8 +63,10 @@ def assess(study: Study, *, is_normal: bool, has_noise: bool) -> Assessment:
             _GROUPS: partial(Effects, level=level, is_normal=is_normal),
             _NOISE: partial(Noise, level=level, is_normal=is_normal),
         }
+        # Where nearly all rows tie, as at zero, the rest have no noise to test.
+        is_tied = outliers.rest.by_row[0].sum() <= 1e-20 * found.by_row[0].sum()
         for name in filter(wanted.__getitem__, tests):
-            made = tests[name](outliers.rest)
+            made = tests[name](found if is_tied else outliers.rest)
             if is_normal and len(outliers.rows):
                 # These faults look like a few outliers, and an outlier can look like them.
                 whole = tests[name](found)

@@ -70,7 +70,7 @@ class Noise:
                 self._names[column] = ["some level"] * groups.size
         self.levels = {c: test for c, test in tests.items() if test and c not in study.noise}
         self.growth, self._means = self._growth(squares, freedom)
-        if study.noise and not self.levels and not len(study.covariates):
+        if study.is_relative or (study.noise and not self.levels and not len(study.covariates)):
             self.growth = None
         each = (1 - _GROWTH_SHARE) * level / max(len(self.levels), 1)
         self._fired = {
@@ -150,7 +150,10 @@ class Noise:
         for column, (_, ratios) in self._fired.items():
             ends = (int(np.nanargmin(ratios)), int(np.nanargmax(ratios)))
             sides = [f"{_short(self._sd * ratios[k])} at {self._names[column][k]}" for k in ends]
-            places.append(f"{column!r} (its sd is {', but '.join(sides)})")
+            of = "the logarithm's" if study.is_relative else "its"
+            places.append(f"{column!r} ({of} sd is {', but '.join(sides)})")
+        if study.is_relative:
+            option = f"`family='gaussian'` with {option}, which compares the same means"
         text = f"The noise differs between the levels of {' and of '.join(places)}."
         return [f"{text} {harm} Use {option}."] * bool(places)
 

@@ -32,7 +32,7 @@ class Study:
     and `slopes` are the fitted group effects, `covariates` is (column, row), and `variables` are
     those whose slopes could differ between groups. The sd is fitted for each combination of the
     `noise` columns, whose codes are the `strata`. A row that is a group's mean has `spare` degrees
-    of freedom, and their sum of squares.
+    of freedom, and their sum of squares. Noise that `is_relative` to the mean has a logged `y`.
     """
 
     layout: Layout
@@ -49,6 +49,7 @@ class Study:
     noise: Sequence[str] = ()
     strata: Groups | None = None
     spare: tuple[NDArray, NDArray] | None = None
+    is_relative: bool = False
 
     @cached_property
     def cells(self) -> Groups:

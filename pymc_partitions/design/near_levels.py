@@ -15,6 +15,7 @@ _APART = 1000  # real gaps between levels are this many times wider than roundin
 _PUNCTUATION = re.compile(r"""(?<!\d)[.,_]|[.,_](?!\d)|[;:'"`?!\s]|(?<=[a-z])-(?=[a-z])""")
 # A star after one letter is a grade, and after a word a footnote.
 _MARKUP = re.compile(r"</?[a-z]+>|^[*~]+|\*\*$|(?<=\w{3})[*~†‡]+$|^[(\[](?=\D+$)|(?<=[a-z])[)\]]$")
+_BREAK = re.compile(r" *[\t\n\v\f\r\x85\u2028\u2029]\s*")
 _MAX_SLIPS = 10  # with more rare levels than this, being rare is no sign of a slip
 
 
@@ -53,12 +54,20 @@ def _rounding_error(value: float, largest: float) -> float:
     return abs(value) * (1e-4 if is_single else 1e-11)
 
 
+def split_labels(values: Sequence[Any]) -> list[tuple[str, str]]:
+    """Pair each label that has a tab or line break with another that is one of its pieces."""
+    known = set(values)
+    broken = (value for value in values if isinstance(value, str) and _BREAK.search(value))
+    pieces = ((text, [*_BREAK.split(text), _BREAK.sub(" ", text)]) for text in broken)
+    return [(text, piece) for text, own in pieces for piece in own if piece in known]
+
+
 def describe_slip(values: Sequence[Any], sizes: np.ndarray) -> str | None:
     """Describe a rare text level that is nearly a common one, given each one's number of rows."""
     texts = {v: int(size) for v, size in zip(values, sizes, strict=True) if isinstance(v, str)}
     texts = {text: size for text, size in texts.items() if size}
     commonest = sorted(texts, key=lambda text: (-texts[text], text))
-    suspects = []
+    suspects = split_labels(commonest)
     first_with: dict[str, str] = {}
     for text in commonest:
         bare = _PUNCTUATION.sub("", _MARKUP.sub("", text.casefold()))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .labels import plural, quote
 from .misreads import explain_numbers_as_text, is_blank
-from .series import as_series
+from .series import as_series, misalignment
 from .table import Table, describe_rows
 
 _NUMBERS = (Real, Decimal, np.bool_)
@@ -91,13 +91,11 @@ class Rows:
                 f"{plural(len(self), 'row')}. Take it from the table that the design was built "
                 "from, and filter rows before building the design."
             )
-        if self.index is None or not isinstance(values, pd.Series):
-            return
-        if not _same_labels(values.index, self.index):
+        if stray := misalignment(values, self.index):
             raise ValueError(
-                f"The index of {name} disagrees with the design's rows, so values could go to the "
-                "wrong cells. Align it with .loc[data.index], or pass .to_numpy() if it is "
-                "already in the order of the rows."
+                f"The index of {name} disagrees with the design's rows: {stray}. So values could "
+                "go to the wrong cells. Align it with .loc[data.index], or pass .to_numpy() if it "
+                "is already in the order of the rows."
             )
 
 
@@ -125,9 +123,9 @@ def read_counts(table: Table, name: str) -> np.ndarray:
     return counts.astype(np.int64)
 
 
-def _same_labels(one: pd.Index, other: pd.Index) -> bool:
-    # `equals` alone tells a nullable integer index from a plain one.
-    return one.equals(other) or one.astype(object).equals(other.astype(object))
+def are_whole(sizes: np.ndarray) -> bool:
+    """Tell whether `sizes` count something, also after a logarithm and back."""
+    return bool(np.allclose(sizes, sizes.round(), 1e-9, 1e-6) and sizes.max() > 0.5)
 
 
 def as_floats(series: pd.Series, subject: str) -> np.ndarray:

@@ -10,7 +10,8 @@ import pandas as pd
 
 from .labels import listing, plural
 from .misreads import fold, is_blank
-from .series import as_series, is_polars
+from .series import as_series, is_polars, labels_of, misalignment
+from .values import locate, plain
 
 _log = logging.getLogger("pymc.partitions")
 
@@ -36,6 +37,7 @@ class Table:
                 )
         self.index = _common_index(originals)
         self.n_dropped = 0
+        self._dropped: dict[str, pd.Series] = {}
 
     def complete(self, others: Mapping[str, Any], spared: Collection[str] = ()) -> "Table":
         """Return these columns and `others`, without the rows that lack one not `spared`."""
@@ -53,12 +55,20 @@ class Table:
         index = (pd.RangeIndex(self.n_rows) if self.index is None else self.index)[kept]
         table = Table({k: x.iloc[kept].set_axis(index) for k, x in columns.items()}, list(columns))
         table.n_dropped = self.n_rows - table.n_rows
+        table._dropped = {name: column.iloc[~kept] for name, column in self.columns.items()}
         counts = [f"{name}: {rows.sum():,}" for name, rows in missing.items() if rows.any()]
         _log.info(
             f"Left out {table.n_dropped:,} of {plural(self.n_rows, 'row')} for missing values "
             f"({', '.join(counts)})."
         )
         return table
+
+    def lost_levels(self, name: str, kept: Sequence[Any]) -> list[Any]:
+        """Return a column's values, other than those `kept`, in the rows that were left out."""
+        if (column := self._dropped.get(name)) is None:
+            return []
+        values = [plain(value) for value in column[~find_missing(name, column)].unique()]
+        return [value for value, at in zip(values, locate(values, kept), strict=True) if at < 0]
 
     def refuse_missing(self, name: str, missing: np.ndarray) -> None:
         """Raise if any row is flagged as `missing` in the column `name`."""
@@ -162,11 +172,13 @@ def column_names(data: Any) -> list[Any]:
 
 
 def _common_index(columns: Mapping[str, Any]) -> pd.Index | None:
-    indexed = [(name, col.index) for name, col in columns.items() if isinstance(col, pd.Series)]
-    for name, index in indexed[1:]:
-        if not index.equals(indexed[0][1]):
+    series = [name for name, column in columns.items() if isinstance(column, pd.Series)]
+    labelled = series + [name for name, own in columns.items() if labels_of(own) is not None]
+    index = labels_of(columns[labelled[0]]) if labelled else None
+    for name in labelled[1:]:
+        if misalignment(columns[name], index):
             raise ValueError(
-                f"Columns {indexed[0][0]!r} and {name!r} have different indexes, so their rows may "
+                f"Columns {labelled[0]!r} and {name!r} have different indexes, so their rows may "
                 "not line up. Align them with pd.DataFrame(data), or pass arrays."
             )
-    return indexed[0][1] if indexed else None
+    return index if series else None

@@ -9,6 +9,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
+_ANY_DATE = re.compile(
+    r"((1[6-9]|2[01])\d\d[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]+\d\d?[-/. ]+(1[6-9]|2[01])\d\d"
+    r"|\d\d?/\d\d?/\d\d)(?![\d.])"
+)
 _PART_OF_YEAR = re.compile(r"(\d{4})(-(?=\d\d$)|[- ]?[QWH])(\d\d?)")
 _DAY_AND_TIME = re.compile(r"(.+?)(?:[ T](\d\d?:\d\d(?::\d\d)?) ?([AaPp][Mm])?)?")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
@@ -86,6 +90,11 @@ def are_numbered_names(name: str, values: Sequence[Any]) -> bool:
     numbers = [int(match[1]) for match in matches if match]
     is_spaced = 0 in numbers and math.gcd(*numbers) > 1  # N0, N60 and N120 are rates
     return not is_spaced and not any(_RANKED.fullmatch(word) for word in words)
+
+
+def look_like_dates(values: Sequence[Any]) -> bool:
+    """Tell whether most labels are whole dates, whether or not their order is clear."""
+    return 2 * sum(bool(_ANY_DATE.match(str(value).strip())) for value in values) > len(values)
 
 
 def _order_times(texts: Sequence[str]) -> list[int] | None:

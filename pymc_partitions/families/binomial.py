@@ -69,7 +69,9 @@ class Binomial(Family):
         return response.proportion()
 
     def calibrate(self, y: NDArray, n: NDArray, offset: NDArray) -> Calibration:
-        center = logit((y.sum() + 0.5) / (n.sum() + 1)) - np.average(offset, weights=n)
+        # Rows of one outcome have no middle, and a prior centred on them would narrow their bound.
+        share = (y.sum() + 0.5) / (n.sum() + 1) if 0 < y.sum() < n.sum() else 0.5
+        center = logit(share) - np.average(offset, weights=n)
         return Calibration(float(center), 2.0, float(n.sum()) + LEAST_SIZE)
 
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, given: Given) -> NDArray:

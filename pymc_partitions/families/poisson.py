@@ -30,8 +30,9 @@ class Poisson(Family):
         return response.counts()
 
     def calibrate(self, y: NDArray, n: NDArray, offset: NDArray) -> Calibration:
-        top = offset.max()
-        center = np.log((y.sum() + 0.5) / np.sum(n * np.exp(offset - top))) - top
+        # A prior centred on no events would narrow their bound. The rule of three sets it then.
+        top, events = offset.max(), y.sum() + 0.5 if y.any() else 3.0
+        center = np.log(events / np.sum(n * np.exp(offset - top))) - top
         return Calibration(float(center), 1.0, float(y.sum()) + LEAST_SIZE)
 
     def kernel(self, y: NDArray, n: NDArray, eta: NDArray, given: Given) -> NDArray:

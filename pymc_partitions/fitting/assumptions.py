@@ -45,7 +45,7 @@ def check_assumptions(found: Specification) -> Assessment:
         noise=found.recipe["noise"].get("noise", ()),
         strata=None if strata is None else Groups.of(strata.codes),
         spare=spare,
+        is_relative=family.link is not IDENTITY,
     )
-    has_noise = family.has_noise and family.link is IDENTITY
     with one_blas_thread():
-        return assess(study, is_normal=family.is_normal, has_noise=has_noise)
+        return assess(study, is_normal=family.is_normal, has_noise=family.has_noise)

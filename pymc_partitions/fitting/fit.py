@@ -4,14 +4,17 @@ import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import NDArray
 
 from pymc_partitions.design.labels import listing
 from pymc_partitions.fitting.build import build_model
 from pymc_partitions.model.linear.built import BuiltBlock
 from pymc_partitions.sampling import sample
 
+_NEGLIGIBLE = 1e-12
 _OPTIONS = [
     name for name in inspect.signature(sample).parameters if name not in ("model", "var_name")
 ]
@@ -42,7 +45,8 @@ def fit(
     formula : str
         As in Bambi, with one ``pool(...)`` term for the factors, such as
         ``"y ~ pool(dose, unordered(clinic), by=sex) + age + offset(np.log(years)) + (1|block)"``.
-        ``(x|g)`` adds group slopes, and ``treated:pool(a, b)`` pools the effect of `treated`.
+        ``(x|g)`` adds group slopes, and ``treated:pool(a, b)`` pools the effect of `treated`,
+        which may have several arms.
     data : pandas.DataFrame, polars.DataFrame or dict of arrays
         One row per observation. Missing values are refused, unless `dropna` is set.
     family : {"gaussian", "t", "gamma", "bernoulli", "binomial", "poisson", "negativebinomial"}
@@ -74,7 +78,7 @@ def fit(
         are shrunk toward a common one, and are stored as `noise_sigma`.
     dropna : bool, default False
         Whether to leave out the rows with a missing value in a column that the formula uses. Their
-        number is logged and reported.
+        number is logged and reported, and a level that loses all its rows gets a warning.
     log_likelihood : bool, default False
         Whether to store each row's log likelihood, which ``az.loo`` and ``az.compare`` need.
     **options
@@ -127,7 +131,16 @@ def fit(
     idata = sample(model=model, **options)
     if log_likelihood:
         _add_log_likelihood(idata, model, options.get("progressbar", True))
+        _part_ties(idata["log_likelihood"][model.observed_RVs[0].name].values)
     return idata
+
+
+def _part_ties(values: NDArray) -> None:
+    """Let the draws of a row that is certain, or has no trials, differ, since `az.loo` needs it."""
+    rng = np.random.default_rng(0)
+    for draws in values:
+        is_certain = (draws <= 0) & (draws > -_NEGLIGIBLE)
+        draws[is_certain] -= _NEGLIGIBLE * rng.random(np.count_nonzero(is_certain))
 
 
 def _add_log_likelihood(idata: Any, model: pm.Model, progressbar: bool) -> None:

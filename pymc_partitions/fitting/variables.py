@@ -21,6 +21,7 @@ from pymc_partitions.model.partition import PartitionVariable
 from pymc_partitions.model.records import add_record
 from pymc_partitions.partitions.terms import NOISE_FREEDOM, NOISE_PRECISION, NOISE_SD
 from pymc_partitions.storage.record import Record
+from pymc_partitions.terms.base import Term
 
 # Stands in for the logarithm of zero exposure, since a negative binomial needs a positive mean.
 _LEAST_OFFSET = -500.0
@@ -31,6 +32,13 @@ class ModelGraph:
 
     def __init__(self, regression: Regression) -> None:
         self.regression, self.model, self.pm, self.pt = regression, pm.modelcontext(None), pm, pt
+        self._added: dict[Term, TensorVariable] = {}
+
+    def coefficients(self, term: Term) -> TensorVariable:
+        """Return a term's coefficients, which are added when they are first asked for."""
+        if term not in self._added:
+            self._added[term] = term.add(self)
+        return self._added[term]
 
     def scale(self, name: str) -> TensorVariable:
         """Return a scale, which is added when it is first asked for."""
@@ -73,7 +81,7 @@ def add_variables(regression: Regression, response: str) -> None:
     """Add the terms, the scales and the observed rows."""
     observed, family, graph = regression.observed, regression.family, ModelGraph(regression)
     # PyTensor would search a bare array for booleans, one row at a time.
-    eta, *others = (term.part(term.add(graph), constant=pt.constant) for term in regression.terms)
+    eta, *others = (x.part(graph.coefficients(x), constant=pt.constant) for x in regression.terms)
     eta = sum(others, eta)
     if (offset := observed.offset) is not None:
         eta += np.maximum(offset, _LEAST_OFFSET) if family.has_exposure else offset

@@ -54,10 +54,10 @@ def combinations_of(parts: Sequence[Operand]) -> np.ndarray:
 class Coder:
     """Codes one term after another, lower orders first, as `formulae` does."""
 
-    def __init__(self, n_rows: int) -> None:
-        self._n_rows, self._n_columns = n_rows, 0
+    def __init__(self, n_rows: int, has_intercept: bool = True) -> None:
+        self._n_rows, self._n_columns, self._has_intercept = n_rows, 0, has_intercept
         # For each product of numbers, the sets of categories that it has been crossed with.
-        self._spanned: dict[frozenset[Node], list[set[Node]]] = {frozenset(): [set()]}
+        self._spanned: dict[frozenset[Node], list[set[Node]]] = {}
 
     def code(
         self, name: str, parts: Sequence[Operand], fixed: Sequence[Operand]
@@ -76,7 +76,9 @@ class Coder:
             )
         earlier = self._spanned.setdefault(frozenset(part.node for part in numbers), [])
         margins = {frozenset(other.intersection(nodes)) for other in earlier}
-        if len(fixed) < len(parts) and all(part in fixed for part in numbers):
+        if self._has_intercept and not numbers:
+            margins.add(frozenset())
+        if self._has_intercept and len(fixed) < len(parts) and all(x in fixed for x in numbers):
             margins.add(frozenset(part.node for part in labelled if part in fixed))
         earlier.append(set(nodes))
         margins = {one for one in margins if not any(one < other for other in margins)}

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import listing, make_unique
 from pymc_partitions.design.levels import point_to_lookalike
 from pymc_partitions.design.misreads import explain_numbers_as_text
 from pymc_partitions.design.order import display_order, list_levels
 from pymc_partitions.design.profiles import determines
+from pymc_partitions.design.text_order import look_like_dates
 from pymc_partitions.design.values import locate
 from pymc_partitions.storage.levels import decode_levels, encode_levels
 from pymc_partitions.storage.syntax import Node
@@ -26,6 +28,7 @@ from .terms import Term
 
 _log = logging.getLogger("pymc.partitions")
 
+_FEW_DATES = 12
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean")
 
 
@@ -51,12 +54,16 @@ class UnseenCombinationError(ValueError):
 
 
 def learn_covariates(
-    terms: Sequence[Term], scope: Scope, listed: Mapping[str, Any], cell: np.ndarray
+    terms: Sequence[Term],
+    scope: Scope,
+    listed: Mapping[str, Any],
+    cell: np.ndarray,
+    has_intercept: bool = True,
 ) -> tuple[tuple[Coded, ...], list[dict[str, Any]]]:
     """Evaluate the terms on the training rows; also return the recipe of each."""
     learn = cache(lambda node: _learn_part(node, scope, listed))
     is_fixed = cache(lambda part: determines(cell, part.values))
-    coded, recipes, coder = [], [], Coder(len(cell))
+    coded, recipes, coder = [], [], Coder(len(cell), has_intercept)
     coder.check_size("every term counted", len(terms))
     for term in terms:
         name, parts = output_name(*term), [learn(node) for node in term]
@@ -118,6 +125,11 @@ def _learn_part(node: Node, scope: Scope, listed: Mapping[str, Any]) -> Operand:
     is_vouched = node.is_call("C") or inner.label in listed
     if not is_vouched and len(levels) > 2 and (cause := explain_numbers_as_text(levels)):
         raise ValueError(f"{describe(node)} {cause} If they are labels, write C({node}).")
+    if not is_vouched and len(levels) > _FEW_DATES and look_like_dates(levels):
+        warn(
+            f"{describe(node)} holds dates as text, so each of its {len(levels):,} days gets a "
+            f"coefficient. For a trend, convert it to a number of days; else write C({node})."
+        )
     if len(levels) < 2:
         raise ValueError(
             f"The covariate {node} is constant: every row has {listing(levels)}. Remove it from "

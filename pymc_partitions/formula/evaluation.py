@@ -2,6 +2,7 @@
 
 import difflib
 import operator
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ from pymc_partitions.design.labels import plural, quote
 from pymc_partitions.design.levels import point_to_lookalike
 from pymc_partitions.design.order import display_order, list_levels
 from pymc_partitions.design.rows import as_floats
-from pymc_partitions.design.series import as_series
+from pymc_partitions.design.series import as_series, misalignment
 from pymc_partitions.design.table import Table, column_names, describe_rows, find_missing
 from pymc_partitions.design.values import locate, plain
 from pymc_partitions.storage.syntax import Node
@@ -45,6 +46,8 @@ _NUMPY = ELEMENTWISE | SUMMARIES
 _MOST_ARGUMENTS = {"clip": 3, "where": 3, "round": 2, "isin": 2, "percentile": 2, "quantile": 2}
 _NUMPY_KEYWORDS = {"a_min", "a_max", "min", "max", "decimals", "ddof", "q", "invert"}
 _ABSENT = object()
+# Two threads that left `catch_warnings` out of turn would silence the process for good.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Scope:
@@ -60,8 +63,8 @@ class Scope:
         self.table = table
         self.memory = memory
         self._namespace = namespace
-        # How many rows each one stands for, if they are aggregated.
-        self.counts: np.ndarray | None = None
+        # The rows, trials or exposure that each row stands for, if they are totals.
+        self.sizes: np.ndarray | None = None
         self._checked: set[str] = set()
         self._given: Mapping[Node, Any] = {}
 
@@ -136,7 +139,7 @@ class Scope:
         codes = pd.factorize(values if values.ndim == 1 else values[:, 0])[0]
         for row in np.unique(codes, return_index=True)[1][:5, None]:
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
                     alone = self.at({k: take(x, row) for k, x in variables.items()}, 1).rows(node)
                 pair = np.asarray(alone), np.asarray(take(values, row))
                 is_same = (
@@ -230,12 +233,12 @@ class Scope:
         if self._namespace is None or (self._given and name in self.memory["constants"]):
             return _CONSTANTS[name] if name in _CONSTANTS else self.memory["constants"][name]
         value = _look_up(name, self._namespace)
+        if stray := misalignment(value, self.table.index):
+            raise ValueError(
+                f"The variable {name!r} has another index than the table ({stray}), so their rows "
+                "may not line up. Make it a column of the table."
+            )
         if isinstance(value, pd.Series):
-            if self.table.index is not None and not value.index.equals(self.table.index):
-                raise ValueError(
-                    f"The variable {name!r} has another index than the table, so their rows may "
-                    "not line up. Make it a column of the table."
-                )
             return value
         if _is_scalar(value):
             value = plain(value[()] if isinstance(value, np.ndarray) else value)
@@ -352,7 +355,8 @@ class Scope:
             raise ValueError(f"{node} needs a column as its first argument.")
         x = self.numbers(node.args[0], args[0])
         self.check_finite(node.args[0], np.atleast_1d(x))
-        return _apply(node, TRANSFORMS[name], self._state(node), x, *args[1:], **options)
+        sizes = self.sizes if np.shape(x) == (self.table.n_rows,) else None
+        return _apply(node, TRANSFORMS[name], self._state(node), sizes, x, *args[1:], **options)
 
     def _find_function(self, name: str) -> str | Callable[..., Any]:
         """Return the name of a listed NumPy function, or else the caller's own function."""

@@ -19,7 +19,7 @@ from pymc_partitions.design.misreads import explain_numbers_as_text, fold, has_c
 from pymc_partitions.design.order import display_order, known_order
 from pymc_partitions.design.profiles import determines
 from pymc_partitions.design.table import Table
-from pymc_partitions.design.text_order import are_numbered_names
+from pymc_partitions.design.text_order import are_numbered_names, look_like_dates
 from pymc_partitions.storage.syntax import Node
 
 from .terms import Pool
@@ -115,12 +115,19 @@ def _warn_of_nesting(layout: Layout) -> None:
 
 
 def _check_untidy(name: str, values: Sequence[Any]) -> None:
-    """Keep a word among numbers from quietly costing a factor its order."""
-    if len(values) <= 2 or not (cause := explain_numbers_as_text(values)):
-        return
+    """Keep a word among numbers, or doubtful dates, from quietly costing a factor its order."""
     cure = (
         f"If they are labels, write unordered({name}) or list them in levels={{{name!r}: [...]}}."
     )
+    if look_like_dates(values):
+        warn(
+            f"Column {name!r} is read as unordered. It holds dates, such as {quote(values[0])}, "
+            "but they could be day-first or month-first, or are not all in one form. Convert it, "
+            f"for example with pd.to_datetime(data[{name!r}], dayfirst=True). {cure}"
+        )
+        return
+    if len(values) <= 2 or not (cause := explain_numbers_as_text(values)):
+        return
     if any(fold(str(value)) in _MISSING_MARKS for value in values):
         raise ValueError(f"Column {name!r} {cause} {cure}")
     warn(f"Column {name!r} is read as unordered. It {cause} {cure}")

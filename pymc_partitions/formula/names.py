@@ -2,6 +2,8 @@
 
 import re
 import sys
+import unicodedata
+import zlib
 from collections.abc import Collection
 from typing import Any
 
@@ -9,6 +11,8 @@ from pymc_partitions.storage.syntax import Node
 
 from .terms import Term, Terms, term_label
 
+MAX_NAME = 230
+"""Bytes in a term's name. netCDF allows 255, and a result adds endings."""
 # A result has variables or dimensions of these names.
 _RESERVED = (
     "sigma",
@@ -35,9 +39,16 @@ def callers_names() -> dict[str, Any]:
 
 def output_name(*parts: Node) -> str:
     """Write a term so that netCDF takes it as a variable's name."""
-    text = re.sub(r"\s*/\s*", " over ", term_label(parts))
-    text = re.sub(r"[\x00-\x1f\x7f]", " ", text).strip()
-    return text if re.match(r"\w", text) else f"I({text})"
+    return safe_name(re.sub(r"\s*/\s*", " over ", term_label(parts)))
+
+
+def safe_name(text: str, limit: int = MAX_NAME) -> str:
+    """Keep to what netCDF stores unchanged. A checksum keeps shortened names apart."""
+    text = re.sub(r"[\x00-\x1f\x7f/]", " ", unicodedata.normalize("NFC", text)).strip()
+    whole = (text if re.match(r"\w", text) else f"I({text})").encode()
+    if len(whole) <= limit:
+        return whole.decode()
+    return f"{whole[: limit - 11].decode(errors='ignore')}...{zlib.crc32(whole):08x}"
 
 
 def check_names(terms: Terms, taken: Collection[str] = ()) -> None:

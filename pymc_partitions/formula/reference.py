@@ -1,8 +1,8 @@
 """Where a cell's mean is taken: the reference grid, and the covariates' values on it.
 
 Numbers are at their mean, categories in the fitted rows' mix, and whatever the cell fixes at the
-cell's own value. A column less its value there is zero at every cell's mean, so pooled cells stay
-exactly equal.
+cell's own value. Totals count by their size. A column less its value there is zero at every cell's
+mean, so pooled cells stay exactly equal.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -63,7 +63,7 @@ def place_origins(
     }
     placed = []
     for covariate, recipe, nodes in zip(covariates, recipes, used, strict=True):
-        grid = _Grid({node: variables[node] for node in nodes}, layout, cell, scope.counts)
+        grid = _Grid({node: variables[node] for node in nodes}, layout, cell, scope.sizes)
         recipe["factors"] = grid.factors
         placed.append(replace(covariate, origin=grid.origin(covariate, recipe, scope)))
     centred = [
@@ -72,7 +72,7 @@ def place_origins(
     ]
     free = [{node for node in nodes if variables[node].role != "own"} for nodes in used]
     has_numbers = [None in recipe["levels"] for recipe in recipes]
-    spreads = _spreads(centred, free, has_numbers, scope.counts)
+    spreads = _spreads(centred, free, has_numbers, scope.sizes)
     return tuple(
         replace(c, centred=values, spread=spread)
         for c, values, spread in zip(placed, centred, spreads, strict=True)
@@ -112,7 +112,7 @@ def _classify(
         example[combination[cell]] = np.arange(len(cell))
         return _Variable("own", values, example[combination], tuple(factors))
     if is_number:
-        return _Variable("mean", values, np.average(held, axis=0, weights=scope.counts))
+        return _Variable("mean", values, np.average(held, axis=0, weights=scope.sizes))
     nests = [name for name, at in layout.codes.items() if is_part and determines(held, at[cell])]
     return _Variable("mixed", values, held, tuple(nests))
 
@@ -166,7 +166,7 @@ class _Grid:
                 "are at the term's own mean. Add it to the table as a column to make that plain."
             )
         if is_lost.any():
-            origin[is_lost] = covariate.values.mean(axis=0)
+            origin[is_lost] = np.average(covariate.values, axis=0, weights=scope.sizes)
         return origin
 
     def _average(self, cells: np.ndarray, recipe: Mapping[str, Any], scope: Scope) -> np.ndarray:
@@ -215,7 +215,9 @@ def _spreads(
     for _, terms in families:
         sizes = [len(spreads[term]) for term in terms]
         if sum(sizes) > 1 and any(has_numbers[term] for term in terms):
-            covariance = np.cov(np.hstack([columns[term] for term in terms]).T, fweights=counts)
+            covariance = np.cov(
+                np.hstack([columns[term] for term in terms]).T, ddof=0, aweights=counts
+            )
             correlation = covariance / np.sqrt(np.outer(*[covariance.diagonal()] * 2))
             values, vectors = np.linalg.eigh(correlation)
             inflation = np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-15)))

@@ -13,6 +13,7 @@ from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.labels import level_label, plural, quote
 from pymc_partitions.design.order import list_levels
 from pymc_partitions.design.table import describe_rows
+from pymc_partitions.design.values import locate
 from pymc_partitions.families.base import Family, Measured
 from pymc_partitions.storage.syntax import Node
 
@@ -79,7 +80,10 @@ class _Left:
         return self._varying(y)
 
     def counts(self) -> Measured:
-        return self._varying(_read_counts(self.node, self.scope, self.family))
+        if (y := _read_counts(self.node, self.scope, self.family)).any():
+            return self._varying(y)
+        _warn_of_bound(self.node, "0")
+        return Measured(y)
 
     def events(self) -> Measured:
         found = _read_events(self.node, self.scope, self.listed)
@@ -113,6 +117,14 @@ def _constant(node: Node, value: str) -> ValueError:
     return ValueError(
         f"The response {node} is constant: it is {value} in every row, so there is nothing to "
         "compare. Check the column and how the table was filtered."
+    )
+
+
+def _warn_of_bound(node: Node, value: str) -> None:
+    warn(
+        f"The response {node} is {value} in every row. So the data only bound the means: report "
+        "their intervals, which depend on the prior, and no comparison. If you expected other "
+        "values, check the column and how the table was filtered."
     )
 
 
@@ -156,8 +168,10 @@ def _read_proportion(node: Node, scope: Scope) -> Measured:
             f"{describe_rows(excess, 'row', scope.table.index)}. If {total} counts the failures, "
             f"write {node.value}({successes}, {successes} + {total})."
         )
+    if not trials.any():
+        raise ValueError(f"{node} has no trials in any row. Check the column {node.args[1]}.")
     if not y.any() or (y == trials).all():
-        raise _constant(node, "all successes" if y.any() else "0")
+        _warn_of_bound(node, "all successes" if y.any() else "0")
     return Measured(y, trials)
 
 
@@ -166,7 +180,21 @@ def _read_events(node: Node, scope: Scope, listed: Mapping[str, Sequence[Any]]) 
     column = scope.vector(inner)
     codes, levels = learn_levels(inner, column, scope, listed)
     if len(levels) == 1:
-        raise _constant(node, quote(levels[0]))
+        both = list(
+            listed.get(
+                inner.label, (False, True) if levels[0] is True or levels[0] is False else (0, 1)
+            )
+        )
+        if len(both) != 2 or (at := locate(levels, both)[0]) < 0:
+            raise ValueError(
+                f"{_constant(node, quote(levels[0]))} If there is just no other outcome yet, list "
+                f"both in levels={{{inner.label!r}: [other, event]}}."
+            )
+        _warn_of_bound(node, quote(levels[0]))
+        return Measured(
+            np.full(len(codes), float(at)),
+            event=level_label(node.value if node.kind == "level" else both[1]),
+        )
     is_text = all(isinstance(level, str) for level in levels)
     is_listed = inner.label in listed
     if len(levels) > 2 or not (is_text or is_listed or set(levels) == {0, 1}):

@@ -21,6 +21,7 @@ from pymc_partitions.terms.effect import PooledEffect
 from pymc_partitions.terms.grouping import Grouping
 
 from .calls import Arguments
+from .categories import name_lost_levels
 from .collinearity import refuse_collinear
 from .covariates import Coded, learn_covariates
 from .evaluation import Scope
@@ -31,8 +32,9 @@ from .offsets import check_offset, sum_offsets
 from .precision import NoiseColumns, correlate, read_precision
 from .reference import place_origins
 from .response import read_response
-from .slopes import learn_slopes, order_treatment, pooled_effect, warn_of_shared_effect
+from .slopes import learn_slopes
 from .terms import read_terms
+from .treatments import order_treatment, pooled_effect, split_arms, warn_of_shared_effect
 
 RECIPE_FORMAT = 2
 
@@ -119,27 +121,31 @@ def specify(
     design = build_design(terms.pool, data, scope.table, listed, control, columns.counts)
     layout, cell = layout_of(design), rows_of(design).cell
     noise, noise_recipe = read_precision(columns, scope, listed, cell)
-    scope.counts = noise.counts
-    for treatment in terms.effects:
-        listed = {**listed, **order_treatment(treatment, scope, listed)}
-
     offset = sum_offsets(terms.offsets, scope)
     outcome = read_response(
         terms.response, likelihood, scope, listed, has_offset=offset is not None
     )
     if offset is not None:
         check_offset(offset, terms.offsets, likelihood, scope, outcome.y)
+    rows = Observations(likelihood, cell, outcome.y, outcome.trials, offset, noise=noise)
+    if (rows.amount != 1).any():
+        # A row without trials counts for next to nothing, so that every average exists.
+        scope.sizes = np.maximum(rows.amount, 1e-15 * rows.amount.max())
+    for treatment in terms.effects:
+        listed = {**listed, **order_treatment(treatment, scope, listed)}
+
     covariates, covariate_recipes = learn_covariates(terms.covariates, scope, listed, cell)
     refuse_collinear(covariates, covariate_recipes, cell, np.bincount(cell, None, layout.n_cells))
     covariates = place_origins(covariates, covariate_recipes, scope, layout, cell)
     learnt = [learn_grouping(term, scope, listed, cell) for term in terms.groupings]
     has_noise = likelihood.has_noise and noise.variances is None
-    check_groupings([grouping for grouping, _ in learnt], covariates, has_noise, layout, cell)
+    check_groupings(intercepts := [own for own, _ in learnt], covariates, has_noise, layout, cell)
     slopes = (pair for own in terms.slopes for pair in learn_slopes(own, scope, listed, cell))
     learnt += {term.name: (term, saved) for term, saved in slopes}.values()
-    effects, by_name = [], {covariate.name: covariate for covariate in covariates}
+    whole = list(zip(covariates, covariate_recipes, strict=True))
+    effects, by_name = [], {own.name: [(own, saved)] for own, saved in whole}
     for treatment, pool in terms.effects.items():
-        if output_name(treatment) not in by_name:
+        if (name := output_name(treatment)) not in by_name:
             raise ValueError(
                 f"{treatment} is fixed by the cells of pool(...). Leave it out of that."
             )
@@ -149,9 +155,12 @@ def specify(
             if is_same
             else build_design(pool, data, scope.table, listed, None, columns.counts)
         )
-        column = by_name[output_name(treatment)]
-        effects.append(pooled_effect(column, own, noise.counts))
-        warn_of_shared_effect(column, treatment, zip(covariates, covariate_recipes, strict=True))
+        [(column, saved)] = by_name[name]
+        by_name[name] = list(split_arms(column, saved))
+        effects += [pooled_effect(arm, own, design, rows, intercepts) for arm, _ in by_name[name]]
+        warn_of_shared_effect(column, treatment, whole)
+    covariates = tuple(own for arms in by_name.values() for own, _ in arms)
+    covariate_recipes = [saved for arms in by_name.values() for _, saved in arms]
     recipe: dict[str, Any] = {
         "format": RECIPE_FORMAT,
         "family": family,
@@ -162,6 +171,10 @@ def specify(
         "noise": noise_recipe,
         "memory": scope.memory,
     }
+    if lost := name_lost_levels(
+        scope.table, [design, *(own.design for own in effects)], covariate_recipes
+    ):
+        recipe["lost"] = lost
     if outcome.levels:
         recipe["levels"] = encode_levels(outcome.levels)
     called = []

@@ -249,7 +249,7 @@ def _without_constants(node: Node) -> tuple[Node | None, bool]:
     node = node.bare()
     if node.kind == "value" and node.value in (0, 1, -1):
         return None, node.value == 1
-    if node.is_operator("-") and node.args[-1].bare() == Node("value", 1):
+    if (node.kind, node.value) == ("operator", "-") and node.args[-1].bare() == Node("value", 1):
         return _without_constants(node.args[0])[0] if len(node.args) == 2 else None, False
     if not node.is_operator("+") or len(node.args) != 2:
         return node, True

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
+from pymc_partitions.design.rows import are_whole
 from pymc_partitions.families import Family
 from pymc_partitions.families.base import SIGMA, Calibration, Given
 from pymc_partitions.families.links import IDENTITY
@@ -52,6 +53,23 @@ class Observations:
         weights, counts = self.noise.weights, self.noise.counts
         ones = np.ones(len(self.y))
         return (ones if weights is None else weights) * (1 if counts is None else counts)
+
+    @cached_property
+    def amount(self) -> NDArray:
+        """The raw rows, trials or exposure that each row stands for."""
+        if self.offset is not None and self.family.has_exposure:
+            return np.exp(self.offset)
+        given = self.trials, self.noise.counts, np.ones(len(self.y))
+        return next(own for own in given if own is not None)
+
+    @cached_property
+    def units(self) -> NDArray:
+        """How many independent units each row is worth, in a test of who was treated."""
+        if not self.family.has_exposure:
+            return self.amount
+        # An exposure may be in any unit, and what it tells depends on its events.
+        most = self.amount.sum() if are_whole(self.amount) else np.inf
+        return self.amount * max(min(self.y.sum(), most), 1) / self.amount.sum()
 
     @cached_property
     def sizes(self) -> NDArray:

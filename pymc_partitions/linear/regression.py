@@ -141,6 +141,10 @@ class Regression:
         if self.family.is_normal or self.family.tails:
             return self._normal_target(prior)
         kept, y, n, offset = observed.events
+        if self.family.has_noise and observed.is_plain:
+            net = self.family.link.predictor(y) - offset - self.center
+            products = CrossProducts(predictor, self.rows)(n[None], net[None])
+            _check_noise(Target(predictor, prior, self.scales, products, len(y), float(net @ net)))
         own = y, n, offset + self.center, {name: x[kept] for name, x in observed.data.items()}
         rows = TrueLikelihood(self.family, predictor, self.rows.take(kept), *own, self.scales)
         return self._approximate_target(rows, prior, self.family.scales)

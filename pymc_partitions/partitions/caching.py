@@ -29,13 +29,20 @@ class KernelCache(FunctionCache):
         self._stamp = self._impl.locator.get_source_stamp()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        self._open(sig)
-        return super().load_overload(sig, target_context)
+        try:
+            self._open(sig)
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file may fail in any way
+            with suppress(Exception):
+                self.flush()
+            return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        self._open(sig)
-        super().save_overload(sig, data)
-        self._remove_outdated()
+        # On a full or read-only disk, the kernel is just compiled again next time.
+        with suppress(Exception):
+            self._open(sig)
+            super().save_overload(sig, data)
+            self._remove_outdated()
 
     def _open(self, sig: Any) -> None:
         # Not on import, when a callee further down the file is not yet defined.

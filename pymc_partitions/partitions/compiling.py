@@ -8,8 +8,6 @@ from typing import Any
 import numba
 from numba.core import event
 
-from pymc_partitions.partitions.caching import KernelCache
-
 
 class _Notice(event.Listener):
     """Says once why the first run pauses. Numba is silent, and has no event on a cache hit."""
@@ -34,9 +32,12 @@ event.register("numba:compile", _Notice())
 def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
     """Compile `function` on first use."""
     compiled = numba.njit(function, nogil=nogil, error_model="numpy")
-    # Numba raises if neither the package's folder nor the user's cache folder can be written.
-    with suppress(RuntimeError):
+    # Numba raises if neither the package's folder nor the user's cache folder can be written. And
+    # the cache rests on its private names: if one is gone, kernels are compiled in each session.
+    with suppress(RuntimeError, ImportError, AttributeError, TypeError):
         if not numba.config.DISABLE_JIT:
+            from pymc_partitions.partitions.caching import KernelCache
+
             compiled._cache = KernelCache(compiled)
     return compiled
 

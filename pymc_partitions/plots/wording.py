@@ -91,12 +91,12 @@ def arms_name(result: Result) -> str:
     assert formula is not None
     [saved] = (own for own in formula.recipe["covariates"] if own["name"] == record.treatment)
     if (levels := saved["levels"][0]) is not None:
-        first, second = map(label, decode_levels(levels))
-        return f"{second} against {first}"
+        own = decode_levels(levels)
+        return f"{label(own[saved['columns'][0][0]])} against {label(own[0])}"
     if not record.has_arms or not math.isclose(record.high - record.low, 1):
         return "per unit"
     low = round(record.low + formula.covariates[record.treatment][0], 9)
-    return f"{low + 1:zg} against {low:zg}"
+    return f"{low + 1:zg} against {low:zg}" + "".join(f", without {own}" for own in record.rivals)
 
 
 def _are_own_means(result: Result, name: str) -> bool:

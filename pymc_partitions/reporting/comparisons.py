@@ -1,6 +1,7 @@
 """Which pairs of a column's levels to compare, and what each comparison gives."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
+from pymc_partitions.families.links import IDENTITY
 from pymc_partitions.plots.wording import is_ordered, level_counts
-from pymc_partitions.reporting.subject import LIKELY, SMALL, Subject, certainty, name
+from pymc_partitions.reporting.subject import LIKELY, MIXED, SMALL, Subject, certainty, name
 from pymc_partitions.results.effects import average_pairs
 from pymc_partitions.results.marginal import average_levels
 from pymc_partitions.results.pairs import CellFinder, Pairs, middle_level
 from pymc_partitions.results.ranks import rank_figures
+from pymc_partitions.results.scales import Scale
 from pymc_partitions.results.selection import Where, select_cells
 
 # Each `by` group is reported apart only if that makes no more than so many sections.
@@ -74,14 +77,15 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
         to, base = layout.codes[column][[cell, versus]]
         is_small = subject.is_small(table["reach"].to_numpy(), variances[to] + variances[base])
         has_data = table["rests_on"] != "prior"
+        is_claimed = (subject.is_shown(table) | (certainty(table) >= LIKELY)) & has_data
+        is_mixed = is_claimed & _are_opposed(subject, pairs, table, is_claimed.any())
+        reading = subject.readings(table, is_small & (table["rests_on"] == "data"))
         return table.assign(
             to=to,
             base=base,
-            is_shown=subject.is_shown(table) & has_data,
-            is_claimed=(subject.is_shown(table) | (certainty(table) >= LIKELY)) & has_data,
-            reading=subject.readings(table, is_small & (table["rests_on"] == "data")).where(
-                has_data, "no data"
-            ),
+            is_shown=subject.is_shown(table) & has_data & ~is_mixed,
+            is_claimed=is_claimed & ~is_mixed,
+            reading=np.where(is_mixed, MIXED, np.where(has_data, reading, "no data")),
         )
 
     middle = middle_level(result, column, where)
@@ -138,6 +142,16 @@ def _compare(subject: Subject, column: str, where: dict[str, Any]) -> Compared:
             can_pool=(pairs["base"] != control) & (column not in layout.by),
         )
     return Compared(column, where, pairs, None if caution else means, caution, middle)
+
+
+def _are_opposed(subject: Subject, pairs: Pairs, table: pd.DataFrame, matters: bool) -> NDArray:
+    """Tell where the average of the cells' ratios and that of their differences point apart."""
+    if not matters or subject.result.link is IDENTITY or len(pairs.cell) == len(table):
+        return np.zeros(len(table), dtype=bool)
+    on = Scale(subject.result, "difference")
+    added = average_pairs(on, pairs, [pairs.factor], partial(on.describe, prob=subject.prob))[2]
+    ways = [own["p_positive"] > own["p_negative"] for own in (table, added)]
+    return (ways[0] != ways[1]).to_numpy()
 
 
 def _against_control(layout: Layout, column: str, cells: NDArray) -> tuple[Where, str]:

@@ -8,6 +8,7 @@ from pymc_partitions.reporting.aliasing import alias_note
 from pymc_partitions.reporting.comparisons import Compared
 from pymc_partitions.reporting.document import Block, Section, TextTable
 from pymc_partitions.reporting.subject import (
+    MIXED,
     PROBABLE,
     SMALL,
     UNCLEAR,
@@ -42,6 +43,14 @@ def _finding(subject: Subject, found: Compared, pairs: pd.DataFrame) -> str:
         return f"any {effect} is probably small, within {bound} either way."
     shown, probable = pairs[pairs["is_shown"]], pairs[pairs["reading"].isin(PROBABLE)]
     probable = probable.iloc[np.argsort(-certainty(probable), kind="stable")]
+    if len(mixed := pairs[pairs["reading"] == MIXED]) and shown.empty and probable.empty:
+        row = _largest(subject, mixed, 1)
+        [(to, base)], is_up = _names(subject, found, row), row["p_positive"].item() > 0.5
+        way, side = ("lower", "above") if is_up else ("higher", "below")
+        return (
+            f"the effect of {to} vs {base} goes both ways. The mean is {way} at {to}, but the "
+            f"cells' {subject.measure}s average {side} 1. See `pmp.effects` for each cell."
+        )
     if len(shown):
         row = _largest(subject, shown, 1)
     elif len(probable):
@@ -111,6 +120,8 @@ def describe_factor(subject: Subject, found: Compared) -> Section:
     notes = []
     if (listed["rests_on"] == "extrapolation").any():
         notes.append("* Partly extrapolated: a quarter or more of it rests on cells without data.")
+    if (listed["reading"] == MIXED).any():
+        notes.append(f'"Both ways": the average {subject.measure} and the means point apart.')
     if len(listed) < len(pairs):
         notes.append(
             f"The table has {len(listed)} of {len(pairs):,} comparisons; see `pmp.effects`."

@@ -28,6 +28,8 @@ def describe_outcome(subject: Subject) -> str:
         verb = "was" if formula.dropped == 1 else "were"
         dropped = f" {plural(formula.dropped, 'row')} with missing values {verb} left out."
         line += dropped * bool(formula.dropped)
+        if lost := formula.recipe.get("lost"):
+            line += f" That left no row with {lost}."
     return line
 
 

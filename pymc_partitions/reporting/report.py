@@ -1,7 +1,7 @@
 """`report`: what a result found, in one short document."""
 
 import os
-import warnings
+import threading
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_partitions.annealing.arguments import probability
+from pymc_partitions.design.alerts import collect
 from pymc_partitions.design.labels import plural
 from pymc_partitions.plots.wording import OutcomeWords
 from pymc_partitions.reporting.aliasing import describe_confounding
@@ -32,6 +33,8 @@ from pymc_partitions.reporting.treatments import describe_treatments
 from pymc_partitions.storage.reading import Result
 
 _MAX_FACTOR_SECTIONS = 5
+# pandas and Matplotlib use `catch_warnings`, and two threads in it can silence the process.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Report:
@@ -46,13 +49,12 @@ class Report:
     def __init__(self, subject: Subject, maximize: bool | None) -> None:
         formula = subject.result.formula
         self._subject, self._title = subject, formula.formula if formula else subject.outcome.name
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with collect() as caught:
             compared = compare_all(subject)
             treatments, findings = describe_treatments(subject)
             interactions, arms = describe_interactions(subject), describe_arms(subject, maximize)
         # The report does not use `p_lowest`.
-        raised = [str(w.message) for w in caught if "`p_lowest`" not in str(w.message)]
+        raised = [message for message in caught if "`p_lowest`" not in message]
         raised += [c.caution for c in compared if c.caution]
         self.warnings: list[str] = list(dict.fromkeys([*cautions(subject), *raised]))
 
@@ -95,7 +97,9 @@ class Report:
 
     @cached_property
     def _fragment(self) -> str:
-        return to_fragment(self._title, self._sections, draw_figures(self._subject, self._columns))
+        with _ONE_AT_A_TIME:
+            figures = draw_figures(self._subject, self._columns)
+        return to_fragment(self._title, self._sections, figures)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the report and its figures as one HTML file that needs nothing else.
@@ -154,5 +158,6 @@ def report(
     """
     if maximize is not None and not isinstance(maximize, bool | np.bool_):
         raise TypeError(f"`maximize` must be True, False or None, got {maximize!r}.")
-    prob, result = probability(prob, "prob"), Result(idata, var_name).main
-    return Report(Subject(idata, result, OutcomeWords.of(result), prob), maximize)
+    with _ONE_AT_A_TIME:
+        prob, result = probability(prob, "prob"), Result(idata, var_name).main
+        return Report(Subject(idata, result, OutcomeWords.of(result), prob), maximize)

@@ -18,6 +18,7 @@ from pymc_partitions.results.scales import Scale
 from pymc_partitions.storage.reading import Result
 
 LIKELY, UNCLEAR, SMALL = 0.9, "unclear", "probably small"
+MIXED = "both ways"
 PROBABLE = "probably higher", "probably lower"
 # The usual margin of equivalence for ratios.
 _SMALL_RATIO = 1.25
@@ -98,7 +99,24 @@ class Subject:
             of = f"residual {'scale' if result.likelihood.tails else 'sd'}"
             of = "typical " * ("noise" in self.noise) + of
             limit, words = sd / 3, f"{self.bound(sd / 3)} (a third of the {of})"
+        if (most := (_SMALL_RATIO - 1) * self._amount) < limit:
+            limit, words = most, f"{self.bound(most)} (a quarter of the mean)"
         return Yardstick(limit, words, size / sd**2)
+
+    @property
+    def _amount(self) -> float:
+        """The size of the mean, if the outcome keeps to one side of zero, as money spent does."""
+        result, response = self.result, self.outcome.response
+        observed = result.groups.get("observed_data")
+        rows = None if observed is None else observed.get(self.outcome.name)
+        means = result.record.raw_mean[result.size > 0]
+        values = means if rows is None else rows.values
+        is_plain = self.outcome.scale == "difference" and not (
+            response.is_transformed or response.offset
+        )
+        if not is_plain or values.min() < 0 < values.max():
+            return math.inf
+        return abs(float(np.average(means, weights=result.size[result.size > 0])))
 
     def is_small(self, reach: NDArray, variance: NDArray) -> NDArray:
         """Tell which effects lie within the yardstick, and have the data to say so.
@@ -145,10 +163,10 @@ class Subject:
 
     def readings(self, table: pd.DataFrame, is_small: Any = False) -> pd.Series:
         """Put each effect's direction, or else its size, in a word or two."""
-        way = pd.Series(np.where(table["p_positive"] > 0.5, "higher", "lower"), table.index)
+        way = np.where(table["p_positive"] > 0.5, "higher", "lower")
         rest = np.where(np.broadcast_to(is_small, len(table)), SMALL, UNCLEAR)
-        lesser = ("probably " + way).where(certainty(table) >= LIKELY, rest)
-        return way.where(self.is_shown(table), lesser)
+        lesser = np.where(certainty(table) >= LIKELY, np.char.add("probably ", way), rest)
+        return pd.Series(np.where(self.is_shown(table), way, lesser).tolist(), table.index)
 
     def effects(self, table: pd.DataFrame) -> list[tuple[str, str]]:
         """Write effects. An interval of one point would claim that the levels are equal."""

@@ -58,11 +58,17 @@ def _average(subject: Subject, treatment: str, result: Result) -> str:
     everyone = np.zeros(result.layout.n_cells, dtype=np.int64)
     table = _averaged(subject, result, everyone, subject.outcome.scale)
     [(mean, interval)], reading = subject.effects(table), subject.readings(table)[0]
-    verdict = "has no clear effect" if reading == "unclear" else f"goes with a {reading} outcome"
-    size = f"{subject.measure} {mean}" + f", {subject.interval} {interval}" * (interval != "-")
+    sizes = [f"{subject.measure} {mean}" + f", {subject.interval} {interval}" * (interval != "-")]
     if words := _difference(result):
-        [(mean, interval)] = estimates(_averaged(subject, result, everyone, "difference"))
-        size += f"; {words} {mean}, {interval}"
+        # Averaged logarithms can point the other way, and then say nothing of the outcome.
+        added = _averaged(subject, result, everyone, "difference")
+        [(mean, interval)], reading = estimates(added), subject.readings(added)[0]
+        if subject.readings(table)[0] != reading:
+            sizes = [f"{words} {mean}, {subject.interval} {interval}"]
+        else:
+            sizes.append(f"{words} {mean}, {interval}")
+    verdict = "has no clear effect" if reading == "unclear" else f"goes with a {reading} outcome"
+    size = "; ".join(sizes)
     return (
         f"On average, {treatment} ({arms_name(result)}) {verdict}: {size}. It is causal only if "
         f"{treatment} was assigned as if at random."
@@ -101,6 +107,11 @@ def _introduction(subject: Subject, treatment: str, result: Result) -> str:
         lines.append(
             f"It is pooled on the {result.likelihood.link.name} scale, so cells in one pool have "
             f"the same {subject.measure}. Their {words}s still differ with their baselines."
+        )
+    if result.effect is not None and result.effect.is_within:
+        lines.append(
+            f"Some cells have more of {treatment} than others, so rows are compared only within "
+            "a cell. The main pools are of the cells as they were treated."
         )
     if idle := int((result.support == 0).sum()):
         lines.append(

@@ -42,6 +42,7 @@ def best_arm(
         Whether a high mean is good.
     ranked : bool, default False
         Whether to list each contest's cells from the least regret to the most, with that `rank`.
+        Those whose pool more likely than not has no data come last.
     within : str or list of str, optional
         The columns that cannot be chosen, such as age: each combination has its own contest. By
         default the `by` columns; ``[]`` makes one contest of all cells.
@@ -84,8 +85,10 @@ def best_arm(
             p_lowest[rows] += (wins & lowest).sum(axis=0)
             regret[rows] += (best - values).sum(axis=0, where=is_held)
             held += is_held.sum()
-        regret[rows] /= held or np.nan
-        rank[rows] = rank_of(regret[rows])
+        # A cell without data may be extrapolated beyond the best.
+        regret[rows] = np.maximum(regret[rows] / (held or np.nan), 0)
+        is_out = can_win[:, cells[rows]].mean(axis=0) < 0.5
+        rank[rows] = rank_of(rank_of(regret[rows]) + len(rows) * is_out)
     for name in layout.arbitrary_order:
         varies = group_numbers(layout, [*columns, name], cells).max() > contest.max()
         if varies and (p_lowest < p_best).any():

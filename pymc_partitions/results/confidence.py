@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_partitions.results.pairs import Pairs, middle_level
 from pymc_partitions.results.selection import Where, beside, column_names, sum_groups
+from pymc_partitions.results.support import default_weights
 from pymc_partitions.storage.reading import Result
 
 REGIONS = ("large_negative", "small_negative", "zero", "small_positive", "large_positive")
@@ -59,7 +60,10 @@ def confidence(
     baselines = {**layout.control, **(baseline or {})}
     names = column_names(layout, layout.factors if factors is None else factors, "factors")
     baselines = {name: middle_level(result, name, where) for name in names} | baselines
-    found = [Pairs.of(layout, name, baselines.get(name), where, layout.n) for name in names]
+    found = [
+        Pairs.of(layout, name, baselines.get(name), where, default_weights(result))
+        for name in names
+    ]
     found = [pairs for pairs in found if len(pairs.cell)]
     if not found:
         raise ValueError(

@@ -10,6 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
+from pymc_partitions.design.alerts import warn
+from pymc_partitions.design.labels import listing, quote
+from pymc_partitions.design.values import locate, plain
+from pymc_partitions.results.by_label import for_cells
 from pymc_partitions.results.pairs import Pairs, middle_level
 from pymc_partitions.results.scales import Scale
 from pymc_partitions.results.selection import (
@@ -23,6 +27,7 @@ from pymc_partitions.results.selection import (
     sum_groups,
 )
 from pymc_partitions.results.support import cell_weights, prior_shares, rests_on
+from pymc_partitions.storage.formula import Arms
 from pymc_partitions.storage.reading import Result
 
 _CHUNK = 2**22
@@ -34,7 +39,7 @@ def effects(
     *,
     baseline: Any = None,
     average: bool | str | Iterable[str] = False,
-    weights: str = "rows",
+    weights: str | None = None,
     scale: str = "difference",
     where: Where = None,
     prob: float = 0.95,
@@ -50,17 +55,18 @@ def effects(
     factor : str
         The factor; with a `baseline`, also a `by` column. Or the treatment of a term such as
         ``treated:pool(a, b)``, for its effect in each of that pool's cells. If it is a number, the
-        effect is per unit, at its mean.
+        effect is per unit, at its mean. If it has several levels, each is set against the first.
     baseline : optional
         The level to compare with; by default the level below, or for an unordered factor, every
         pair once. Among more than 100 unordered levels, the default is the one whose mean is in the
         middle. It may be the factor's control. If no cell has that factor alone switched off, the
-        cell with all of them off stands in.
+        cell with all of them off stands in. Beside one other level, the control is the default.
     average : bool, str or list of str, default False
         The columns to average over. True means all other factors.
-    weights : {"rows", "size", "equal"}, default "rows"
-        How their combinations count: by their rows, by their trials or exposure (their rows, if
-        they have neither), or equally.
+    weights : {"size", "rows", "equal"}, optional
+        How their combinations count: by their trials or exposure (their rows, if they have
+        neither), by their rows, or equally. By default "size", so that totals give what their raw
+        rows would; but "rows" for a result from before format version 4.
     scale : {"difference", "ratio", "odds_ratio"}, default "difference"
         Ratios and odds ratios are averaged and summarised as logarithms, as in a GLM. So `mean` is
         the geometric mean, `sd` is `mean` times the logarithm's sd, and `p_zero` is the
@@ -85,10 +91,13 @@ def effects(
         "extrapolation" from other cells, or "prior" if they cannot speak for most of the gap. For
         prior draws it is always "prior".
 
-        A treatment's rows have no `versus` or `n_versus`. Their `p_zero` is the probability of no
-        effect at all, and a cell in which the treatment does not vary counts as without data.
+        A treatment's rows have no `n_versus`, and a level and `versus` only among several. Their
+        `p_zero` is the probability of no effect at all, and a cell in which the treatment does not
+        vary counts as without data.
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name, group)
+    if arms := result.arms_of(factor):
+        return _arm_effects(result, arms, baseline, scale, average, weights, where, prob)
     if isinstance(factor, str) and factor in result.treatments:
         if baseline is not None:
             raise ValueError(
@@ -97,20 +106,24 @@ def effects(
                 "set the order."
             )
         on = Scale(result.effects[factor], scale)
-        return _treatment_effects(on, average, weights, where, prob)
+        return _treatment_effects(on, None, average, weights, where, prob)
     layout, on = result.layout, Scale(result, scale)
     [factor] = column_names(layout, [factor], "factor")
     if isinstance(average, bool):
         average = [name for name in layout.factors if name != factor and average]
     averaged = column_names(layout, average, "average")
+    _warn_of_rows(result, weights, averaged)
     if factor in averaged:
         raise ValueError(f"An effect of {factor!r} cannot be averaged over it. Change `average`.")
     baseline = middle_level(result, factor, where) if baseline is None else baseline
-    pairs = Pairs.of(layout, factor, baseline, where, cell_weights(result, weights))
+    pairs = Pairs.of(layout, factor, baseline, where, weight := cell_weights(result, weights))
+    if not len(pairs.cell) and baseline is None and len(layout.columns[factor]) == 2:
+        pairs = Pairs.of(layout, factor, layout.control.get(factor), where, weight)
     if not len(pairs.cell):
+        cure = "Check `where`, or pass" if where else "Pass"
         raise ValueError(
-            f"No selected cell has a level of {factor!r} to compare with. Check `where`, or pass a "
-            "`baseline` such as the control level."
+            f"No selected cell has a level of {factor!r} to compare with. {cure} a `baseline` such "
+            "as the control level."
         )
     kept = [name for name in layout.columns if name not in averaged]
     cell, versus, answers = average_pairs(on, pairs, kept, partial(on.describe, prob=prob))
@@ -118,19 +131,60 @@ def effects(
     return beside(cell_levels(layout, kept, cell), levels | dict(answers))
 
 
-def _treatment_effects(
-    on: Scale, average: bool | str | Iterable[str], weights: str, where: Where, prob: float
+def _warn_of_rows(result: Result, weights: str | None, averaged: list[str]) -> None:
+    if weights is not None or not averaged or result.version > 3:
+        return
+    if not np.allclose(result.size / result.size.sum(), result.layout.n / result.layout.n.sum()):
+        warn(
+            f"This result was saved by a version that averaged effects by rows, and not by "
+            f"{next(iter(result.sizes))}, so it still does. Pass `weights='size'` for the average "
+            "that raw rows would give, or `weights='rows'` to keep this one."
+        )
+
+
+def _arm_effects(
+    result: Result, arms: Arms, baseline: Any, scale: str, *options: Any
 ) -> pd.DataFrame:
+    [base] = [0] if baseline is None else locate([plain(baseline)], arms.levels)
+    if base < 0:
+        raise ValueError(
+            f"`baseline` is {quote(baseline)}, which is no level of {arms.column!r}. Choose from "
+            f"{listing(arms.levels, 20)}."
+        )
+    scales, tables = [None, *(Scale(result.effects[own], scale) for own in arms.treatments)], []
+    for level, own in zip(arms.levels, scales, strict=True):
+        if own is not scales[base]:
+            table = _treatment_effects(own, scales[base], *options)
+            at = list(table.columns).index("mean_" if "mean_" in table else "mean")
+            named = {arms.column: level, "versus": arms.levels[base]}
+            tables.append(beside(table.iloc[:, :at], named | dict(table.iloc[:, at:])))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _treatment_effects(
+    arm: Scale | None,
+    versus: Scale | None,
+    average: bool | str | Iterable[str],
+    weights: str | None,
+    where: Where,
+    prob: float,
+) -> pd.DataFrame:
+    """Set one arm against another. None is the reference."""
+    sides = [(sign, own) for sign, own in ((1, arm), (-1, versus)) if own]
+    on = sides[0][1]
     result, layout = on.result, on.result.layout
     if isinstance(average, bool):
         average = list(layout.columns) * average
     averaged = column_names(layout, average, "average")
+    _warn_of_rows(result, weights, averaged)
     kept = [name for name in layout.columns if name not in averaged]
     cells, weight = select_cells(layout, where), cell_weights(result, weights)
     group = group_numbers(layout, kept, cells)
     share = group_shares(np.ones(len(cells)) if weight is None else weight[cells], group)
-    empty_share = np.bincount(group, share * (result.support[cells] == 0))
-    answers = on.describe(sum_groups(on.draws(cells) * share, group), prob) | {
+    is_empty = np.any([own.result.support[cells] == 0 for _, own in sides], axis=0)
+    empty_share = np.bincount(group, share * is_empty)
+    draws = sum(sign * own.draws(cells) for sign, own in sides)
+    answers = on.describe(sum_groups(draws * share, group), prob) | {
         "n": _count_rows(layout, cells, group),
         "empty_share": empty_share,
         "rests_on": rests_on(empty_share, 0 * empty_share, result.group),
@@ -199,9 +253,10 @@ def contrast(
     ----------
     idata : InferenceData or DataTree
         A result of ``pm.sample`` or :func:`sample`.
-    cells : dict or array
+    cells : dict, array, Series or DataArray
         ``{column: level or list of levels}`` for the average of those cells, or one
-        coefficient for each row of ``design.cells``.
+        coefficient for each row of ``design.cells``. A Series or DataArray is matched by its
+        labels: the levels, the cells' names, or the index of ``design.cells``.
     versus : dict, optional
         The cells whose average is subtracted, or divided by.
     weights : {"equal", "size", "rows"}, default "equal"
@@ -257,7 +312,7 @@ def _coefficients(layout: Layout, cells: Any, argument: str, weight: NDArray | N
         raise ValueError(
             f"`weights` has no effect on the coefficients in `{argument}`. Leave it out."
         )
-    values = np.asarray(cells)
+    values = for_cells(cells, layout, np.arange(layout.n_cells), argument, may_share=False)
     is_numeric = values.dtype.kind in "biuf" and np.isfinite(values).all()
     if not is_numeric or values.shape != (layout.n_cells,):
         raise ValueError(

@@ -1,5 +1,7 @@
 """`predict`: means and intervals for new rows, from a result alone."""
 
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,18 +9,25 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.annealing.arguments import generator, one_of, probability
-from pymc_partitions.design.table import Table
+from pymc_partitions.annealing.health import WeakDataWarning
+from pymc_partitions.design.alerts import warn
+from pymc_partitions.design.profiles import distinct_rows
+from pymc_partitions.design.table import Table, describe_rows
 from pymc_partitions.families.base import SIGMA
+from pymc_partitions.families.links import IDENTITY, LOG
 from pymc_partitions.formula.new_rows import read_new_noise, read_new_rows
 from pymc_partitions.partitions.terms import NOISE_FREEDOM, NOISE_PRECISION
-from pymc_partitions.results.scales import figures
+from pymc_partitions.results.by_label import for_rows
 from pymc_partitions.results.support import prior_shares, rests_on
+from pymc_partitions.results.tails import summarize_rows
 from pymc_partitions.storage.reading import Result
 from pymc_partitions.storage.syntax import parse
 from pymc_partitions.terms.base import Request, Term
 from pymc_partitions.terms.grouping import saved_labels
 
-_CHUNK = 2**22
+_CHUNK, _CACHED = 2**22, 2**16
+# One draw with this share of the variance rules a mean, if the sd is as large as that.
+_ONE_DRAW = 0.1
 
 
 def predict(
@@ -49,7 +58,8 @@ def predict(
         Whether to describe the expected outcome, or a new observation with its noise. A binomial
         mean is a probability, and a binomial observation a count.
     trials : int, array or str, optional
-        The trials behind each new binomial observation, or the name of their column.
+        The trials behind each new binomial observation, or the name of their column. A Series is
+        matched with `new_rows` by its index.
     prob : float, default 0.95
         The mass of the central interval.
     random_seed : int or Generator, default 0
@@ -63,6 +73,11 @@ def predict(
         A row for each new row, with its index: `mean`, `sd`, `lower`, `upper`, the fitted rows in
         its cell (`n`), and `rests_on`: "data", or for a cell without any, "extrapolation" or
         "prior". A treatment that a cell's rows never had is an extrapolation too.
+
+    Warns
+    -----
+    WeakDataWarning
+        If a few huge draws decide a mean, as for a new group under a log link.
 
     Examples
     --------
@@ -95,23 +110,47 @@ def predict(
     counts = _read_trials(1 if trials is None else trials, new_rows, len(cell))
     predictor = _Predictor(result, new_rows, cell, is_noisy, rng)
     noise = _Noise(result, new_rows, rng) if is_noisy else None
-    found, step = [], max(1, _CHUNK // len(result.posterior.drawn_means))
-    for rows in (slice(at, at + step) for at in range(0, len(cell), step)):
+    n_draws, keys = (
+        len(result.posterior.drawn_means),
+        [1.0 * counts, *(noise.keys if noise else ())],
+    )
+    place = first = np.arange(len(cell))
+    if is_long := len(cell) * n_draws > _CHUNK:
+        place, first = distinct_rows([*keys, *predictor.keys()])
+
+    def describe(rows: NDArray) -> NDArray:
         eta = predictor.draws(rows)
-        draws = means = result.mean(eta)
+        means = result.mean(eta)
+        draws = noise.add(eta, counts[rows], rows, is_long) if noise else means
+        own = summarize_rows(np.ascontiguousarray(draws.T, dtype=float), prob)
         if noise:
-            draws = result.likelihood.draw(rng, eta, counts[rows], noise.given(rows))
-        own = figures(draws, prob)
-        if is_noisy and result.likelihood.is_discrete:
-            own["lower"], own["upper"] = np.floor(own["lower"]), np.ceil(own["upper"])
-        # The expected values give it with less Monte Carlo error than the drawn rows.
-        own["mean"] = means.mean(axis=0) * counts[rows]
-        found.append(pd.DataFrame(own))
-    table = pd.concat(found, ignore_index=True).assign(
+            # The expected values give it with less Monte Carlo error than the drawn rows.
+            own[:, 0] = means.mean(axis=0) * counts[rows]
+        return own
+
+    step = max(1, (_CACHED if is_long else _CHUNK) // n_draws)
+    parts = [describe(first[at : at + step]) for at in range(0, len(first), step)]
+    mean, sd, lower, upper, top = np.concatenate(parts)[place].T
+    if is_noisy and result.likelihood.is_discrete:
+        lower, upper = np.floor(lower), np.ceil(upper)
+    if result.link is LOG and not (is_noisy and result.likelihood.is_discrete):
+        _warn_of_long_tails(mean, sd, top, n_draws, getattr(new_rows, "index", None))
+    table = pd.DataFrame({"mean": mean, "sd": sd, "lower": lower, "upper": upper}).assign(
         **{result.layout.count_column: result.layout.n[cell]},
         rests_on=rests_on(predictor.is_untried, prior_shares(result)[cell]),
     )
     return table.set_axis(new_rows.index) if isinstance(new_rows, pd.DataFrame) else table
+
+
+def _warn_of_long_tails(mean: NDArray, sd: NDArray, top: NDArray, n_draws: int, index: Any) -> None:
+    if (is_wild := (top - mean > math.sqrt(_ONE_DRAW * n_draws) * sd) & (sd > mean)).any():
+        rows = describe_rows(is_wild, "new row", index if isinstance(index, pd.Index) else None)
+        warn(
+            f"A few huge draws decide the `mean` and `sd` of {rows}, so those change with the "
+            "seed. The data say little about them, as about a new group when few were fitted. "
+            "Report their intervals instead.",
+            WeakDataWarning,
+        )
 
 
 class _Predictor:
@@ -121,7 +160,8 @@ class _Predictor:
         self, result: Result, table: Any, cell: NDArray, is_noisy: bool, rng: np.random.Generator
     ) -> None:
         used, self._cell = np.unique(cell, return_inverse=True)
-        self._cells, self._offset = result.links(used), None
+        # A row's draws lie side by side, here and in all that is made from these.
+        self._cells, self._offset = np.asfortranarray(result.links(used)), None
         self._terms: list[tuple[Term, NDArray]] = []
         self.is_untried = result.size[cell] == 0
         if (formula := result.formula) is None:
@@ -134,20 +174,30 @@ class _Predictor:
             raise ValueError(
                 f"`new_rows` lacks the columns of the offset in {formula.formula!r}. Add them."
             )
-        request = Request(result, formula, table, cell, is_noisy, rng, self.is_untried)
+        covariates = {own.name: own.values for own in rows.covariates}
+        request = Request(result, formula, table, cell, covariates, is_noisy, rng, self.is_untried)
         found = (kind.anew(saved, columns, request) for kind, saved, columns in rows.terms(recipe))
-        self._terms = [own for own in found if own is not None]
+        self._terms = [(own[0], np.asfortranarray(own[1])) for own in found if own is not None]
 
-    def draws(self, rows: slice) -> NDArray:
-        shift = sum(term.part(coefficients, rows) for term, coefficients in self._terms)
-        eta = self._cells[:, self._cell[rows]] + shift
-        return eta if self._offset is None else eta + self._offset[rows]
+    def keys(self) -> list[NDArray]:
+        """Return columns in which only rows with one predictor agree: it at arbitrary slopes."""
+        rng = np.random.default_rng(0)
+        parts = [term.part(rng.normal(size=own.shape[1])) for term, own in self._terms]
+        return [self._cell, *parts, *([] if self._offset is None else [self._offset])]
+
+    def draws(self, rows: NDArray) -> NDArray:
+        eta = self._cells[:, self._cell[rows]]
+        for term, coefficients in self._terms:
+            eta += term.part(coefficients, rows)
+        if self._offset is not None:
+            eta += self._offset[rows]
+        return eta
 
 
 def _read_trials(trials: Any, table: Any, n_rows: int) -> NDArray:
-    values = np.asarray(
-        Table(table, [trials]).columns[trials] if isinstance(trials, str) else trials
-    )
+    if isinstance(trials, str):
+        trials = Table(table, [trials]).columns[trials].to_numpy()
+    values = for_rows(trials, table, "trials")
     is_numeric = values.dtype.kind in "iuf" and np.isfinite(values).all()
     if (
         not is_numeric
@@ -162,21 +212,32 @@ def _read_trials(trials: Any, table: Any, n_rows: int) -> NDArray:
 
 
 class _Noise:
-    """Gives each new row its own sigma."""
+    """Draws new observations, each with its own sigma. Rows that agree in the `keys` share that."""
 
     def __init__(self, result: Result, table: Any, rng: np.random.Generator) -> None:
         assert result.formula is not None
-        recipe, self._strata, self._unknowns = result.formula.recipe, None, result.unknowns
+        recipe, self._strata, self._result, self._rng = result.formula.recipe, None, result, rng
         self._weights, codes = read_new_noise(recipe, table)
+        self.keys = [self._weights] if codes is None else [self._weights, codes + 1]
         if codes is not None:
             half = result.draws(NOISE_FREEDOM) / 2
             own = result.draws(NOISE_PRECISION, saved_labels(recipe["noise"]["strata"]))
             self._strata = np.column_stack([own, rng.gamma(half, 1 / half) + 1e-200]), codes
 
-    def given(self, rows: slice) -> dict[str, NDArray]:
-        if SIGMA not in (unknowns := self._unknowns):
-            return unknowns
+    @cached_property
+    def _standard(self) -> NDArray:
+        given, zeros = self._result.unknowns, np.zeros((len(self._result.posterior.drawn_means), 1))
+        return self._result.likelihood.draw(self._rng, zeros, np.ones(1), given)
+
+    def add(self, eta: NDArray, counts: NDArray, rows: NDArray, may_share: bool) -> NDArray:
+        """Rows are summarised one by one, so noise that is only added to them `may_share` draws."""
+        family, given = self._result.likelihood, self._result.unknowns
+        if SIGMA not in given:
+            return family.draw(self._rng, eta, counts, given)
         precision = self._weights[rows]
         if self._strata is not None:
             precision = precision * self._strata[0][:, self._strata[1][rows]]
-        return unknowns | {SIGMA: unknowns[SIGMA] / np.sqrt(precision)}
+        if may_share and family.link is IDENTITY and not family.has_own_mean:
+            return eta + np.divide(self._standard, np.sqrt(precision), order="F")
+        sigma = given[SIGMA] / np.sqrt(precision)
+        return family.draw(self._rng, eta, counts, given | {SIGMA: sigma})

@@ -82,7 +82,7 @@ class Scale:
     def keeps_pools(self) -> bool:
         """Whether pooled cells are equal on this scale. An effect's are so only on the link's."""
         is_link = self.name == self.result.link.scale or bool(self.response.logged)
-        return self.result.effect is None or is_link
+        return self.result.are_tied if self.result.effect is None else is_link
 
     def _read(self, means: NDArray, cells: NDArray) -> NDArray:
         if self.name == "difference":

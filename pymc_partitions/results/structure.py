@@ -14,7 +14,7 @@ from pymc_partitions.design.labels import level_label
 from pymc_partitions.partitions.grouped import Grouped
 from pymc_partitions.results.scales import figures
 from pymc_partitions.results.selection import Where, beside, group_shares, select_cells, sum_groups
-from pymc_partitions.results.support import size_columns
+from pymc_partitions.results.support import default_weights, size_columns
 from pymc_partitions.results.targeting import NONE, SAME, weigh_hypotheses
 from pymc_partitions.storage.reading import Result
 
@@ -161,11 +161,10 @@ def central_partition(result: Result, i: int) -> tuple[NDArray, NDArray]:
 
 
 def pool_draws(result: Result, i: int, pool: NDArray) -> NDArray:
-    """Return (draw, pool) averages of a profile's cell means, in proportion to their rows."""
+    """Return (draw, pool) averages of a profile's cell means, in proportion to their sizes."""
     span = result.layout.profiles[i].cells
-    return sum_groups(
-        result.posterior.drawn_means[:, span] * group_shares(result.layout.n[span], pool), pool
-    )
+    shares = group_shares(default_weights(result)[span], pool)
+    return sum_groups(result.posterior.drawn_means[:, span] * shares, pool)
 
 
 def representative_partition(

@@ -12,12 +12,19 @@ from pymc_partitions.storage.reading import Result
 _MARKED_SHARE = 0.25
 
 
-def cell_weights(result: Result, weights: str) -> NDArray | None:
+def cell_weights(result: Result, weights: str | None) -> NDArray | None:
     """Return what each cell counts for in an average, or None if all count equally."""
+    if weights is None:
+        return default_weights(result)
     one_of(weights, "weights", ("rows", "size", "equal"))
     if weights == "equal":
         return None
     return result.layout.n if weights == "rows" else result.size
+
+
+def default_weights(result: Result) -> NDArray:
+    """Return the sizes. A result from before format version 4 keeps to its rows, as it did."""
+    return result.size if result.version > 3 else result.layout.n
 
 
 def size_columns(result: Result) -> dict[str, NDArray]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_partitions.design.values import locate
 from pymc_partitions.results.selection import group_shares, sum_groups
 from pymc_partitions.storage.reading import Result
 
@@ -28,10 +29,36 @@ def compare_arms(
     found, step = np.zeros((len(effects), len(distinct))), max(1, _CHUNK // len(effects))
     for some in (slice(first, first + step) for first in range(0, len(at), step)):
         own = distinct[at[some]]
-        eta, effect = main.links(base[some]), effects[:, own]
+        eta, effect = (
+            main.links(base[some]) + _without_rivals(result, own, base[some]),
+            effects[:, own],
+        )
         low, high = (read(main.mean(eta + x * effect), own) for x in (record.low, record.high))
         found[:, np.unique(at[some])] += sum_groups((high - low) * share[some], at[some])
     return found[:, place] / (record.high - record.low)
+
+
+def _without_rivals(result: Result, cells: NDArray, bases: NDArray) -> NDArray | float:
+    """Return what takes baselines from the other arms' average shares to none of them."""
+    record, main, total = result.effect, result.main, 0.0
+    assert record is not None
+    for name, (low, labels) in record.rivals.items():
+        if name not in main.treatments:
+            total += low * main.draws(name, labels).reshape(-1, 1)
+            continue
+        # Its cells that agree with these in every factor that either has, on average.
+        rival = main.effects[name]
+        layout, key, wanted = rival.layout, 0 * rival.layout.n, 0 * cells
+        for column, levels in layout.columns.items():
+            known, at = (
+                (result.layout, cells) if column in result.layout.columns else (main.layout, bases)
+            )
+            if column in known.columns:
+                codes = np.array(locate(known.columns[column], levels))[known.codes[column][at]]
+                key, wanted = key * len(levels) + layout.codes[column], wanted * len(levels) + codes
+        averages = sum_groups(rival.posterior.drawn_means * group_shares(rival.size, key), key)
+        total += low * averages[:, wanted]
+    return total
 
 
 def _baselines(result: Result, cells: NDArray) -> tuple[NDArray, NDArray, NDArray]:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from pymc_partitions.storage.record import FORMAT_VERSION, Arrays
 from pymc_partitions.storage.syntax import Node
 
 _NAME, _DIM = "partition_formula", "partition_formula_json"
+
+
+class Arms(NamedTuple):
+    """A column's levels, from its reference on, and the `treatments` of all but that one."""
+
+    column: str
+    levels: tuple[Any, ...]
+    treatments: list[str]
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,16 @@ class FormulaRecord:
     def likelihood(self) -> Family:
         """The family, as it was fitted."""
         return family_named(self.family).with_levels(decode_levels(self.recipe.get("levels", ())))
+
+    @property
+    def arms(self) -> dict[str, Arms]:
+        """The treatments of several levels, by their names."""
+        found: dict[str, Arms] = {}
+        for term in (term for term in self.recipe["covariates"] if "arm_of" in term):
+            levels, column = decode_levels(term["levels"][0]), Node.from_json(term["parts"][0])
+            own = found.setdefault(term["arm_of"], Arms(column.label, levels, []))
+            own.treatments.append(term["name"])
+        return found
 
     def concerns(self, pooled: Collection[str]) -> list[str]:
         """Say if the cell means were not taken at their own levels of the `pooled` factors."""

@@ -81,7 +81,10 @@ class StepMap(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearRecord(Record):
-    """`order` is the step prior's, and `scales` names the unknown scales that were sampled."""
+    """`order` is the step prior's, and `scales` names the unknown scales that were sampled.
+
+    The means `are_tied` within a pool unless a pooled effect shifts them, which its record tells.
+    """
 
     order: int | None = None
     scales: tuple[str, ...] = ()
@@ -89,6 +92,7 @@ class LinearRecord(Record):
     amounts: Mapping[str, NDArray] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
     priors: Priors | None = None
+    are_tied: bool = True
 
     def header(self) -> dict[str, Any]:
         return {
@@ -147,7 +151,9 @@ class LinearRecord(Record):
             return self._stored_means(sample) if found is None and name == self.means else found
 
         # The stored mixtures are those of the partition's first means.
-        kinds = {PM_SAMPLE: Posterior} | ({} if self.is_further else {"exact": ListedPosterior})
+        kinds = {PM_SAMPLE: Posterior}
+        if not self.is_further:
+            kinds["exact"] = ListedPosterior if self.are_tied else Posterior
         posterior = kinds.get(sample.method, FollowedPosterior)(
             replace(sample, read_draws=read_draws)
         )
@@ -156,7 +162,9 @@ class LinearRecord(Record):
 
     def _stored_means(self, sample: Sample) -> NDArray | None:
         """Rebuild the means that `keep_means=False` left out, if the result has their parts."""
-        if self.link is None or self.order is None or family_named(self.link.family).has_own_mean:
+        if self.link is None or self.order is None or not self.are_tied:
+            return None
+        if family_named(self.link.family).has_own_mean:
             return None
         names = self.link.names
         wanted = {self.name: 3, names.numbers: 3} | dict.fromkeys(self.link.scale_names, 2)

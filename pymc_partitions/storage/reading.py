@@ -29,7 +29,7 @@ from pymc_partitions.storage.containers import read_groups
 from pymc_partitions.storage.effect_record import EffectRecord
 from pymc_partitions.storage.engines import host_of, read_headers, read_record, read_version
 from pymc_partitions.storage.fitted import fitted_data
-from pymc_partitions.storage.formula import FormulaRecord
+from pymc_partitions.storage.formula import Arms, FormulaRecord
 from pymc_partitions.storage.labelled import (
     SAMPLE_DIMS,
     by_draw,
@@ -88,6 +88,12 @@ class Result:
         self.name = host_of(self.headers[chosen]) or chosen
         is_further = chosen in guests and chosen not in self._effects
         record = read_record(self._data, chosen) if is_further else read_record(source, self.name)
+        # Whether the cells of a pool have one mean.
+        self.are_tied = is_further or not any(
+            own.get("is_within") and own["beside"] == self.name for own in self._effects.values()
+        )
+        if isinstance(record, LinearRecord):
+            record = replace(record, are_tied=self.are_tied)
         self.record, self.layout = record, record.layout
         self.version = read_version(source, self.name)
         self.formula = None if is_further else _read_formula(groups)
@@ -159,11 +165,17 @@ class Result:
             own._turn_to(self.treatments[treatment], self.main)
         return found
 
+    def arms_of(self, treatment: Any) -> Arms | None:
+        """Return a treatment's levels, if it has more than two."""
+        is_name = isinstance(treatment, str)
+        return self.formula.arms.get(treatment) if self.formula and is_name else None
+
     def effect_of(self, treatment: str, argument: str) -> "Result":
         if not isinstance(treatment, str) or treatment not in self.treatments:
             cure = "Fit a formula with a term such as `treated:pool(a, b)`."
             if self.treatments:
-                cure = f"Choose from {listing(list(self.treatments))}."
+                whole = self.formula.arms if self.formula else {}
+                cure = f"Choose from {listing([*whole, *self.treatments])}."
             raise ValueError(
                 f"`{argument}` names {treatment!r}, which has no pooled effect. {cure}"
             )
@@ -457,6 +469,8 @@ class Result:
     def _check_own_dims(self) -> None:
         """If the user labelled the cuts, tell their order from the means that they tie."""
         array, cut = self.groups["posterior"].get(self.name), f"{self.name}_cut"
+        if not self.are_tied:
+            return
         if array is None or cut in array.coords or (means := self.posterior.sample.means) is None:
             return
         some = slice(None, None, max(1, means[..., 0].size // _CHECKED_DRAWS))

@@ -20,6 +20,7 @@ from pymc_partitions.partitions.sample import Sample
 from pymc_partitions.storage.layout import encode_layout
 
 FORMAT_VERSION = 4
+MAX_RESULT_BYTES = 2**33
 Arrays = dict[str, tuple[tuple[str, ...], NDArray]]
 LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT)}
 UNSTATED = "unstated"

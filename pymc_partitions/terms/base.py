@@ -32,6 +32,7 @@ class Graph(Protocol):
     pm: Any
     pt: Any
 
+    def coefficients(self, term: "Term") -> Any: ...
     def scale(self, name: str) -> Any: ...
     def sd(self, sd: Sd) -> Any: ...
     def dim(self, name: str, labels: Sequence[str] | None) -> str: ...
@@ -51,12 +52,16 @@ class FreeEffects:
 
 
 class Request(NamedTuple):
-    """New rows to predict, with their cells. A term marks those for which it `is_untried`."""
+    """New rows to predict, with their cells and their `covariates`' uncentred columns.
+
+    A term marks the rows for which it `is_untried`.
+    """
 
     result: Result
     formula: FormulaRecord
     table: Any
     cell: NDArray
+    covariates: Mapping[str, NDArray]
     is_noisy: bool
     rng: np.random.Generator
     is_untried: NDArray
@@ -97,6 +102,15 @@ class Term(ABC):
     def scales(self, unit: float) -> dict[str, ScalePrior]:
         """Return the priors of its own unknown sds, given the outcome's unit."""
         return {}
+
+    @property
+    def shifts_cells(self) -> bool:
+        """Whether it is other than zero where the cell means are taken."""
+        return False
+
+    def shift(self, coefficients: Any, constant: Any = unchanged) -> Any:
+        """Return what it then adds to each cell's mean, on the link scale."""
+        return 0.0
 
     def strata(self, observed: Observations) -> Iterator[tuple[Sd, NDArray]]:
         """Yield the noise that it adds, which sizes the steps: an sd, and each row's unit."""

@@ -93,20 +93,32 @@ class Cells(Pool):
             priors=regression.priors,
         )
 
-    def _add_means(self, graph: Graph, links: Any) -> Any:
-        family = graph.regression.family
+    def are_stored(self, regression: Regression) -> bool:
+        """Whether the means depend on more than the pools, so that no record can rebuild them."""
+        return regression.family.has_own_mean or any(x.shifts_cells for x in regression.terms)
+
+    def _add_means(self, graph: Graph, pooled: Any) -> Any:
+        family, links = graph.regression.family, pooled
+        for term in (term for term in graph.regression.terms if term.shifts_cells):
+            links = links + term.shift(graph.coefficients(term), graph.pt.constant)
+        if family.has_own_mean and LINK not in graph.model.named_vars:
+            graph.pm.Deterministic(LINK, links, dims=_DIMS)
         given = {name: graph.scale(name) for name in family.unknowns if family.has_own_mean}
         means = family.mean(links, given, graph.pt)
         named = graph.pm.Deterministic(MEANS, means, dims=_DIMS)
-        return named if means is links else links
+        return named if means is pooled else pooled
 
-    def _own_means(self, regression: Regression, draws: Draws) -> dict[str, NDArray]:
-        """Return the means and their links, if a result cannot find the one from the other."""
-        if not (family := regression.family).has_own_mean:
+    def _stored_means(self, regression: Regression, draws: Draws) -> dict[str, NDArray]:
+        """Return the means if they `are_stored`, and their links unless the means tell those."""
+        if not self.are_stored(regression):
             return {}
-        links = regression.center + regression.basis.means(draws.coefficients)
-        given = family.gather(regression.scales.named(draws.scales))
-        return {LINK: links, MEANS: family.mean(links, given)}
+        family, links = regression.family, regression.basis.means(draws.coefficients)
+        links += regression.center
+        for term in (term for term in regression.terms if term.shifts_cells):
+            own = term.named(regression, regression.take(term, draws.coefficients))
+            links += term.shift(own[term.variable])
+        means = family.mean(links, family.gather(regression.scales.named(draws.scales)))
+        return {MEANS: means} | ({LINK: links} if family.has_own_mean else {})
 
 
 class StepCells(Cells):
@@ -128,15 +140,15 @@ class StepCells(Cells):
         assert own.prior is not None
         units, partition = [*map(graph.sd, own.prior.units)], graph.model[PARTITION]
         links = graph.steps(own.basis, own.prior, partition, center, units, MEANS, _STEP_NAMES)
-        if graph.regression.family.has_own_mean:
-            graph.pm.Deterministic(LINK, links, dims=_DIMS)
         return self._add_means(graph, links)
 
     def latents(
         self, regression: Regression, draws: Draws, rng: np.random.Generator
     ) -> dict[str, NDArray]:
         cuts, numbers = self._cuts_and_numbers(regression, draws, rng)
-        return {PARTITION: cuts, _STEP_NAMES.numbers: numbers} | self._own_means(regression, draws)
+        return {PARTITION: cuts, _STEP_NAMES.numbers: numbers} | self._stored_means(
+            regression, draws
+        )
 
     def links(self, regression: Regression, values: Mapping[str, NDArray]) -> NDArray:
         basis = regression.basis
@@ -169,7 +181,7 @@ class PaperCells(Cells):
     ) -> dict[str, NDArray]:
         cuts = regression.basis.groupings.to_cuts(self._groupings(regression, draws))
         values = regression.center + regression.take(self, draws.coefficients)
-        return {PARTITION: cuts, self.name: values} | self._own_means(regression, draws)
+        return {PARTITION: cuts, self.name: values} | self._stored_means(regression, draws)
 
     def links(self, regression: Regression, values: Mapping[str, NDArray]) -> NDArray:
         return values[self.name]

@@ -29,7 +29,8 @@ class Covariate(Term):
         return Sd((_SLOPE_SD * unit) ** 2)
 
     def part(self, coefficients: Any, rows: Any = slice(None), constant: Any = unchanged) -> Any:
-        return coefficients @ constant(self.values[:, rows])
+        # In this order, a row's draws lie side by side.
+        return (constant(self.values[:, rows].T) @ coefficients.T).T
 
     def columns(self, regression: Regression) -> list[Dense]:
         sd = self.sd(regression.unit)

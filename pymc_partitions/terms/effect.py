@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_partitions.checks.least_squares import Groups
-from pymc_partitions.design.profiles import determines
+from pymc_partitions.design.profiles import determines, distinct_rows
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.columns import Pooled
 from pymc_partitions.linear.regression import Regression
@@ -27,10 +29,39 @@ from .grouping import GroupSlopes
 
 @dataclass(frozen=True, eq=False)
 class PooledEffect(Pool):
-    """Its prior is per `spread` of the treatment's `values`. One more split switches it on."""
+    """Its prior is per `spread` of the treatment's `values`. One more split switches it on.
+
+    If some of the main pool's cells are treated more than others, it would take up whatever the
+    prior shrinks out of their baselines. So its columns are then the values less their mean in each
+    row's `main` cell, the `shares`, which makes them orthogonal to every baseline.
+    """
 
     values: NDArray
     spread: float
+    main: NDArray
+    amount: NDArray
+    shares: NDArray | None = None
+
+    @property
+    def shifts_cells(self) -> bool:
+        return self.shares is not None
+
+    @cached_property
+    def _net(self) -> NDArray:
+        return self.values if self.shares is None else self.values - self.shares[self.main]
+
+    def shift(self, coefficients: Any, constant: Any = unchanged) -> Any:
+        """Move each main cell from its own share of the treatment to the common one."""
+        assert self.shares is not None
+        pair, first = distinct_rows([self.main, self.codes])
+        main, size = self.main[first], np.bincount(pair, self.amount)
+        # A main cell that holds several of the effect's has them in layers.
+        layer = pd.Series(main).groupby(main).cumcount().to_numpy()
+        weights = np.zeros((layer.max() + 1, len(self.shares)))
+        cells = np.zeros(weights.shape, dtype=np.int64)
+        cells[layer, main], weights[layer, main] = self.codes[first], size
+        weights *= -self.shares / np.maximum(weights.sum(axis=0), 1e-300)
+        return (coefficients[..., constant(cells)] * constant(weights)).sum(axis=-2)
 
     @property
     def variable(self) -> str:
@@ -42,10 +73,10 @@ class PooledEffect(Pool):
         return [f"{self.name}_{word}" for word in ("partition", "on", "z")]
 
     def part(self, coefficients: Any, rows: Any = slice(None), constant: Any = unchanged) -> Any:
-        return super().part(coefficients, rows, constant) * constant(self.values[rows])
+        return super().part(coefficients, rows, constant) * constant(self._net[rows])
 
     def columns(self, regression: Regression) -> list[Pooled]:
-        priors, values = regression.priors, self.values / self.spread
+        priors, values = regression.priors, self.values
         assert priors is not None
         basis = StepBasis(self.layout, regression.order, switched=True)
         own = [s for s, units in regression.strata if units is None or determines(units, values)]
@@ -53,7 +84,7 @@ class PooledEffect(Pool):
         prior = StepPrior(
             EffectSteps(self.name, priors.interaction), (unit,), (0,) * len(basis.kinds)
         )
-        return [Pooled(basis, Indexed(self.codes, values), prior.terms, prior)]
+        return [Pooled(basis, Indexed(self.codes, self._net / self.spread), prior.terms, prior)]
 
     def add(self, graph: Graph) -> Any:
         own, (name, switch, numbers) = self.pooled(graph.regression), self._names
@@ -90,5 +121,12 @@ class PooledEffect(Pool):
         assert pool.effect is not None
         cell = pool.layout.cell_index(request.table)
         values = centre_anew(saved, columns.values, request)[:, 0]
-        request.is_untried[(pool.size[cell] == 0) | ~pool.effect.has_tried(cell, values)] = True
+        is_tried = pool.effect.has_tried(cell, request.cell, values)
+        for name, (low, _) in pool.effect.rivals.items():
+            # A row of another arm is that arm's to judge, but no fitted row was in both.
+            is_other = request.covariates[name][:, 0] - request.formula.covariates[name][
+                0
+            ] > low + 1e-9 * abs(low)
+            is_tried[is_other] = np.isclose(values, pool.effect.least, atol=0)[is_other]
+        request.is_untried[~is_tried] = True
         return GroupSlopes(saved["name"], None, cell, values), pool.posterior.drawn_means

@@ -88,7 +88,7 @@ class GroupSlopes(Grouping):
         return super().scales(unit / self.spread)
 
     def strata(self, observed: Observations) -> Iterator[tuple[Sd, NDArray]]:
-        average = np.average(self.values, weights=observed.noise.counts)
+        average = np.average(self.values, weights=observed.amount)
         yield Sd.of(self.scale, float(average)), self.codes
         # A slope along a factor is as a grouping of each group's levels.
         if determines(observed.cell, self.values):

@@ -53,12 +53,14 @@ def normal():
 
 def linear_predictor(idata, data, rows, link):
     """Return (draw, row) values without the groups, by hand."""
+    sizes = data["years"] if link is np.log else None
     draws = idata["posterior"].to_dataset() if hasattr(idata, "children") else idata["posterior"]
     draws = {k: x.values.reshape(-1, *x.shape[2:]) for k, x in draws.items()}
     eta = link(draws["cell_mean"])[:, np.searchsorted([1, 2, 5], rows["dose"])]
-    eta = eta + np.outer(draws["age"], rows["age"] - data["age"].mean())
+    eta = eta + np.outer(draws["age"], rows["age"] - np.average(data["age"], weights=sizes))
     for k, soil in enumerate(["loam", "sand"]):
-        eta += np.outer(draws["soil"][:, k], (rows["soil"] == soil) - (data["soil"] == soil).mean())
+        share = np.average(data["soil"] == soil, weights=sizes)
+        eta += np.outer(draws["soil"][:, k], (rows["soil"] == soil) - share)
     return draws, eta + np.log(rows["years"].to_numpy())
 
 

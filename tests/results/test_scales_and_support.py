@@ -130,6 +130,6 @@ def test_esoph_as_a_glm_reads_it():
     found = pmp.effects(idata, "tobgp", baseline="0-9g/day", average=True, scale="odds_ratio")
     assert 1 < found["lower"][2] < 3 < found["mean"][2] < 5.2 < found["upper"][2]
     log_odds = logit(idata["posterior"]["cell_mean"].values.reshape(-1, 24, 4))
-    rows = pmp.summary(idata)["n"].to_numpy().reshape(24, 4).sum(axis=1)
-    draws = np.exp(np.average(log_odds[..., 3] - log_odds[..., 0], axis=1, weights=rows))
+    trials = pmp.summary(idata)["trials"].to_numpy().reshape(24, 4).sum(axis=1)
+    draws = np.exp(np.average(log_odds[..., 3] - log_odds[..., 0], axis=1, weights=trials))
     assert found["upper"][2] == pytest.approx(np.quantile(draws, 0.975), rel=1e-3)

@@ -252,7 +252,7 @@ def test_figures_show_the_effect():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda idata: pmp.summary(idata, var_name="treat"), "one of 'partition', 'treated'"),
+        (lambda idata: pmp.summary(idata, var_name="treat"), "one of 'partition'.*'treated'"),
         (lambda idata: pmp.heterogeneity(idata, "age"), "`treatment` names 'age'.*'treated'"),
         (lambda idata: pmp.effects(idata, "treated", baseline=0), "`baseline` does not apply"),
         (lambda idata: pmp.targeting(idata, "treated", [1, 2]), "`cost` must be .* 8 of them"),

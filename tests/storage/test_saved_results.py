@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import arviz as az
@@ -90,6 +91,11 @@ def test_results_of_released_versions_open(path):
     if (predicted := path.with_suffix(".predicted.csv")).exists():
         rows = pd.read_csv(predicted)
         np.testing.assert_allclose(pmp.predict(idata, rows)["mean"], rows["mean"], rtol=1e-8)
+    if (effects := path.with_suffix(".effects.csv")).exists():
+        is_old = path.stem < "v4"
+        with pytest.warns(UserWarning, match="by rows") if is_old else nullcontext():
+            found = pmp.effects(idata, "treated" if is_old else "arm", average=True)
+        pd.testing.assert_frame_equal(found, pd.read_csv(effects), check_dtype=False, rtol=1e-8)
 
 
 @pytest.mark.parametrize(

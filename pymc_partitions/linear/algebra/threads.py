@@ -2,9 +2,10 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the kernels call)
 from threadpoolctl import ThreadpoolController
@@ -26,6 +27,23 @@ def _process_wide() -> ThreadpoolController:
     return _controller().select(filepath=shared)
 
 
+@cache
+def _mkl() -> list[Any]:
+    return [own.dynlib for own in _controller().lib_controllers if own.internal_api == "mkl"]
+
+
+def _limit_mkl(counts: Sequence[int]) -> list[int]:
+    """Set MKL's default, which the threads of a pool follow, and return what it was."""
+    before = []
+    for library, count in zip(_mkl(), counts, strict=True):
+        # This thread's own limit would hide the default. Zero lifts it.
+        own = library.MKL_Set_Num_Threads_Local(0)
+        before.append(library.MKL_Get_Max_Threads())
+        library.MKL_Set_Num_Threads(count)
+        library.MKL_Set_Num_Threads_Local(own)
+    return before
+
+
 class _SharedLimit:
     """A limit on the whole process, which its first holder sets and its last one lifts."""
 
@@ -43,14 +61,20 @@ class _SharedLimit:
         with self._lock:
             if not self._holders:
                 self._limiter = _process_wide().limit(limits=1)
+                self._defaults = _limit_mkl([1] * len(_mkl()))
             self._holders += 1
+        # threadpoolctl would leave this thread at the default that it finds now, which is 1.
+        own = [library.MKL_Set_Num_Threads_Local(1) for library in _mkl()]
         try:
             with _controller().limit(limits=1):
                 yield
         finally:
+            for library, count in zip(_mkl(), own, strict=True):
+                library.MKL_Set_Num_Threads_Local(count)
             with self._lock:
                 self._holders -= 1
                 if not self._holders:
+                    _limit_mkl(self._defaults)
                     # Only leaving a `with` makes threadpoolctl obey other threads again.
                     with self._limiter:
                         pass

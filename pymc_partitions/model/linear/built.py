@@ -19,6 +19,7 @@ from pymc_partitions.linear import methods, tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.exact import Listing, exact_effort
+from pymc_partitions.linear.off_grid import leave_grid
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
 from pymc_partitions.model.graphs import are_alike
@@ -29,6 +30,7 @@ from pymc_partitions.partitions.rashomon import AUTO_EPSILON, Seeds
 from pymc_partitions.partitions.runs import Run
 from pymc_partitions.partitions.settings import Seeding, Settings, StepSettings
 from pymc_partitions.storage.linear_record import LinearRecord
+from pymc_partitions.storage.record import MAX_RESULT_BYTES
 
 
 class FormulaModel(pm.Model):
@@ -78,6 +80,18 @@ class BuiltBlock:
         self.record = replace(self.record, findings=check_draws(self._regression, draws))
         publish(self._model, self.record)
 
+    def _check_size(self, n_draws: int) -> None:
+        """Count the other terms' draws, which `sample` does not know of."""
+        places = {term.name: len(own) for term, own in self._regression.places.items()}
+        if (size := 8 * n_draws * sum(places.values())) > MAX_RESULT_BYTES:
+            largest = max(places, key=places.__getitem__)
+            raise ValueError(
+                f"The result would take {size / 2**30:,.1f} GiB, past the limit of "
+                f"{MAX_RESULT_BYTES >> 30} GiB, as each draw has {places[largest]:,} coefficients "
+                f"of {largest!r}. Lower `draws`, to {n_draws * MAX_RESULT_BYTES // size:,} or "
+                "fewer in all chains together."
+            )
+
     def sampler(self) -> "BuiltBlock":
         return self
 
@@ -91,9 +105,11 @@ class BuiltBlock:
         self, method: str, settings: Settings, rng: np.random.Generator, workers: Workers
     ) -> tuple[Run, dict[str, NDArray]]:
         target, center = self._target, self._regression.center
+        self._check_size(settings.chains * settings.draws)
         with one_blas_thread():
             if method == "exact":
                 found = methods.sum_up(target, center, settings, rng, workers)
+                found = replace(found, draws=leave_grid(target, found.draws, rng))
             else:
                 found = methods.anneal(method, target, settings, rng, workers)
             self._check_fit(found.draws)
@@ -112,7 +128,7 @@ class BuiltBlock:
         self, draws: Mapping[str, NDArray], rng: np.random.Generator, workers: Workers
     ) -> dict[str, NDArray]:
         regression, record, family = self._regression, self.record, self._regression.family
-        if family.has_own_mean:
+        if regression.cells.are_stored(regression):
             return {}
         if not isinstance(regression.basis, StepBasis):
             cells = draws[pools_name(regression)]
