@@ -68,14 +68,14 @@ def test_a_funnel_a_random_noise_and_two_means_on_one_partition():
         partition = pmp.PartitionVariable("partition", pmp.Design({"a": cell}, "a"), "adaptive")
         unit, tau = pm.LogNormal("unit", 0, 0.3), pm.HalfNormal("tau")
         middle = pmp.StepMeans("m", partition, sigma=unit)[cell]
-        spread = pm.math.exp(pmp.StepMeans("log_sd", partition, sigma=0.3))[cell]
+        spread = pm.math.exp(pmp.StepMeans("log_sd", partition, sigma=0.1))[cell]
         pm.Normal("y", middle + pm.Normal("u", 0, tau, shape=5)[group], spread, observed=y)
     listed = partitions((3,), (True,))
     cuts, *_, m = draw_prior(listed, N, rng)
     log_sd = np.empty_like(m)
     for own in listed:
         at = (cuts == own.cuts).all(axis=1)
-        log_sd[at] = 0.3 * draw_prior([own], at.sum(), rng)[-1]
+        log_sd[at] = 0.1 * draw_prior([own], at.sum(), rng)[-1]
     unit, tau = rng.lognormal(0, 0.3, (N, 1)), np.abs(rng.normal(size=(N, 1)))
     m, u = unit * m, tau * rng.normal(size=(N, 5))
     log_weight = stats.norm.logpdf(y, m[:, cell] + u[:, group], np.exp(log_sd)[:, cell]).sum(axis=1)
