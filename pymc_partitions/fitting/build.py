@@ -119,6 +119,11 @@ def _check_paper(found: Specification, columns: NoiseColumns, **options: Any) ->
             f"{name} needs the default prior, not `prior='paper'`. The paper's model takes weights "
             "and aggregated rows through `pmp.GPriorNormal`."
         )
+    if np.sum(found.family.separation(found.y.sum(keepdims=True), found.observed.events[2].sum())):
+        raise ValueError(
+            "`prior='paper'` is centred on the outcome's mean, which is at its bound, so the "
+            "intervals would be too narrow. Leave `prior` out."
+        )
     if found.noise.correlation:
         raise ValueError("Correlated noise needs the default prior. Leave `prior='paper'` out.")
     layout = layout_of(found.design)

@@ -208,16 +208,25 @@ class Regression:
 
 def _check_noise(target: Target) -> None:
     """Refuse rows that the columns fit so well that what is left drowns in rounding."""
-    if target.predictor.n_blocks:
-        return
-    gram = target.products.gram[0]
+    products, explained, rank = target.products, 0.0, 0
+    gram = products.gram[0]
     length = np.sqrt(np.maximum(gram.diagonal()[:-1], 1e-300))
-    factor, order, rank, _ = dpstrf(gram[:-1, :-1] / length / length[:, None], tol=1e-11, lower=1)
-    response = (gram[-1, :-1] / length)[order[:rank] - 1]
-    explained = np.square(solve_triangular(factor[:rank, :rank], response, lower=True)).sum()
-    if target.n_rows > rank and target.squares - explained < _LEAST_NOISE**2 * target.squares:
+    if target.predictor.n_blocks:
+        values, vectors = np.linalg.eigh(products.own[0])
+        is_kept = values > 1e-11 * values[:, -1:]
+        crossed = vectors.swapaxes(1, 2) @ products.crossed[0].reshape(*values.shape, -1)
+        crossed = crossed[is_kept] / np.sqrt(values[is_kept, None])
+        gram, explained, rank = (
+            gram - crossed.T @ crossed,
+            crossed[:, -1] @ crossed[:, -1],
+            len(crossed),
+        )
+    factor, order, n, _ = dpstrf(gram[:-1, :-1] / length / length[:, None], tol=1e-11, lower=1)
+    response = (gram[-1, :-1] / length)[order[:n] - 1]
+    explained += np.square(solve_triangular(factor[:n, :n], response, lower=True)).sum()
+    if target.n_rows > rank + n and target.squares - explained < _LEAST_NOISE**2 * target.squares:
         raise ValueError(
-            f"The cells and covariates explain the outcome to within {_LEAST_NOISE:g} of its sd, "
+            f"The cells and other terms explain the outcome to within {_LEAST_NOISE:g} of its sd, "
             "so its noise is zero or lost to rounding. Check that it was not computed from them. "
             "If it has one huge known step, subtract that or put it in `offset(...)`."
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_partitions.design import Layout
 from pymc_partitions.design.labels import plural
+from pymc_partitions.families.links import LOGIT
 from pymc_partitions.reporting.aliasing import alias_caution
 from pymc_partitions.reporting.document import Points, Section
 from pymc_partitions.reporting.priors import describe_priors
@@ -119,6 +120,14 @@ def cautions(subject: Subject) -> list[str]:
         untried = np.setdiff1d(codes, codes[size > 0])
         if levels := [name(result.layout.columns[column][code]) for code in untried]:
             found.append(f"There are no data at all for {column} = {series(levels)}.")
+    raw = result.record.raw_mean[size > 0]
+    if result.likelihood.is_discrete and (
+        not raw.any() or (result.link is LOGIT and (raw == 1).all())
+    ):
+        found.append(
+            "Every row has the same outcome, so the data only bound the means. Their intervals "
+            "depend on the prior, and comparisons rest on nothing else."
+        )
     if not result.has_steps:
         found.append(
             "Independent pool means tend to pool away small real effects, so a high P(pooled) is "

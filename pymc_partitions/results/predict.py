@@ -1,7 +1,7 @@
 """`predict`: means and intervals for new rows, from a result alone."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_partitions.annealing.arguments import generator, one_of, probability
 from pymc_partitions.annealing.health import WeakDataWarning
+from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.design.profiles import distinct_rows
 from pymc_partitions.design.table import Table, describe_rows
@@ -128,8 +129,14 @@ def predict(
             own[:, 0] = means.mean(axis=0) * counts[rows]
         return own
 
-    step = max(1, (_CACHED if is_long else _CHUNK) // n_draws)
-    parts = [describe(first[at : at + step]) for at in range(0, len(first), step)]
+    def describe_all(rows: NDArray) -> NDArray:
+        step = max(1, (_CACHED if is_long else _CHUNK) // n_draws)
+        return np.concatenate([describe(rows[at : at + step]) for at in range(0, len(rows), step)])
+
+    # Observations come from one random stream, and so in turn.
+    with Workers(1 if noise else None) as workers:
+        pieces = np.array_split(first, min(1 + (len(first) * n_draws - 1) // _CHUNK, len(first)))
+        parts = workers.map([partial(describe_all, own) for own in pieces], local=True)
     mean, sd, lower, upper, top = np.concatenate(parts)[place].T
     if is_noisy and result.likelihood.is_discrete:
         lower, upper = np.floor(lower), np.ceil(upper)

@@ -30,7 +30,7 @@ class Covariate(Term):
 
     def part(self, coefficients: Any, rows: Any = slice(None), constant: Any = unchanged) -> Any:
         # In this order, a row's draws lie side by side.
-        return (constant(self.values[:, rows].T) @ coefficients.T).T
+        return constant(self.values[:, rows].T).dot(coefficients.T).T
 
     def columns(self, regression: Regression) -> list[Dense]:
         sd = self.sd(regression.unit)

@@ -90,11 +90,16 @@ def test_the_exact_sum_draws_its_scales_from_their_density():
     assert stats.kstest(sigma, lambda x: np.interp(x, grid, total)).pvalue > 0.001
 
 
-@pytest.mark.parametrize("terms", ["", " + x"])
-def test_gamma_rows_without_noise_are_refused(terms):
-    rows = ROWS.assign(y=(1 + ROWS.a) * np.exp(ROWS.x * bool(terms)))
+@pytest.mark.parametrize("family", ["gamma", "gaussian"])
+@pytest.mark.parametrize(
+    ("terms", "part"),
+    [("", "0 * x"), (" + x", "x"), (" + (1|g)", "0 * x"), (" + (x|g)", "sin(g) * x")],
+)
+def test_rows_without_noise_are_refused(family, terms, part):
+    rows = ROWS.assign(g=ROWS.index // 8).eval(f"y = a + {part}")
+    link = np.exp if family == "gamma" else np.array
     with pytest.raises(ValueError, match="its noise is zero or lost to rounding"):
-        fit(f"y ~ pool(a){terms}", rows, family="gamma")
+        pmp.build_model(f"y ~ pool(a){terms}", rows.assign(y=link(rows.y)), family=family)
 
 
 def test_gamma_rows_of_uneven_noise_get_a_cure_that_works():
@@ -120,8 +125,15 @@ def test_gamma_rows_of_uneven_noise_get_a_cure_that_works():
     ],
 )
 def test_no_events_yet_give_bounds(formula, value, options):
+    given = f"{formula} ~ pool(a)", ROWS[:60].assign(y=value)
     with pytest.warns(UserWarning, match="only bound the means"):
-        found = pmp.summary(fit(f"{formula} ~ pool(a)", ROWS[:60].assign(y=value), **options))
+        found = pmp.summary(idata := fit(*given, **options))
+    assert "only bound the means" in " ".join(pmp.report(idata).warnings)
+    with (
+        pytest.warns(UserWarning, match="only bound"),
+        pytest.raises(ValueError, match="Leave `prior` out"),
+    ):
+        fit(*given, prior="paper", **options)
     bound = 1 - found["lower"] if value == 1 else found["upper"]
     # Between Jeffreys's bounds for all 60 rows and, with room to spare, for a cell's 20.
     assert bound.between(0.5 * stats.beta.isf(0.025, 0.5, 60.5), stats.beta.isf(0.025, 1, 20)).all()
