@@ -66,7 +66,9 @@ def assess(study: Study, *, is_normal: bool, has_noise: bool) -> Assessment:
         # Where nearly all rows tie, as at zero, the rest have no noise to test.
         is_tied = outliers.rest.by_row[0].sum() <= 1e-20 * found.by_row[0].sum()
         for name in filter(wanted.__getitem__, tests):
-            made = tests[name](found if is_tied else outliers.rest)
+            # Nor does a Gamma excuse outliers, so its noisiest rows must stay in.
+            keeps_all = is_tied or (name == _NOISE and study.is_relative)
+            made = tests[name](found if keeps_all else outliers.rest)
             if is_normal and len(outliers.rows):
                 # These faults look like a few outliers, and an outlier can look like them.
                 whole = tests[name](found)

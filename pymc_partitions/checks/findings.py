@@ -1,6 +1,6 @@
 """What the checks of fit found, as a record stores it, and in words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from pymc_partitions.design import Layout
@@ -16,6 +16,7 @@ class Findings(NamedTuple):
     `main_effect_factor` is the position of the factor with the clearest effect left over.
     `dispersion` is the ratio of the rows' variance to what their family allows, and `leftover` that
     of the cells', if interactions were left out. Posterior draws give a z, and a best fit a p.
+    `baseline_z` tells how far a comparison within cells would move the covariate `baseline_column`.
     """
 
     main_effect_p: float | None = None
@@ -25,6 +26,8 @@ class Findings(NamedTuple):
     dispersion_z: float | None = None
     leftover: float | None = None
     leftover_z: float | None = None
+    baseline_z: float | None = None
+    baseline_column: float | None = None
 
     @classmethod
     def read(cls, saved: Mapping[str, float | None]) -> "Findings":
@@ -37,6 +40,17 @@ class Findings(NamedTuple):
             "interactions that were left out": self.leftover,
         }
         return [words for words, figure in made.items() if figure is not None]
+
+    def confounded(self, layout: Layout, columns: Sequence[str]) -> list[str]:
+        """`columns` names the term of each of the covariates' columns."""
+        if (self.baseline_z or 0) <= _CLEAR_Z or self.baseline_column is None:
+            return []
+        name, factor = columns[int(self.baseline_column)], layout.factors[0]
+        return [
+            f"{name} is spread unevenly over the cells, and its coefficient takes up some of what "
+            "the prior shrinks out of their means: a comparison within cells gives another. If its "
+            f"effect matters, write `{name}:pool({factor})` in its place, which compares so."
+        ]
 
     def concerns(self, layout: Layout, family: str | None, order: int | None = None) -> list[str]:
         """`family` is that of `fit`, and None for the conjugate engine."""

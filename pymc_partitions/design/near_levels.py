@@ -14,7 +14,9 @@ from .values import is_single_precision
 _APART = 1000  # real gaps between levels are this many times wider than rounding error
 _PUNCTUATION = re.compile(r"""(?<!\d)[.,_]|[.,_](?!\d)|[;:'"`?!\s]|(?<=[a-z])-(?=[a-z])""")
 # A star after one letter is a grade, and after a word a footnote.
-_MARKUP = re.compile(r"</?[a-z]+>|^[*~]+|\*\*$|(?<=\w{3})[*~†‡]+$|^[(\[](?=\D+$)|(?<=[a-z])[)\]]$")
+_MARKUP = re.compile(
+    r"\x1b\[[\d;]*m|</?[a-z]+>|^[*~]+|\*\*$|(?<=\w{3})[*~†‡]+$|^[(\[](?=\D+$)|(?<=[a-z])[)\]]$"
+)
 _BREAK = re.compile(r" *[\t\n\v\f\r\x85\u2028\u2029]\s*")
 _MAX_SLIPS = 10  # with more rare levels than this, being rare is no sign of a slip
 

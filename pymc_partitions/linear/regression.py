@@ -78,6 +78,11 @@ class Regression:
     def _of(self, form: type[_Form]) -> list[_Form]:
         return [own for each in self.columns.values() for own in each if isinstance(own, form)]
 
+    @property
+    def column_names(self) -> list[str]:
+        """The name of the term of each of the covariates' columns."""
+        return [t.name for t, each in self.columns.items() for x in each if isinstance(x, Dense)]
+
     def _places(self, columns: Sequence[Columns]) -> dict[Any, NDArray]:
         """Return where each term's coefficients lie among the predictor's."""
         predictor, every = self.predictor, np.arange(self.predictor.size)

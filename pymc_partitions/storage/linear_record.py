@@ -92,6 +92,7 @@ class LinearRecord(Record):
     amounts: Mapping[str, NDArray] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
     priors: Priors | None = None
+    columns: tuple[str, ...] = ()  # the term of each of the covariates' columns
     are_tied: bool = True
 
     def header(self) -> dict[str, Any]:
@@ -101,6 +102,7 @@ class LinearRecord(Record):
             "scales": self.scales,
             "link": self.link and self.link.to_json(),
             "priors": self.priors and asdict(self.priors),
+            "columns": self.columns,
         }
 
     @cached_property
@@ -124,7 +126,8 @@ class LinearRecord(Record):
         return dict(self.amounts)
 
     def concerns(self) -> list[str]:
-        return self.findings.concerns(self.layout, self.link and self.link.family, self.order)
+        found = self.findings.concerns(self.layout, self.link and self.link.family, self.order)
+        return found + self.findings.confounded(self.layout, self.columns)
 
     def checked(self) -> list[str]:
         return self.findings.checked()
@@ -140,6 +143,7 @@ class LinearRecord(Record):
             amounts={name: saved[name] for name in SIZE_NAMES.values() if name in saved},
             findings=Findings.read(saved),
             priors=priors and Priors(**priors),
+            columns=tuple(saved.get("columns", ())),
         )
 
     def posterior(self, sample: Sample) -> Posterior:

@@ -167,8 +167,8 @@ class Result:
 
     def arms_of(self, treatment: Any) -> Arms | None:
         """Return a treatment's levels, if it has more than two."""
-        is_name = isinstance(treatment, str)
-        return self.formula.arms.get(treatment) if self.formula and is_name else None
+        arms = self.formula.arms.items() if self.formula and isinstance(treatment, str) else ()
+        return next((own for name, own in arms if treatment in (name, own.column)), None)
 
     def effect_of(self, treatment: str, argument: str) -> "Result":
         if not isinstance(treatment, str) or treatment not in self.treatments:

@@ -91,6 +91,7 @@ class Cells(Pool):
             link=StepMap(observed.family.name, *scaling, _STEP_NAMES, own.prior),
             amounts=observed.amounts(layout),
             priors=regression.priors,
+            columns=tuple(regression.column_names),
         )
 
     def are_stored(self, regression: Regression) -> bool:

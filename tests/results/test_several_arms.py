@@ -129,6 +129,19 @@ def test_a_shrunken_baseline_does_not_become_an_effect(effect):
     assert np.sum((lower <= effect) & (effect <= upper)) >= stats.binom.ppf(0.005, n, 0.95)
 
 
+def test_a_plain_covariate_that_takes_up_a_baseline_gets_a_cure_that_works():
+    rows = uneven(0, 0.0, n=2400)
+    with pytest.warns(pmp.MisfitWarning, match=r"write `treated:pool\(a\)` in its place"):
+        plain = pmp.fit("y ~ pool(a, b) + treated", rows, **OPTIONS)
+    cured = pmp.effects(
+        pmp.fit("y ~ pool(a, b) + treated:pool(a)", rows, **OPTIONS), "treated", average=True
+    )
+    estimate, error = least_squares(rows)
+    assert (
+        abs(cured["mean"][0] - estimate) < error < plain["posterior"]["treated"].mean() - estimate
+    )
+
+
 @pytest.mark.parametrize("route", ["exact", "smc"])
 def test_cell_means_are_at_one_share_of_the_treatment(route, tmp_path):
     rng, a = np.random.default_rng(0), np.arange(3000) % 2
