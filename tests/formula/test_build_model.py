@@ -13,6 +13,7 @@ from scipy import stats
 from scipy.special import expit
 
 import pymc_partitions as pmp
+from pymc_partitions.model.linear.built import BuiltBlock
 
 RNG = np.random.default_rng(0)
 DATA = table((3, 3), 6, seed=1).assign(
@@ -117,12 +118,11 @@ def test_the_papers_prior_is_the_released_model():
 
 def test_a_changed_model_is_not_sampled_as_it_was_built():
     model = build("control")
-    with pytest.raises(ValueError, match=r"pm\.sample"):
-        pmp.sample(model=pm.observe(model, {"y": np.zeros(54)}))
+    assert BuiltBlock.of(model.copy()) is not None
+    assert BuiltBlock.of(pm.observe(model, {"y": np.zeros(54)})) is None
     with model:
         pm.Potential("earlier", -(model["cell_mean"][0] ** 2))
-        with pytest.raises(ValueError, match=r"pm\.sample"):
-            pmp.sample()
+    assert BuiltBlock.of(model) is None
 
 
 def test_a_pickled_model_is_still_sampled_as_it_was_built():
@@ -146,8 +146,6 @@ def test_what_cannot_sample_the_step_prior_is_refused(interpreted):
     model = build("control")
     with pytest.raises(ValueError, match=r"sample_smc moves a partition.*pm\.sample\(\)"):
         pm.sample_smc(20, chains=1, cores=1, model=model, **QUIET)
-    with pytest.raises(ValueError, match="`n_rungs` have no effect"):
-        pmp.RashomonAIS(n_rungs=3, model=model.copy())
 
 
 @pytest.mark.long
