@@ -8,6 +8,10 @@ from numpy.typing import NDArray
 from pymc_partitions.partitions.compiling import inner, kernel
 
 _MARGIN = 0.1  # in sds, between a row's quantile and where the next row's is sought
+_RUN = 64
+# De Bruijn's multiplier, whose product with one bit has that bit's place in its top six.
+_MIXER = np.uint64(0x03F79D71B4CB0A89)
+_PLACES = np.argsort([(int(_MIXER) << k) % 2**64 >> 58 for k in range(_RUN)])
 
 
 @inner
@@ -22,12 +26,25 @@ def _moments(row: NDArray) -> tuple[float, float]:
 
 
 @inner
-def _keep(values: NDArray, n: int, sign: float, limit: float, kept: NDArray) -> int:
-    count = 0
-    for k in range(n):
-        kept[count] = value = sign * values[k]
-        count += not value > limit
-    return count
+def _tails(row: NDArray, low: float, high: float, kept: NDArray) -> tuple[int, int]:
+    """List the values up to `low`, and minus those from `high` on. Return how many each has."""
+    below = above = 0
+    for first in range(0, len(row) - _RUN + 1, _RUN):
+        # The bits are set several at a time, and then only the few that are set are visited.
+        run, bits = row[first : first + _RUN], np.uint64(0)
+        for k in range(_RUN):
+            bits |= np.uint64((run[k] <= low) | (run[k] >= high)) << np.uint64(k)
+        while bits:
+            value, bits = (
+                run[_PLACES[((bits & (~bits + np.uint64(1))) * _MIXER) >> np.uint64(58)]],
+                bits & (bits - np.uint64(1)),
+            )
+            kept[0, below], kept[1, above] = value, -value
+            below, above = below + (value <= low), above + (value >= high)
+    for value in row[len(row) - len(row) % _RUN :]:
+        kept[0, below], kept[1, above] = value, -value
+        below, above = below + (value <= low), above + (value >= high)
+    return below, above
 
 
 @inner
@@ -58,17 +75,18 @@ def summarize_rows(draws: NDArray, prob: float) -> NDArray:
 
     Only a tail is searched. The row before tells about where that begins.
     """
-    n, found, reach = draws.shape[1], np.empty((len(draws), 5)), np.full(2, np.inf)
-    place, kept = (1 - prob) / 2 * (n - 1), np.empty(n + 1)
+    n, found, reach = draws.shape[1], np.empty((len(draws), 5)), np.full(2, -1.0)
+    place, tails = (1 - prob) / 2 * (n - 1), np.empty((2, n + 1))
     rank, last = int(place), min(int(place) + 1, n - 1)
     for i in range(len(draws)):
         mean, sd = _moments(draws[i])
         found[i, 0], found[i, 1] = mean, sd
+        counts = _tails(draws[i], mean + reach[0] * sd, mean - reach[1] * sd, tails)
         for side in range(2):
-            sign = 1.0 - 2 * side
-            count = _keep(draws[i], n, sign, sign * mean + reach[side] * sd, kept)
+            sign, kept, count = 1.0 - 2 * side, tails[side], counts[side]
             if count <= last:
-                count = _keep(draws[i], n, sign, np.inf, kept)
+                for k in range(count := n):
+                    kept[k] = sign * draws[i, k]
             _select(kept, count, last)
             least = most = kept[0]
             for k in range(last):
