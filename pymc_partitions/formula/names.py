@@ -25,8 +25,10 @@ _RESERVED = (
     "step_scale",
     "interaction_ratio",
     "step_z",
+    "trend_scale",
+    "interacts",
 )
-_OF_EFFECTS = ("effect", "partition", "on", "scale", "step_scale", "z")
+_OF_EFFECTS = ("effect", "partition", "on", "scale", "step_scale", "z", "interacts")
 
 
 def callers_names() -> dict[str, Any]:

@@ -63,10 +63,10 @@ def prepare(
     if settings.moves.flip:
         raise ValueError("`move='flip'` is for the paper's model, with fixed scales. Leave it out.")
     if seeding.seeds is not None:
-        # Any effects begin as one pool.
-        cuts = np.pad(
-            seeding.seeds, ((0, 0), (0, target.groupings.n_cuts - seeding.seeds.shape[1]))
-        )
+        # Any effects begin as one pool, and all pairs of factors interact.
+        n, n_pairs = seeding.seeds.shape[1], len(target.predictor.basis.pairs)
+        cuts = np.pad(seeding.seeds, ((0, 0), (0, target.groupings.n_cuts - n)))
+        cuts[:, n : n + n_pairs] = 1
         if not target.groupings.are_permissible(cuts).all():
             raise ValueError(
                 "Some `seeds` pool two unordered levels with a third but not with each other. "
@@ -195,12 +195,13 @@ def _describe(
 
 def _cuts(target: Target, groupings: NDArray, basis: int = 0) -> NDArray:
     levels = target.predictor.levels[basis]
-    return target.predictor.bases[basis].groupings.to_cuts(groupings[:, levels] - levels.start)
+    return target.predictor.bases[basis].to_variables(groupings[:, levels] - levels.start)[0]
 
 
 def _merged(target: Target, groupings: NDArray, scores: NDArray, basis: int = 0) -> Ranked:
     """Rank one partition's states, with those of any others summed out."""
-    own = keys(groupings[:, target.predictor.levels[basis]])
+    levels = target.predictor.levels[basis]
+    own = keys(groupings[:, levels][:, ~target.groupings.is_switch[levels]])
     _, first, member = np.unique(own, return_index=True, return_inverse=True)
     total = np.full(len(first), -np.inf)
     np.logaddexp.at(total, member, scores)

@@ -16,9 +16,9 @@ from pymc_partitions.linear.basis import PoolBasis, StepBasis
 from pymc_partitions.linear.columns import Pooled
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.rows import Indexed
-from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, Sd
+from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, TREND_SCALE, Sd
 from pymc_partitions.linear.smc.blocks import Draws
-from pymc_partitions.linear.step_prior import StepPrior
+from pymc_partitions.linear.step_prior import StepPrior, full_form
 from pymc_partitions.partitions.terms import LINK
 from pymc_partitions.storage.linear_record import LinearRecord, StepMap, StepNames
 
@@ -27,7 +27,8 @@ from .base import Graph, Term, unchanged
 _log = logging.getLogger("pymc.partitions")
 
 PARTITION, MEANS = "partition", "cell_mean"
-_STEP_NAMES, _DIMS = StepNames(STEP_SCALE, INTERACTION_RATIO, "step_z"), (f"{PARTITION}_cell",)
+_STEP_NAMES = StepNames(STEP_SCALE, INTERACTION_RATIO, "step_z", TREND_SCALE, "interacts")
+_DIMS = (f"{PARTITION}_cell",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,8 @@ class Pool(Term):
 
     def _cuts_and_numbers(
         self, regression: Regression, draws: Draws, rng: np.random.Generator
-    ) -> tuple[NDArray, NDArray]:
-        """Return the partitions, and the standard Normal numbers that give their steps."""
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the partitions, their switches, and the standard Normal numbers of their steps."""
         basis, groupings = self.pooled(regression).basis, self._groupings(regression, draws)
         own, places = regression.take(self, draws.coefficients), regression.places[self]
         sds = regression.scales.sds(draws.scales)[0][:, regression.predictor.term[places]]
@@ -64,7 +65,7 @@ class Pool(Term):
         # The number of a column that is not in use follows its prior.
         is_idle = ~basis.leads(groupings)
         numbers[is_idle] = rng.standard_normal(np.count_nonzero(is_idle))
-        return basis.groupings.to_cuts(groupings), numbers
+        return *basis.to_variables(groupings), numbers
 
 
 class Cells(Pool):
@@ -79,7 +80,11 @@ class Cells(Pool):
 
     def record(self, regression: Regression) -> LinearRecord:
         observed, layout, own = regression.observed, self.layout, self.pooled(regression)
-        scaling = regression.center, regression.unit
+        link = StepMap(
+            observed.family.name, regression.center, regression.unit, StepNames(*_STEP_NAMES[:3])
+        )
+        if isinstance(basis := own.basis, StepBasis):
+            link = link._replace(names=_STEP_NAMES.used_by(basis), prior=own.prior, form=basis.form)
         return LinearRecord(
             PARTITION,
             layout,
@@ -88,10 +93,11 @@ class Cells(Pool):
             observed.raw_means(layout),
             order=getattr(own.basis, "order", None),
             scales=tuple(regression.scales.names),
-            link=StepMap(observed.family.name, *scaling, _STEP_NAMES, own.prior),
+            link=link,
             amounts=observed.amounts(layout),
             priors=regression.priors,
             columns=tuple(regression.column_names),
+            pairs=link.names.pairs,
         )
 
     def are_stored(self, regression: Regression) -> bool:
@@ -127,12 +133,14 @@ class StepCells(Cells):
 
     def columns(self, regression: Regression) -> list[Pooled]:
         assert regression.priors is not None
-        basis = StepBasis(self.layout, regression.order, alike=True)
+        strata = [
+            own for own, _ in regression.strata + regression.slopes_along(self.layout, self.codes)
+        ]
+        basis = StepBasis(self.layout, regression.order, full_form(strata))
         if not basis.is_complete:
             _log.info(
                 f"Interactions above order {basis.order} are left out; `order=` changes that."
             )
-        strata = [stratum for stratum, _ in regression.strata]
         prior = StepPrior.of(basis, regression.unit, strata, regression.priors)
         return [Pooled(basis, Indexed(self.codes), prior.terms, prior)]
 
@@ -146,20 +154,21 @@ class StepCells(Cells):
     def latents(
         self, regression: Regression, draws: Draws, rng: np.random.Generator
     ) -> dict[str, NDArray]:
-        cuts, numbers = self._cuts_and_numbers(regression, draws, rng)
-        return {PARTITION: cuts, _STEP_NAMES.numbers: numbers} | self._stored_means(
-            regression, draws
-        )
+        cuts, pairs, numbers = self._cuts_and_numbers(regression, draws, rng)
+        found = {PARTITION: cuts, _STEP_NAMES.numbers: numbers}
+        found |= {str(_STEP_NAMES.pairs): pairs} if pairs.size else {}
+        return found | self._stored_means(regression, draws)
 
     def links(self, regression: Regression, values: Mapping[str, NDArray]) -> NDArray:
         basis = regression.basis
-        groupings = basis.groupings.from_cuts(values[PARTITION])
+        groupings = basis.from_variables(
+            values[PARTITION], values.get(str(_STEP_NAMES.pairs), np.empty(0))
+        )
         # A family's parameters set no sd, and a vector of them has another name.
         ones = dict.fromkeys(regression.family.scales, np.ones(len(groupings)))
         scales = np.log([(ones | dict(values))[k] for k in regression.scales.names]).T
         steps = values[_STEP_NAMES.numbers] * regression.scales.sds(scales)[0][:, basis.kind]
-        steps = basis.select(groupings, steps) + basis.inherited(groupings, steps)
-        return regression.center + basis.means(steps)
+        return regression.center + basis.means(basis.coefficients(groupings, steps))
 
 
 class PaperCells(Cells):

@@ -58,7 +58,9 @@ def effect_record(
         low=float(low),
         high=float(high),
         no_effect=NO_EFFECT,
-        pooling=effect_pooling(basis.groupings.n_splits - 1),
+        pooling=effect_pooling(
+            basis.groupings.n_splits, getattr(regression.priors, "pooling", None)
+        ),
         tried=tried,
         rivals=rivals,
         least=float(values.min()),
