@@ -214,7 +214,7 @@ class Steps:
         above *= (1 + (np.exp(grid) / huge) ** 4) ** (-share * pooled / 4)
         scale = np.exp(np.interp(rng.random((n, 1)), 1 - above, grid))
         if self.trended:
-            scale *= (sum(self.splits) + 0.25) / (sum(self.splits) - pooled + 0.25)
+            scale *= sum(self.splits) / max(sum(self.splits) - pooled, 1)
         ratio = self.interaction * np.exp(rng.logistic(0, 0.4, (n, 1)))
         return scale, ratio, np.exp(rng.logistic(0, 0.55, (n, 1)))
 

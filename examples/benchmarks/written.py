@@ -147,13 +147,13 @@ def measure(build, route, seed):
 def clone_ratios():
     rng, table = grid(100)
     model = pmp.build_model("y ~ pool(a, b)", table.assign(y=rng.normal(table["high"])))
-    found = {}
+    found, clone = {}, clone_model(model)
     for name, sample in (("pmp.sample", pmp.sample), ("pm.sample", pm.sample)):
         times = []
-        for own in (model, model, clone_model(model)):
+        for own in (model, model, clone, clone):
             with own:
                 times.append(seconds_of(sample, random_seed=1)[0])
-        found[name] = {"model s": times[1], "clone s": times[2], "ratio": times[2] / times[1]}
+        found[name] = {"model s": times[1], "clone s": times[3], "ratio": times[3] / times[1]}
     return pd.DataFrame(found).T
 
 

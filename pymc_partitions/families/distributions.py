@@ -16,7 +16,6 @@ from pymc_partitions.partitions.compiling import brief, inner
 
 # How sharply the tail of `LogLogistic` bends at `huge`.
 _BEND = 4.0
-_SPARE = 0.25  # of a split, which stands in where none is present
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,11 @@ class LogLogistic:
         return bool(self.share or self.n_splits)
 
     def log_density(self, x: Any, pooled: Any = 0, xp: Any = np) -> Any:
-        x = x + xp.log1p(-pooled / (self.n_splits + _SPARE)) if self.n_splits else x
+        x = (
+            x + xp.log(xp.maximum(self.n_splits - pooled, 1.0) / self.n_splits)
+            if self.n_splits
+            else x
+        )
         own = (x - self.typical) / self.width
         tail = xp.logaddexp(0.0, own)
         log_hazard = own - tail - math.log(self.width)
@@ -118,7 +121,11 @@ class LogLogistic:
         own = self.typical + self.width * xp.log(uniform[0] / (1 - uniform[0]))
         rate = xp.minimum(-_BEND * xp.log(uniform[1]) / (self.share * pooled + 1e-9), 500)
         x = xp.minimum(own, math.log(self.huge) + xp.log(xp.expm1(rate)) / _BEND)
-        return x - xp.log1p(-pooled / (self.n_splits + _SPARE)) if self.n_splits else x
+        return (
+            x - xp.log(xp.maximum(self.n_splits - pooled, 1.0) / self.n_splits)
+            if self.n_splits
+            else x
+        )
 
 
 ScalePrior = LogNormal | HalfNormal | InverseGamma | LogLogistic

@@ -280,7 +280,7 @@ class StepBasis(Basis):
             own = Product((axis,), (_width(axis),), Kind((factor,)), is_common=True)
             common[factor] = {own: np.eye(own.size), **self._trends(own)}
 
-        profiles, parents = [], {}
+        profiles, parents = [], dict[tuple[Product, Product], NDArray]()
         for axes in self.groupings.by_profile:
             terms, above = [], list[Product]()
             for some in (some for m in range(self.order + 1) for some in combinations(axes, m)):

@@ -39,13 +39,18 @@ _log = logging.getLogger("pymc.partitions")
 _NEGLIGIBLE = math.log(1e-9)
 
 
-def check_method(method: str, target: Target) -> None:
+def check_method(method: str, target: Target) -> str:
+    """Return the method to run."""
     if method not in ("ais", "smc", "exact"):
         raise ValueError(
             f"`method={method!r}` is a comparator for the paper's model, with fixed scales. This "
             "model has unknown scales: use 'ais', 'smc' or 'exact'."
         )
     if method == "exact" and exact_effort(target) > tuning.MOST_EXACT:
+        # Earlier versions summed such a design, so their programs must go on.
+        if exact_effort(target, is_whole=False) <= tuning.MOST_EXACT:
+            _log.warning("With its trends and pairs, this design is too large to sum. Using 'ais'.")
+            return "ais"
         cause = (
             "needs Normal rows with one sigma"
             if target.correction or target.mixture
@@ -53,6 +58,7 @@ def check_method(method: str, target: Target) -> None:
             "which is past its limit of work for this design"
         )
         raise ValueError(f"`method='exact'` {cause}. Use `method='ais'`.")
+    return method
 
 
 def prepare(

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -230,7 +230,7 @@ class Predictor:
         return columns.as_whole() if is_few or self.bordered else columns
 
 
-def _parents(heritage: sparse.csr_array) -> dict[str, NDArray]:
+def _parents(heritage: sparse.csr_array) -> dict[str, Any]:
     bounds, parents = (x.astype(np.int64) for x in (heritage.indptr, heritage.indices))
     return {"parent_bounds": bounds, "parent": parents, "share": heritage.data}
 

@@ -145,7 +145,7 @@ class Regression:
         return self.rows.predict(self.predictor, coefficients) + self.center + offset
 
     def _first_target(self) -> Target:
-        rule = {"pooling": self.priors.pooling} if self.priors else {"penalty": 1.0}
+        rule: dict[str, Any] = {"pooling": self.priors.pooling} if self.priors else {"penalty": 1.0}
         effects = [own.basis.groupings for own in self.pools[1:]]
         prior = PartitionPrior(self.layout, self.basis.groupings, effects=effects, **rule)
         observed, predictor = self.observed, self.predictor

@@ -110,6 +110,11 @@ class Scales:
             known = powers._replace(damping=powers.damping - self._dampings[:, at].sum(axis=0))
             self._logs[at] = np.log(known.value([fixed.get(k, 1.0) for k in each.priors] or [1.0]))
 
+    @property
+    def is_idle(self) -> NDArray:
+        """Flags those of the steps' scales that multiply nothing, as a ratio without products."""
+        return self.sets_steps & ~self._powers.any(axis=1)
+
     def named(self, logs: NDArray) -> dict[str, NDArray]:
         """Return each scale's (state, 1) values."""
         values = np.exp(np.minimum(np.maximum(logs, -_FARTHEST), _FARTHEST))

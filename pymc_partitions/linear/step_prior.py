@@ -35,7 +35,7 @@ _HUGE = 1.5
 # Each factor beyond two multiplies an interaction's sd by this.
 _DECAY = 0.7
 # The halves of a steady rise differ by half of it.
-_RISE, _TREND_WIDTH = 2.0, 0.55
+_RISE = 2.0
 # Beside a trend, a step shrinks with this power of the number of steps, which share the rest.
 _SHARING = 0.7
 # The first bend, in typical steps.
@@ -60,10 +60,13 @@ class SizedSteps:
 
     @property
     def priors(self) -> dict[str, ScalePrior]:
-        return {
+        found: dict[str, ScalePrior] = {
             STEP_SCALE: LogLogistic(1.0, _SCALE_WIDTH, self.huge, self.share, self.n_splits),
             INTERACTION_RATIO: LogLogistic(self.interaction, _RATIO_WIDTH),
-        } | ({TREND_SCALE: LogLogistic(1.0, _TREND_WIDTH)} if self.has_trends else {})
+        }
+        if self.has_trends:
+            found[TREND_SCALE] = LogLogistic(1.0, _SCALE_WIDTH)
+        return found
 
     def powers(self, kinds: Sequence[Kind]) -> Powers:
         order, is_trend, bends = _orders(kinds)

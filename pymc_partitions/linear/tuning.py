@@ -71,6 +71,7 @@ SIGMA_PER_FREEDOM = 0.15  # the slope of one logarithm on the other, in a t of a
 SEARCH_EFFORT, WAVES = 0.03 * SECOND, 3  # the broad part makes up for a short search
 MOST_RING = 2**21  # seeds times levels squared, which bounds the ring's memory
 BANDS = 4  # of the number of splits; coarse and fine partitions may be separate modes
+BAND_WIDTH = 2.5  # in binomial sds, where that makes more of them
 SPARE_URNS = 0.5  # are offered to all levels together, so that every grouping can be drawn
 URN_BLUR = 0.2  # of the log number of urns, since the pilots visit too few of those
 LEAST_TRAIT = 0.05  # the information, beside the prior's, below which a trait tells no levels apart

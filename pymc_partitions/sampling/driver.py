@@ -20,11 +20,11 @@ from pymc_partitions.partitions.rashomon import RashomonSet
 from pymc_partitions.partitions.settings import given_options, read_settings
 from pymc_partitions.sampling.assembly import assemble_result, widen
 from pymc_partitions.sampling.concerns import warn_of_concerns
+from pymc_partitions.storage.record import MAX_RESULT_BYTES
 from pymc_partitions.storage.writing import write_run
 
 _log = logging.getLogger("pymc.partitions")
 
-MAX_RESULT_BYTES = 2**33
 # After Ctrl-C, more draws of means than this would keep the user waiting.
 _PROMPT_MEANS = 2**25
 
@@ -184,7 +184,7 @@ def _choose_method(method: str, samplers: Sequence[Sampler], options: Mapping[st
         )
         method = "exact" if cheap else "ais"
     for sampler in samplers:
-        sampler.check_method(method)
+        method = sampler.check_method(method) or method
     return method
 
 

@@ -11,19 +11,44 @@ from pymc_partitions.linear.smc.urns import Urns
 from pymc_partitions.linear.target import Target
 from pymc_partitions.partitions.groupings import Groupings
 
+_TILTS = 4
+
 
 class Bands:
-    """Equal ranges of the number of splits. Coarse and fine partitions may be separate modes."""
+    """Ranges of the number of splits. Coarse and fine partitions may be separate modes.
+
+    Independent cuts vary only by a binomial sd, so a long ordered factor needs a band for every few
+    of those.
+    """
 
     def __init__(self, space: Groupings, groupings: NDArray) -> None:
         self._space, splits = space, space.count_splits(groupings)
-        low, width = splits.min(), np.ptp(splits) + 1
-        band = (splits - low) * tuning.BANDS // width
+        band = (splits - splits.min()) * tuning.BANDS // (np.ptp(splits) + 1)
+        n = space.n_levels - len(space.axes)
+        if 2 * np.count_nonzero(space.is_ordered & ~space.is_switch) > space.n_levels:
+            sds = 2 * np.sqrt(n) * np.arcsin(np.sqrt(splits / n))
+            if np.ptp(sds) > tuning.BANDS * tuning.BAND_WIDTH:
+                band = (sds - sds.min()) // tuning.BAND_WIDTH
         self._firsts = np.array([splits[band == each].min() for each in np.unique(band)])
         self.members = self.of(groupings) == np.arange(len(self._firsts))[:, None]
 
     def of(self, groupings: NDArray) -> NDArray:
         return np.searchsorted(self._firsts[1:], self._space.count_splits(groupings), "right")
+
+
+def _tilted(chances: NDArray, totals: NDArray, free: NDArray) -> NDArray:
+    """Multiply the `free` chances' odds, for each of the `totals`, until they add up to that."""
+    found = np.tile(chances, (len(totals), 1))
+    totals = np.minimum(totals, free.sum() - 0.05)
+    for _ in range(_TILTS if free.any() else 0):
+        now = found @ free
+        odds = (
+            (totals / now * (free.sum() - now) / (free.sum() - totals))[:, None]
+            * found
+            / (1 - found)
+        )
+        found = np.clip(odds / (1 + odds), 1e-4, 1 - 1e-4)
+    return found
 
 
 class Broad:
@@ -36,7 +61,10 @@ class Broad:
         overall = (starts.sum(axis=0) + 0.5) / (len(starts) + 1)
         members = 1.0 * Bands(space, groupings).members
         sizes = members.sum(axis=1)
-        self._chance = (members @ starts + 6 * overall + 0.5) / (sizes[:, None] + 7)
+        # The errors of many cuts' chances add up, so a band leans on the others' pattern.
+        lean, counts = max(6, free.sum()), members @ starts
+        usual = _tilted(overall, ((counts * free).sum(axis=1) + 0.5) / sizes, free)
+        self._chance = (counts + lean * usual + 0.5 * 6 / lean) / (sizes[:, None] + lean + 6 / lean)
         # A rare band gets more than its share, since too little would trap a chain there.
         self._shares = sizes**0.6 / np.sum(sizes**0.6)
         self._log_odds = free * np.log(self._chance / (1 - self._chance))

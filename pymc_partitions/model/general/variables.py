@@ -102,7 +102,7 @@ class Moved:
     def position(self, density: Density, point: Point, rng: np.random.Generator) -> Points:
         """Invert `values` for one point."""
         given = {rv: np.ravel(point[self.value(rv).name]) for rv in self.model.free_RVs}
-        switches = (given.get(rv, np.int64([] if x is None else x)) for rv, x in self.pairs)
+        switches = (given.get(rv, np.array([] if x is None else x, int)) for rv, x in self.pairs)
         both = (
             x for rv, own in zip(self.partitions, switches, strict=True) for x in (given[rv], own)
         )
