@@ -90,7 +90,7 @@ def fit(
         ``posterior["cell_mean"]`` follows the rows of :func:`summary`. It is on the outcome's
         scale, at the mean of each numeric variable, over the mix of each categorical one, and at
         zero group effects and zero offset. The coefficients have the names of their terms, beside
-        `sigma`, `nu` or `alpha`, `step_scale` and `interaction_ratio`.
+        `sigma`, `nu` or `alpha`, the steps' scales, and which pairs of factors `interacts`.
 
     Warns
     -----

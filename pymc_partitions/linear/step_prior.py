@@ -1,7 +1,8 @@
 """The step prior: how large a step is expected to be, from the design alone.
 
 People size a study to the effect that they expect, so a *typical* step is a few of its own standard
-errors. A step's sd is that times `step_scale`, which the data are free to move.
+errors. A step's sd is that times `step_scale`, which the data are free to move. Trends (see
+`trends.py`) have a scale of their own, so that a steep line leaves the steps about it small.
 
 With one scale for all steps, a huge step would make the scale huge, and a small real step would
 then look like a zero: each pooled pair of levels gains a factor of the scale in the marginal

@@ -11,6 +11,7 @@ import pymc_partitions as pmp
 from pymc_partitions.checks.leftover import check_residuals
 from pymc_partitions.checks.regression import PooledRows
 from pymc_partitions.design import layout_of
+from pymc_partitions.model.general.updaters import GeneralUpdater
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -55,7 +56,10 @@ def build(kind, effect):
 @pytest.mark.parametrize(
     "kind", ["normal", "aggregated", "slope", "binomial", "poisson", "logit", "log"]
 )
-def test_a_main_effect_is_reported_only_if_it_is_there(kind):
+def test_a_main_effect_is_reported_only_if_it_is_there(kind, monkeypatch):
+    # The step checks the model as it reads it. Its trial run would take a minute here.
+    for method in ("_prepare", "begin_chain"):
+        monkeypatch.setattr(GeneralUpdater, method, lambda _: None)
     pmp.RashomonAIS(model=build(kind, 0))
     with pytest.warns(pmp.MisfitWarning, match=LEFT_OVER):
         pmp.RashomonAIS(model=build(kind, 1))

@@ -291,13 +291,15 @@ def StepMeans(
 
     Each cut adds one step to the cells beyond it, and shrunken interactions with the other cuts.
     Index the values with ``design.cell_index(data)``, use them in any differentiable likelihood,
-    and call plain ``pm.sample()``. They take the place of an intercept.
+    and call :func:`sample` or ``pm.sample()``. They take the place of an intercept.
 
     With `noise` or `step`, and ``pooling=0.2`` in the partition, the prior is that of :func:`fit`.
     Without either, steps are expected to be a quarter of `sigma`, which suits only large surveys.
 
     The model also gets ``f"{name}_scale"``, which multiplies the steps' sd; ``f"{name}_ratio"``,
-    which shrinks the interactions; and the standardised steps ``f"{name}_z"``.
+    which shrinks the interactions; and the standardised steps ``f"{name}_z"``. With `noise` or
+    `step`, an ordered factor of three levels or more adds ``f"{name}_trend_scale"``, and two
+    factors or more add the switches ``f"{name}_interacts"``, one for each pair.
 
     Parameters
     ----------
