@@ -63,11 +63,12 @@ def _others(subject: Subject) -> list[Section]:
     result, headers = subject.result, subject.result.headers
     means = [own["means"] for own in headers.values()]
     steps = [f"{own['means']}_z" for own in headers.values() if own.get("order") is not None]
+    switches = [own.get("pairs") for own in headers.values()]
     draws: dict[str, NDArray] = {}
     long = [["parameter", "values", "lowest mean", "highest mean"]]
     for variable, array in result.groups["posterior"].items():
         size = math.prod(array.sizes[dim] for dim in own_dims(array))
-        if variable in (*headers, *means, *steps) or not size:
+        if variable in (*headers, *means, *steps, *switches) or not size:
             continue
         if size <= _MAX_ROWS:
             draws |= _elements(array)

@@ -13,7 +13,7 @@ from pymc_partitions.checks.findings import Findings
 from pymc_partitions.families import family_named
 from pymc_partitions.linear.basis import Form, StepBasis
 from pymc_partitions.linear.posterior import FollowedPosterior, ListedPosterior
-from pymc_partitions.linear.priors import Priors
+from pymc_partitions.linear.priors import INTERACTS, Priors
 from pymc_partitions.linear.scales import Sd
 from pymc_partitions.linear.step_prior import PlainSteps, SizedSteps, StepPrior
 from pymc_partitions.partitions.posterior import Posterior
@@ -25,6 +25,7 @@ ENGINE = "linear"
 # What a cell's size is called, by the link.
 SIZE_NAMES = {"logit": "trials", "log": "exposure"}
 _VALUES_PER_TASK = 2**20
+_CHANCES = ("pairs", "interacts", "pooling", "penalty")  # from format version 4
 
 
 class StepNames(NamedTuple):
@@ -99,7 +100,8 @@ class LinearRecord(Record):
     """`order` is the step prior's, and `scales` names the unknown scales that were sampled.
 
     The means `are_tied` within a pool unless a pooled effect shifts them, which its record tells.
-    `pairs` names the draws of which pairs of factors interact. Without it, all may.
+    `pairs` names the draws of which pairs of factors interact, each with the prior chance
+    `interacts`. Without it, all may. `StepMeans` gives its partition's `pooling` or `penalty`.
     """
 
     order: int | None = None
@@ -110,6 +112,9 @@ class LinearRecord(Record):
     priors: Priors | None = None
     columns: tuple[str, ...] = ()  # the term of each of the covariates' columns
     pairs: str | None = None
+    interacts: float = INTERACTS
+    pooling: float | None = None
+    penalty: float | None = None
     are_tied: bool = True
 
     def header(self) -> dict[str, Any]:
@@ -120,7 +125,7 @@ class LinearRecord(Record):
             "link": self.link and self.link.to_json(),
             "priors": self.priors and asdict(self.priors),
             "columns": self.columns,
-            "pairs": self.pairs,
+            **{name: getattr(self, name) for name in _CHANCES},
         }
 
     @cached_property
@@ -164,7 +169,7 @@ class LinearRecord(Record):
             findings=Findings.read(saved),
             priors=priors and Priors(**priors),
             columns=tuple(saved.get("columns", ())),
-            pairs=saved.get("pairs"),
+            **{name: saved[name] for name in _CHANCES if name in saved},
         )
 
     def posterior(self, sample: Sample) -> Posterior:

@@ -65,6 +65,7 @@ def effect_record(
         rivals=rivals,
         least=float(values.min()),
         is_within=term.shifts_cells,
+        pairs=f"{term.name}_interacts" if basis.pairs else None,
     )
 
 

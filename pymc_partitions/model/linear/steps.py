@@ -18,6 +18,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import log
 from pymc.logprob.abstract import _logprob
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
@@ -30,7 +31,7 @@ from pymc_partitions.linear.step_prior import PlainSteps, StepPrior, full_form, 
 from pymc_partitions.model.adaptive import count_pooled, first_mates
 from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.guards import refuse_smc
-from pymc_partitions.model.partition import check_partition
+from pymc_partitions.model.partition import AdaptivePartitionRV, check_partition
 from pymc_partitions.model.records import add_record, header_of
 from pymc_partitions.model.symbolic import DesignRV
 from pymc_partitions.partitions.groupings import Groupings
@@ -359,12 +360,18 @@ def StepMeans(
     prior, units = _choose_prior(basis, sigma, noise, step)
     means = add_steps(basis, prior, partition, scalar(mu, "mu"), units, name, names)
     blank, scales = np.full(layout.n_cells, np.nan), tuple(map(model.name_for, names.scales))
+    # Anything but a constant may change, or be unknown.
+    given = partition.owner.inputs[-1]
+    number = float(given.data) if isinstance(given, Constant) else None
+    is_adaptive = isinstance(partition.owner.op, AdaptivePartitionRV)
     record = LinearRecord(
         *(partition.name, layout, model.name_for(name), layout.n, blank, basis.order, scales),
         amounts={SIZE_NAMES[link]: blank} if link in SIZE_NAMES else {},
         means_link=link,
         is_further=bool(first),
         pairs=StepInputs(*means.owner.inputs).pairs.name,
+        pooling=number if is_adaptive else None,
+        penalty=None if is_adaptive else number,
     )
     add_record(model.root, record)
     return pm.Deterministic(name, means, dims=f"{partition.name}_cell")
