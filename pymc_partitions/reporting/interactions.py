@@ -20,7 +20,7 @@ from pymc_partitions.storage.linear_record import LinearRecord
 _MAX_LEVELS = 40
 _MAX_LISTED, _CHUNK = 4, 2**22
 _LIKELY = 0.95
-# The Bayes factor that makes an interaction probable, for each pair that was looked at.
+# The Bayes factor that makes an interaction probable, times the root of the number of pairs.
 _PROBABLE_FACTOR = 3
 _FEW_DRAWS = 50
 _ABSENT = "absent"
@@ -149,7 +149,7 @@ def _needed_odds(subject: Subject, n_pairs: int) -> tuple[float, float]:
     """
     record = subject.result.record
     assert isinstance(record, LinearRecord)
-    prior = n_pairs * record.interacts / (1 - record.interacts)
+    prior = n_pairs**0.5 * record.interacts / (1 - record.interacts)
     return prior * _PROBABLE_FACTOR, prior * max(_PROBABLE_FACTOR, 0.5 / (1 - subject.prob))
 
 

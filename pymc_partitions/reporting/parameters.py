@@ -78,6 +78,11 @@ def _others(subject: Subject) -> list[Section]:
     blocks: list[Block] = [_table(subject, draws)] if draws else []
     if long[1:]:
         blocks += ["These have too many values to list; see `az.summary`.", TextTable(long)]
+    if pairs := getattr(record := result.record, "pairs", None):
+        blocks.append(
+            f"`{pairs}` lets each pair of factors interact, with a prior chance of "
+            f"{record.header()['interacts']:g}; see `pmp.anova`."
+        )
     if rest := [f"`var_name={own!r}`" for own in means if own != result.record.means]:
         blocks.append(f"Other pooled means have their own reports: pass {series(rest)}.")
     return [Section("Other parameters", blocks)] if blocks else []

@@ -34,6 +34,7 @@ def describe_priors(subject: Subject) -> list[str]:
     if clauses:
         clauses[0] += subject.link_scale + " (from the study's size and noise)" * (not priors.step)
     clauses.append(f"the chance of pooling is {priors.pooling:g}")
+    clauses[-1] += ", so no levels are pooled" * (not priors.pooling)
     if len(result.layout.factors) > 1 and subject.order != 1:
         clauses.append(f"a typical interaction is {priors.interaction:g} of a step")
     if record.pairs:
