@@ -45,9 +45,9 @@ def two_arms(difference, seed):
     return found
 
 
-def non_inferior(difference, seed, margin=0.5):
+def non_inferior(case, seed):
     """Tell which analyses find the second arm less than `margin` worse than the first."""
-    arm = np.repeat([0, 1], 64)
+    (difference, margin), arm = case, np.repeat([0, 1], 64)
     y = np.random.default_rng(seed).normal(difference * arm)
     found = {"t test": stats.ttest_ind(y[64:], y[:64]).confidence_interval().low > -margin}
     for name, priors in PRIORS.items():
@@ -101,7 +101,10 @@ def interactions(z):
 
 STUDIES = {
     "power": (two_arms, {"half an sd": 0.5, "no difference": 0}),
-    "non_inferiority": (non_inferior, {"as good": 0, "worse by the margin": -0.5}),
+    "non_inferiority": (
+        non_inferior,
+        {"as good": (0, 0.5), "worse by 0.5": (-0.5, 0.5), "worse by 0.25": (-0.25, 0.25)},
+    ),
     "baskets": (baskets, {"it works": 0.4, "it fails": 0.15}),
     "additive": (claims, interactions(0)),
     "interacting": (claims, interactions(5)),
@@ -111,7 +114,7 @@ STUDIES = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; by default all")
-    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--samples", type=int, default=100)
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(STUDIES):
         parser.error(f"there is no study {unknown.pop()!r}; choose from {', '.join(STUDIES)}")

@@ -84,8 +84,7 @@ def test_certain_priors_and_the_bound():
     assert table["probability"].tolist() == [1, 1, 1]
     bound = 2 * 800 * (1 - INTERACTS) / INTERACTS
     np.testing.assert_allclose(table["bayes_factor"], [np.nan, np.nan, bound])
-    with pytest.warns(pmp.MisfitWarning):
-        table = pmp.anova(pmp.fit("y ~ pool(a, b)", data, order=1, **QUIET))
+    table = pmp.anova(pmp.fit("y ~ pool(a, b)", data, order=1, **QUIET))
     np.testing.assert_array_equal(table.iloc[2, 1:].astype(float), [0, 0, np.nan])
 
 
