@@ -101,7 +101,8 @@ def test_every_answer_when_nothing_is_pooled(data):
     np.testing.assert_array_equal(pmp.pooling_probabilities(idata), np.eye(9))
     assert pmp.top_partitions(idata)["probability"].tolist() == pytest.approx([1])
     assert pmp.best_arm(idata)["p_best"].sum() == pytest.approx(1)
-    assert (table := pmp.effects(idata, "a"))["p_zero"].max() == 0
+    table = pmp.effects(idata, "a")
+    assert table["p_zero"].max() == 0
     pd.testing.assert_frame_equal(pmp.effects(idata, "a", nonzero=True), table)
     assert pmp.heterogeneity(idata, "t").loc["the same for all"].tolist() == [0, 0]
     assert pmp.anova(idata, var_name="t")["prior"].tolist() == [0.75]
