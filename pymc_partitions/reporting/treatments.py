@@ -36,7 +36,7 @@ def describe_treatments(subject: Subject) -> tuple[list[Section], list[str]]:
             )
         rows = [["the effect", "probability", "before the data"]]
         rows += [[str(words), *map(chance, own)] for words, own in weighed.iterrows()]
-        blocks = [
+        blocks: list[Block] = [
             _introduction(subject, treatment, result),
             TextTable(rows),
             *(_pools(subject, result, chances[VARIES] >= _VARIES) if may_pool else ()),

@@ -86,7 +86,7 @@ def anova(idata: Any, *, var_name: str | None = None) -> pd.DataFrame:
 
 def odds(is_present: NDArray) -> float:
     """Return the odds among some draws. Each side counts for at least half a draw."""
-    count = np.count_nonzero(is_present)
+    count = float(is_present.sum())
     return max(count, 0.5) / max(len(is_present) - count, 0.5)
 
 
