@@ -96,10 +96,14 @@ class ModelApproximation:
         return other.coefficients(self.positions(at.coefficients))
 
     def _warped(
-        self, groupings: NDArray, scales: NDArray
+        self, groupings: NDArray, scales: NDArray, anchor: NDArray | None = None
     ) -> Callable[..., tuple[NDArray, NDArray]]:
         """Return the log density and its gradient, given coefficients and warped unknowns."""
-        read, d, warp = self.density.bound(groupings, scales), self.predictor.size, self.warp
+        read, d, warp = (
+            self.density.bound(groupings, scales, anchor),
+            self.predictor.size,
+            self.warp,
+        )
 
         def at(coefficients: NDArray, warped: NDArray) -> tuple[NDArray, NDArray]:
             if warp is None:
@@ -155,10 +159,10 @@ class ModelApproximation:
         points = np.hstack([own, warp.warped(unknowns) if warp else unknowns])
 
         def around(at: int, steps: NDArray) -> NDArray:
-            state = (x[[at] * len(steps)] for x in (groupings, scales))
+            state = (x[[at] * len(steps)] for x in (groupings, scales, own))
             return self._warped(*state)(*np.hsplit(points[at] + steps, [d]))[1]
 
-        gradients = self._warped(groupings, scales)(own, points[:, d:])[1]
+        gradients = self._warped(groupings, scales, own)(own, points[:, d:])[1]
         finest = self.predictor.groupings.position[None]
         sds = self.density.sds(finest, scales.mean(axis=0)[None])[0]
         return replace(self, gaussian=self.gaussian.refitted(points, gradients, around, sds))

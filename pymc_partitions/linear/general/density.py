@@ -154,8 +154,14 @@ class Density:
         parts = self.by_means(groupings)
         return np.hstack([basis.coefficients(own, departures[:, at]) for basis, own, at in parts])
 
-    def bound(self, groupings: NDArray, scales: NDArray) -> Callable[[NDArray], Reading]:
-        """Return the function of these states' coefficients, followed by their unknowns."""
+    def bound(
+        self, groupings: NDArray, scales: NDArray, anchor: NDArray | None = None
+    ) -> Callable[[NDArray], Reading]:
+        """Return the function of these states' coefficients, followed by their unknowns.
+
+        With an `anchor`, the priors' ratio stays at those coefficients. Its curvature is that of
+        one state's prior, and would mislead a Gaussian that must serve all scales.
+        """
         d, n_cells = self._to_cells.shape
         n_inputs, given, constant = n_cells + sum(self.sizes), [scales] * self.reads.scales, 0.0
         if self.reads.numbers:
@@ -174,14 +180,15 @@ class Density:
         def read(values: NDArray) -> Reading:
             inputs = [values[:, :d] @ self._to_cells, values[:, d:]]
             if self.reads.numbers:
-                inputs += [leads, numbers := self.departures(groupings, values) * per_sd]
+                numbers = self.departures(groupings, values if anchor is None else anchor) * per_sd
+                inputs += [leads, numbers]
             out = self.function(np.concatenate([*inputs, *given], axis=1), held)
             gradient, rest = np.empty(values.shape), out[:, 1 + n_inputs :]
             gradient[:, :d] = out[:, 1 : 1 + n_cells] @ self._to_cells.T
             gradient[:, d:] = out[:, 1 + n_cells : 1 + n_inputs]
             units, value = rest[:, : len(self.units)], out[:, 0] + constant
-            if self.reads.numbers:
-                # This leaves out the pull on common steps. A move needs no exact gradient.
+            if self.reads.numbers and anchor is None:
+                # This leaves out the pull on parents. A move needs no exact gradient.
                 gain = np.square(self.units / units) - 1
                 gradient[:, :d] -= gain[:, self.unit_of_column] * numbers * per_sd
             value[~np.isfinite(value)] = -np.inf
