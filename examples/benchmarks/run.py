@@ -12,6 +12,7 @@ from importlib.metadata import version
 SECTIONS = (
     "designed",
     "honesty",
+    "trends",
     "layouts",
     "fit_speed",
     "speed",

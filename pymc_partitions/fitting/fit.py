@@ -60,7 +60,8 @@ def fit(
         What you expect, under the step prior. ``"step"`` is the size of a typical difference
         between two neighbouring levels, on the link scale; by default about four of its standard
         errors. ``"pooling"`` is the probability that two neighbours are exactly equal, by default
-        0.2. ``"interaction"`` is a typical interaction as a share of a step, by default 0.7.
+        0.2; at 0 nothing is pooled. ``"interaction"`` is a typical interaction as a share of a
+        step, by default 0.7.
     levels : dict, optional
         ``{factor: [lowest, ..., highest]}``, for text whose order does not show.
     control : dict, optional

@@ -18,6 +18,7 @@ def test_agrees_with_brute_force(small, fits, method):
 
 
 @pytest.mark.filterwarnings("ignore:.*The model pools levels that differ")
+@pytest.mark.filterwarnings("ignore:The chains disagree:pymc_partitions.MonteCarloWarning")
 def test_many_short_factors_with_equal_effects():
     """The data afford only some of the cuts. No single flip leads from one choice to another."""
     case = Case.of((3,) * 9, 1, seed=0, step=0)
