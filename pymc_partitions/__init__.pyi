@@ -29,7 +29,6 @@ from .plots.runs import plot_annealing as plot_annealing
 from .plots.runs import plot_rashomon as plot_rashomon
 from .reporting.report import Report as Report
 from .reporting.report import report as report
-from .results.anova import anova as anova
 from .results.arms import best_arm as best_arm
 from .results.confidence import confidence as confidence
 from .results.diagnostics import Diagnostics as Diagnostics

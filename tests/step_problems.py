@@ -37,7 +37,6 @@ class Problem:
         data["plot"] = data["a"] + self.shape[0] * (np.arange(n) // n_cells)
         if "plot" in self.terms:
             eta += 0.8 * rng.normal(size=n)[data["plot"]]
-        data["week"] = data.get("b", 0) ** 2
         data["w"], data["z"] = np.exp(np.sin(np.arange(n))) * 5, np.cos(3.0 * np.arange(n)) + 0.5
         data["treated"], data["second"] = np.arange(n) // n_cells % 2, 1.0 * (data["a"] == 1)
         eta += ("treated" in self.terms) * 1.2 * data["treated"] * (data["a"] > 0)
@@ -81,7 +80,7 @@ PROBLEMS = {
     "unordered profiles": Problem(shape=(3,), unordered=True, by=True, step=1.5),
     "unordered": Problem(shape=(4, 2), unordered=True),
     "two unordered": Problem(shape=(3, 3), unordered=2, rows=22, step=1.5),
-    "unordered with groups": Problem(shape=(3, 2), unordered=True, terms="+ x + (1|g)", rows=23),
+    "unordered with groups": Problem(shape=(3, 3), unordered=True, terms="+ x + (1|g)", rows=23),
     "two groupings": Problem(terms="+ x + (1|g) + (1|h)"),
     "whole plots": Problem(terms="+ (1|plot)", step=2.0),
     "a large step": Problem(shape=(4,), step=6.0),
@@ -107,10 +106,6 @@ PROBLEMS = {
     "noise and t": Problem("t", (2,), step=2.0, rows=15, options=(("noise", "h"),)),
     "slopes": Problem(terms="+ (z|g)"),
     "slopes on the factor": Problem(shape=(2, 2), terms="+ (second|g)", step=2.0),
-    "arms that drift": Problem(shape=(2, 3), terms="+ (week|plot)", step=1.5),
-    "bends": Problem(shape=(5,), step=1.5),
-    "bends in an interaction": Problem(shape=(5, 2), step=1.5, rows=20),
-    "three factors": Problem(shape=(2, 2, 2), step=1.5),
     "counts with slopes": Problem("poisson", (3,), terms="+ (z|g)", base=1.0),
     "effect": Problem(shape=(3,), terms="+ treated:pool(a)", rows=36),
     "effect on two factors": Problem(shape=(2, 2), terms="+ z:pool(a, b)"),
@@ -137,8 +132,7 @@ def oracle(name):
     penalty = 1.0 if "prior" in options else None
     priors, n_profiles = dict(options.get("priors", {})), 1 + problem.by
     rule = options.get("order", 9), penalty, priors.pop("pooling", 0.2), problem.by and not penalty
-    slopes = (1, [1, 3], 0) if "week" in problem.terms else None
-    listed = step_oracle.partitions(problem.shape, ordered, n_profiles, *rule, not penalty, slopes)
+    listed = step_oracle.partitions(problem.shape, ordered, n_profiles, *rule)
     groups = [g for g in ("g", "h", "plot") if f"|{g})" in problem.terms]
     factors = list("abc"[: len(problem.shape)])
     plots = [
@@ -152,11 +146,6 @@ def oracle(name):
             plots.append((4, [], 1, values.mean()))
             if name == "second":
                 plots.append((data.groupby(["g", "a"]).ngroups, [0], 1, np.sqrt(2) * values.std()))
-    if slopes:
-        codes.append((codes[0], data["week"].to_numpy()))
-        plots.append((plots[0][0], [0], 1, data["week"].mean()))
-        priors["slopes"] = [(plots[0][0], [0, 1], 1, np.ptp(data["week"]))]
-    priors["trended"] = {f: n - 1 for f, n in enumerate(problem.shape) if ordered[f] and n > 2}
     effect = None
     for name in ("treated", "z"):
         if f"{name}:pool" in problem.terms:
@@ -194,15 +183,14 @@ def compared(name, draws):
     found = [(link.get(PROBLEMS[name].family, np.log)(draws["cell_mean"]), "link", slice(None))]
     if "x" in draws:
         found.append((draws["x"][..., None], "x", slice(None)))
-    for variable in {"nu", "noise_nu", "noise_sigma", "trend_scale"} & set(draws):
+    for variable in {"nu", "noise_nu", "noise_sigma"} & set(draws):
         found.append((np.log(np.atleast_3d(draws[variable])), variable, slice(None)))
-    cuts = [draws[key] for key in ("partition", "interacts") if key in draws]
+    cuts = [draws["partition"]]
     for effect in {"treated", "z"} & {key.removesuffix("_on") for key in draws}:
         found.append((draws[f"{effect}_effect"], "effect", slice(None)))
-        own = (f"{effect}_{word}" for word in ("partition", "interacts", "on"))
-        cuts += [np.atleast_3d(draws[key]) for key in own if key in draws]
+        cuts += [draws[f"{effect}_partition"], draws[f"{effect}_on"][..., None]]
     places = {"step_scale": 0, "interaction_ratio": 1, "sigma" if "sigma" in draws else "alpha": 2}
-    places |= {"z|g_sigma": 4, "second|g_sigma": 4, "week|plot_sigma": 4}
+    places |= {"z|g_sigma": 4, "second|g_sigma": 4}
     for scale, at in (places | {"1|g_sigma": 3, "1|h_sigma": 4, "1|plot_sigma": 3}).items():
         if scale in draws:
             found.append((np.log(draws[scale][..., None]), "log_scales", [at]))

@@ -12,7 +12,6 @@ from importlib.metadata import version
 SECTIONS = (
     "designed",
     "honesty",
-    "trends",
     "layouts",
     "fit_speed",
     "speed",

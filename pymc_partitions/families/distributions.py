@@ -82,30 +82,18 @@ class LogLogistic:
     """A scale whose logarithm is logistic, with a tail that thins as more levels are pooled.
 
     The chance of exceeding s is the logistic's, times (1 + (s / huge)^4)^(-share * pooled / 4).
-    With `n_splits`, s is in units of their number over that of those present: few steps are
-    larger than many.
     """
 
     median: float
     width: float
     huge: float = 1.0
     share: float = 0.0
-    n_splits: int = 0
 
     @property
     def typical(self) -> float:
         return math.log(self.median)
 
-    @property
-    def reads_partition(self) -> bool:
-        return bool(self.share or self.n_splits)
-
     def log_density(self, x: Any, pooled: Any = 0, xp: Any = np) -> Any:
-        x = (
-            x + xp.log(xp.maximum(self.n_splits - pooled, 1.0) / self.n_splits)
-            if self.n_splits
-            else x
-        )
         own = (x - self.typical) / self.width
         tail = xp.logaddexp(0.0, own)
         log_hazard = own - tail - math.log(self.width)
@@ -120,12 +108,7 @@ class LogLogistic:
         """Invert both factors of the chance of exceeding; their product is the smaller one's."""
         own = self.typical + self.width * xp.log(uniform[0] / (1 - uniform[0]))
         rate = xp.minimum(-_BEND * xp.log(uniform[1]) / (self.share * pooled + 1e-9), 500)
-        x = xp.minimum(own, math.log(self.huge) + xp.log(xp.expm1(rate)) / _BEND)
-        return (
-            x - xp.log(xp.maximum(self.n_splits - pooled, 1.0) / self.n_splits)
-            if self.n_splits
-            else x
-        )
+        return xp.minimum(own, math.log(self.huge) + xp.log(xp.expm1(rate)) / _BEND)
 
 
 ScalePrior = LogNormal | HalfNormal | InverseGamma | LogLogistic

@@ -60,8 +60,7 @@ def fit(
         What you expect, under the step prior. ``"step"`` is the size of a typical difference
         between two neighbouring levels, on the link scale; by default about four of its standard
         errors. ``"pooling"`` is the probability that two neighbours are exactly equal, by default
-        0.2; at 0 nothing is pooled. ``"interaction"`` is a typical interaction as a share of a
-        step, by default 0.7.
+        0.2. ``"interaction"`` is a typical interaction as a share of a step, by default 0.7.
     levels : dict, optional
         ``{factor: [lowest, ..., highest]}``, for text whose order does not show.
     control : dict, optional
@@ -91,7 +90,7 @@ def fit(
         ``posterior["cell_mean"]`` follows the rows of :func:`summary`. It is on the outcome's
         scale, at the mean of each numeric variable, over the mix of each categorical one, and at
         zero group effects and zero offset. The coefficients have the names of their terms, beside
-        `sigma`, `nu` or `alpha`, the steps' scales, and which pairs of factors `interacts`.
+        `sigma`, `nu` or `alpha`, `step_scale` and `interaction_ratio`.
 
     Warns
     -----

@@ -25,10 +25,8 @@ _RESERVED = (
     "step_scale",
     "interaction_ratio",
     "step_z",
-    "trend_scale",
-    "interacts",
 )
-_OF_EFFECTS = ("effect", "partition", "on", "scale", "step_scale", "z", "interacts")
+_OF_EFFECTS = ("effect", "partition", "on", "scale", "step_scale", "z")
 
 
 def callers_names() -> dict[str, Any]:

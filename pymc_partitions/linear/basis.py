@@ -2,11 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,25 +13,19 @@ from scipy import sparse
 
 from pymc_partitions.annealing.arguments import whole_number
 from pymc_partitions.design import Layout
-from pymc_partitions.linear import trends, tuning
+from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.expansion import expand
 from pymc_partitions.partitions.groupings import Axis, Groupings
 
 MAX_COLUMNS = 4000
 # A profile keeps any order of interaction within the first count, and order two within the second.
 _EASY_COLUMNS, _PAIR_COLUMNS = 300, 700
-# Beside so many unordered levels, or in so many columns, trends would cost more than they give.
-_MOST_LEVELS_WITH_TRENDS, _MOST_COLUMNS_WITH_TRENDS = 15, 1200
 PROFILE = -1
 """Stands among a kind's factors if its columns are one profile's departures from common steps."""
 
 
 def _width(axis: Axis) -> int:
     return axis.size - axis.is_ordered
-
-
-def _may_trend(axis: Axis) -> bool:
-    return axis.is_ordered and axis.size >= trends.LEAST_LEVELS
 
 
 def _count_columns(axes: Sequence[Axis], order: int) -> int:
@@ -64,59 +57,25 @@ def check_columns(count: int) -> None:
         )
 
 
-def factor_pairs(layout: Layout) -> list[tuple[int, ...]]:
-    """Return the pairs of factors that both have several levels in some profile."""
-    varying = ([f for f, size in enumerate(own.shape) if size > 1] for own in layout.profiles)
-    return sorted({pair for own in varying for pair in combinations(own, 2)})
-
-
-class Kind(NamedTuple):
-    """Columns of one kind have one prior sd. They are a trend or bends `along` any factors."""
-
-    factors: tuple[int, ...] = ()
-    along: tuple[int, ...] = ()
-    bends: bool = False
-
-
-class Form(NamedTuple):
-    """Which parts a step prior has, beside its steps and their products.
-
-    If `alike`, a factor's steps in different profiles vary about common ones. Where groups have
-    slopes, `gaps` has the factor along which they run, with its steps' widths, and `drifts` pairs
-    it with each factor that is applied to whole groups.
-    """
-
-    alike: bool = False
-    trends: bool = False
-    pairs: bool = False
-    gaps: Sequence[tuple[int, Sequence[float]]] = ()
-    drifts: Sequence[tuple[int, int]] = ()
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Product:
-    """The columns that multiply some axes. A common one is in no profile, and is always on."""
+    """The columns that multiply some axes of a profile. Terms of the same factors are alike."""
 
     axes: tuple[Axis, ...]
     widths: tuple[int, ...]
-    kind: Kind
-    is_common: bool = False
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.widths)
+    kind: int
 
     @cached_property
     def offsets(self) -> NDArray:
         """Each column's place along each axis, as (axis, column)."""
-        return np.indices(self.widths).reshape(len(self.widths), self.size)
+        return np.indices(self.widths).reshape(len(self.widths), math.prod(self.widths))
 
 
 class Basis:
-    """What both bases share. Each profile's columns lie between its `bounds`.
+    """What both bases share. A *kind* of term is the tuple of its factors.
 
-    Only those of its `terms` make cell means. The rest, and any common ones after all profiles, are
-    *parents*: a column's prior mean is its row of `heritage` times the coefficients.
+    The profiles' columns lie between their `bounds`. Any after those are *common* steps, which make
+    no cell's mean themselves, but are the prior means of the columns whose `parent` they are.
     """
 
     has_steps: bool
@@ -124,59 +83,33 @@ class Basis:
     weight: NDArray
     lone_weight: NDArray
 
-    def __init__(self, layout: Layout, pairs: Sequence[tuple[int, ...]], switched: bool) -> None:
-        self.layout, self.pairs = layout, pairs
-        self.groupings = Groupings(layout, len(pairs), switched)
+    def __init__(self, layout: Layout, switched: bool = False) -> None:
+        self.layout, self.groupings = layout, Groupings(layout, switched)
+        self.kinds: list[tuple[int, ...]] = []
         self.terms: list[list[Product]] = []
 
-    def _tabulate(
-        self,
-        profiles: Sequence[Sequence[Product]],
-        common: Sequence[Product] = (),
-        parents: Mapping[tuple[Product, Product], NDArray] | None = None,
-    ) -> None:
-        """Lay out the products. `parents` has the (column, column) weights of a child on one."""
-        flat = [*(term for terms in profiles for term in terms), *common]
-        self.kinds = list(dict.fromkeys(term.kind for term in flat))
-        counts = [term.size for term in flat]
-        self.n_columns, firsts = sum(counts), dict(zip(flat, np.cumsum([0, *counts]), strict=False))
-        self.bounds = np.cumsum([0, *(sum(term.size for term in terms) for terms in profiles)])
-        self.kind = np.repeat([self.kinds.index(term.kind) for term in flat], counts)
-        slots = [list(self._slots(term)) for term in flat]
-        shape = 2, self.n_columns, max(map(len, slots))
-        self.level, self.stride = np.zeros(shape, dtype=np.int32)
-        for term, own in zip(flat, slots, strict=True):
-            at = slice(firsts[term], firsts[term] + term.size)
-            for m, (level, stride) in enumerate(own):
-                self.level[at, m], self.stride[at, m] = level, stride
-        entries = [np.empty((3, 0))]
-        for (child, parent), weights in (parents or {}).items():
-            i, j = np.nonzero(weights)
-            entries.append(np.array([weights[i, j], firsts[child] + i, firsts[parent] + j]))
-        values, *places = np.hstack(entries)
-        self.heritage = sparse.csr_array((values, np.array(places, int)), (self.n_columns,) * 2)
-
-    def _slots(self, term: Product) -> Iterator[tuple[NDArray | int, int]]:
-        """Yield the levels whose pooling changes a term's columns, and their strides."""
-        for m, axis in enumerate(() if term.is_common else term.axes):
-            if axis.factor not in term.kind.along:
+    def _tabulate(self, common: Sequence[Product] = ()) -> None:
+        flat = [*(term for terms in self.terms for term in terms), *common]
+        counts = [term.offsets.shape[1] for term in flat]
+        self.n_columns = sum(counts)
+        sizes = [sum(term.offsets.shape[1] for term in terms) for terms in self.terms]
+        self.bounds = np.cumsum([0, *sizes])
+        self.kind = np.repeat([term.kind for term in flat], counts)
+        depth = max(len(term.axes) for term in flat)
+        self.level, self.stride = np.zeros((2, self.n_columns, depth), dtype=np.int32)
+        self.parent = np.full(self.n_columns, -1)
+        spans = [slice(stop - n, stop) for stop, n in zip(np.cumsum(counts), counts, strict=True)]
+        n_own = len(flat) - len(common)
+        parents = {
+            (*self.kinds[t.kind], PROFILE): s for t, s in zip(common, spans[n_own:], strict=True)
+        }
+        for term, own in zip(flat[:n_own], spans, strict=False):
+            if (span := parents.get(self.kinds[term.kind])) is not None:
+                self.parent[own] = np.arange(span.start, span.stop)
+            for m, axis in enumerate(term.axes):
                 is_step = self.has_steps and axis.is_ordered
-                stride = 0 if is_step else math.prod(term.widths[m + 1 :])
-                yield axis.levels.start + is_step + term.offsets[m], stride
-        # A product is there only if every two of its factors interact.
-        switches = [axis for axis in self.groupings.axes if axis.factor < 0]
-        for pair, axis in zip([*self.pairs, ()], switches, strict=False):
-            if set(pair) <= set(term.kind.factors):
-                yield axis.levels.start + 1, 0
-
-    def to_variables(self, groupings: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the (draw, cut) partitions and the (draw, switch) flags of some groupings."""
-        cuts = self.groupings.to_cuts(groupings)
-        return cuts[:, : self.layout.n_cuts], cuts[:, self.layout.n_cuts :].astype(np.int64)
-
-    def from_variables(self, cuts: NDArray, switches: NDArray) -> NDArray:
-        both = np.hstack([cuts, switches.astype(cuts.dtype)]) if switches.size else cuts
-        return self.groupings.from_cuts(both)
+                self.level[own, m] = axis.levels.start + is_step + term.offsets[m]
+                self.stride[own, m] = 0 if is_step else math.prod(term.widths[m + 1 :])
 
     def leads(self, groupings: NDArray) -> NDArray:
         """Tell which (..., column) carry a coefficient of their own."""
@@ -200,19 +133,12 @@ class Basis:
 
     def inherited(self, groupings: NDArray, values: NDArray) -> NDArray | float:
         """Return the (draw, column) prior means. Pooled levels share the average of theirs."""
-        if not self.heritage.nnz:
+        if self.bounds[-1] == self.n_columns:
             return 0.0
         lead, is_on = self._route(groupings)
-        if not self.stride.any():
-            return (self.heritage @ values.T).T * is_on
-        means = (self.heritage @ np.take_along_axis(values, lead, axis=1).T).T
         lead = lead + self.n_columns * np.arange(len(lead))[:, None]
-        total = np.bincount(lead.ravel(), means.ravel())
+        total = np.bincount(lead.ravel(), (values[:, self.parent] * (self.parent >= 0)).ravel())
         return total[lead] / np.bincount(lead.ravel())[lead] * is_on
-
-    def coefficients(self, groupings: NDArray, departures: NDArray) -> NDArray:
-        """Return those that depart so far from their prior means. Only the leads' count."""
-        return self.select(groupings, departures) + self.inherited(groupings, departures)
 
     def stretch(self, groupings: NDArray) -> NDArray | float:
         """Return what the columns' weights make of each (draw, column)'s prior sd."""
@@ -237,7 +163,7 @@ class Basis:
     def blocks(self, wanted: NDArray) -> Iterator[tuple[NDArray, slice, NDArray]]:
         """Yield some of the `wanted` cells, their profile's columns, and those columns' values."""
         for i, profile in enumerate(self.layout.profiles):
-            columns = slice(self.bounds[i], self.bounds[i] + sum(t.size for t in self.terms[i]))
+            columns = slice(self.bounds[i], self.bounds[i + 1])
             cells = np.flatnonzero(wanted[profile.cells])
             step = tuning.CHUNK // (columns.stop - columns.start)
             for part in np.split(cells, range(step, len(cells), step)):
@@ -251,80 +177,51 @@ class Basis:
 class StepBasis(Basis):
     """An intercept for each profile, each factor's steps or groups, and their products.
 
-    Its `form` has the parts that were asked for and that the design can use. If `switched`, one
+    If `alike`, a factor's steps in different profiles vary about common ones. If `switched`, one
     more split turns every column on.
     """
 
     has_steps = True
 
     def __init__(
-        self,
-        layout: Layout,
-        order: int | None = None,
-        form: Form | None = None,
-        switched: bool = False,
+        self, layout: Layout, order: int | None = None, alike: bool = False, switched: bool = False
     ) -> None:
-        space, form = Groupings(layout), form or Form()
-        self.order = choose_order(space, order)
-        super().__init__(layout, factor_pairs(layout) * (form.pairs and self.order > 1), switched)
-        self.is_complete = all(len(axes) <= self.order for axes in space.by_profile)
-        check_columns(n := sum(_count_columns(axes, self.order) for axes in space.by_profile))
-        most = max((axis.size for axis in space.axes if not axis.is_ordered), default=0)
-        affords = n <= _MOST_COLUMNS_WITH_TRENDS and most <= _MOST_LEVELS_WITH_TRENDS
-        has_trends = form.trends and affords and any(map(_may_trend, space.axes))
-        self.form = form._replace(trends=has_trends, pairs=bool(self.pairs))
-        uses = Counter(axis.factor for axis in space.axes)
-        shared = {a.factor: a for a in space.axes if form.alike and uses[a.factor] > 1}
-        common = {}
-        for factor, axis in shared.items():
-            own = Product((axis,), (_width(axis),), Kind((factor,)), is_common=True)
-            common[factor] = {own: np.eye(own.size), **self._trends(own)}
+        super().__init__(layout, switched)
+        self.order = choose_order(self.groupings, order)
+        self.is_complete = all(len(axes) <= self.order for axes in self.groupings.by_profile)
+        check_columns(sum(_count_columns(axes, self.order) for axes in self.groupings.by_profile))
+        kinds: dict[tuple[int, ...], int] = {}
+        uses = Counter(axis.factor for axis in self.groupings.axes)
+        shared = {a.factor: a for a in self.groupings.axes if alike and uses[a.factor] > 1}
 
-        profiles, parents = [], dict[tuple[Product, Product], NDArray]()
+        def term(axes: tuple[Axis, ...], may_depart: bool = True) -> Product:
+            kind = tuple(axis.factor for axis in axes)
+            kind += (PROFILE,) * (may_depart and len(kind) == 1 and kind[0] in shared)
+            return Product(axes, tuple(map(_width, axes)), kinds.setdefault(kind, len(kinds)))
+
         for axes in self.groupings.by_profile:
-            terms, above = [], list[Product]()
-            for some in (some for m in range(self.order + 1) for some in combinations(axes, m)):
-                factors = tuple(axis.factor for axis in some)
-                more = common.get(factors[0], {}) if len(some) == 1 else {}
-                kind = Kind(factors + (PROFILE,) * bool(more))
-                terms.append(term := Product(some, tuple(map(_width, some)), kind))
-                above += (found := self._trends(term))
-                parents |= {(term, parent): x for parent, x in (found | more).items()}
-            self.terms.append(terms)
-            profiles.append(terms + above)
-        self._tabulate(profiles, [term for own in common.values() for term in own], parents)
+            orders = range(self.order + 1)
+            self.terms.append([term(some) for m in orders for some in combinations(axes, m)])
+        common = [term((axis,), may_depart=False) for axis in shared.values()]
+        self.kinds = list(kinds)
+        self._tabulate(common)
+        if switched:
+            last = (0, 0), (0, 1)
+            self.level = np.pad(self.level, last, constant_values=self.groupings.n_levels - 1)
+            self.stride = np.pad(self.stride, last)
+        self.kind_orders = np.array([len(kind) for kind in self.kinds])
         self.weight, self.lone_weight = np.zeros(self.n_columns), np.ones(self.n_columns)
-
-    def _trends(self, term: Product) -> dict[Product, NDArray]:
-        """Return the trends of a main effect or of a pair, with the term's weights on each."""
-        free = [a for a in term.axes if self.form.trends and len(term.axes) < 3 and _may_trend(a)]
-        found, gaps = {}, dict(self.form.gaps)
-
-        def add(kind: Kind, parts: Sequence[NDArray]) -> None:
-            parent = Product(term.axes, tuple(x.shape[1] for x in parts), kind, term.is_common)
-            found.update({parent: reduce(np.kron, parts)} if parent.size else {})
-
-        for along in (some for m in (1, 2) for some in combinations(free, m)):
-            # Bends along two factors at once would be too many.
-            for bends in (False, True)[: 1 + (len(free) == 1)]:
-                parts = [
-                    trends.shapes(n, gaps.get(axis.factor))[bends] if axis in along else np.eye(n)
-                    for axis, n in zip(term.axes, term.widths, strict=True)
-                ]
-                add(Kind(term.kind.factors, tuple(a.factor for a in along), bends), parts)
-        # Arms that start alike and drift apart also differ on average, by half of their drift.
-        for factor, arm in self.form.drifts if self.form.trends else ():
-            if term.kind.factors == (arm,):
-                add(Kind((arm,), (factor,)), [np.eye(term.size) / 2])
-        return found
 
     def level_columns(self, axis: Axis) -> tuple[NDArray, NDArray]:
         """Return an unordered axis's (level, product) columns, and the products' without it."""
         found, first = {}, self.bounds[axis.profile]
         for term in self.terms[axis.profile]:
+            size = math.prod(term.widths)
             factors = tuple(each.factor for each in term.axes)
-            found[factors] = first + np.arange(term.size).reshape(term.widths)
-            first += term.size
+            found[factors], first = (
+                np.arange(first, first + size).reshape(term.widths),
+                first + size,
+            )
         own, partners = [], []
         for factors, columns in found.items():
             if axis.factor in factors:
@@ -401,13 +298,14 @@ class PoolBasis(Basis):
     has_steps = False
 
     def __init__(self, layout: Layout, weight: NDArray | None = None) -> None:
-        super().__init__(layout, (), False)
+        super().__init__(layout)
         check_columns(layout.n_cells)
+        self.kinds = [()]
         self.terms = [
-            [Product(tuple(axes), tuple(axis.size for axis in axes), Kind())]
+            [Product(tuple(axes), tuple(axis.size for axis in axes), 0)]
             for axes in self.groupings.by_profile
         ]
-        self._tabulate(self.terms)
+        self._tabulate()
         self.weight = np.zeros(layout.n_cells) if weight is None else weight.astype(float)
         self.lone_weight = np.full(layout.n_cells, self.weight.sum() or 1.0)
 

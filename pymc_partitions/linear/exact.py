@@ -2,13 +2,12 @@
 
 The grid has no fixed extent. It grows from good points for as long as the density matters. Its
 spacing is below the posterior's conditional sds, where the trapezoid rule's error falls
-exponentially. A scale that multiplies nothing is left off the grid, and drawn from its prior.
+exponentially.
 """
 
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,35 +15,21 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.weights import log_sum, normalize
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.scales import TREND_SCALE
 from pymc_partitions.linear.smc.blocks import Draws
 from pymc_partitions.linear.smc.pilot import run_pilots
 from pymc_partitions.linear.smc.start import keys
 from pymc_partitions.linear.target import Target
 
 MAX_CELLS = 2000
-_STEPS_OFF_GRID = 3  # most pass, so that about one draw in a hundred stays on it
 
 
-def exact_effort(target: Target, is_whole: bool = True) -> float:
-    """Return about how many multiplications the sum takes; infinite if it is not possible.
-
-    Unless it `is_whole`, that is without the trends' scale and the pairs' switches.
-    """
-    log_size, scales = target.groupings.log_size(), target.scales
+def exact_effort(target: Target) -> float:
+    """Return about how many multiplications the sum takes; infinite if it is not possible."""
+    log_size = target.groupings.log_size()
     if target.correction or target.mixture or target.predictor.basis.layout.n_cells > MAX_CELLS:
         return np.inf
-    n_scales = np.count_nonzero(~scales.is_idle)
-    if not is_whole:
-        log_size -= math.log(2) * sum(len(basis.pairs) for basis in target.predictor.bases)
-        n_scales -= TREND_SCALE in scales.names
-    points = math.exp(min(log_size, 50)) * float(tuning.POINTS_PER_SCALE) ** n_scales
+    points = math.exp(min(log_size, 50)) * tuning.POINTS_PER_SCALE ** len(target.scales.names)
     return points * target.effort if points <= tuning.MOST_POINTS else np.inf
-
-
-def _idle_priors(target: Target) -> list[tuple[int, Any]]:
-    priors = list(target.scales.priors.values())
-    return [(k, priors[k]) for k in np.flatnonzero(target.scales.is_idle).tolist()]
 
 
 @dataclass(frozen=True)
@@ -56,7 +41,6 @@ class Listing:
     member: NDArray
     scales: NDArray
     log_mass: NDArray
-    spacing: NDArray  # zero for the scales that are off the grid
 
     @classmethod
     def of(cls, target: Target, workers: Workers, reach: float = tuning.REACH) -> "Listing":
@@ -82,11 +66,8 @@ class Listing:
         order = np.argsort(known := keys(groupings))
         seen = order[np.searchsorted(known[order], keys(visited["grouping"]))]
         places = (np.concatenate([central, own, visited["scales"]]) - start.mean) / spacing
-        is_used = ~target.scales.is_idle
-        fresh = np.column_stack(
-            [np.concatenate([everyone, everyone, seen]), places.round() * is_used]
-        )
-        steps = np.eye(fresh.shape[1], dtype=np.int64)[1:][is_used]
+        fresh = np.column_stack([np.concatenate([everyone, everyone, seen]), places.round()])
+        steps = np.eye(fresh.shape[1], dtype=np.int64)[1:]
         steps, fresh = np.concatenate([steps, -steps]), fresh.astype(np.int64)
 
         points, found, recent = [], [], [np.empty(0, dtype=np.uint64)]
@@ -105,16 +86,12 @@ class Listing:
             np.maximum.at(own_best, member, found[-1])
             grows = found[-1] > np.maximum(best - reach, own_best[member] - tuning.REACH)
             fresh = (points[-1][grows, None] + steps).reshape(-1, steps.shape[1])
-        grid, log_mass = (
-            np.concatenate(points),
-            np.concatenate(found) + np.log(spacing[is_used]).sum(),
-        )
-        for k, prior in _idle_priors(target):
-            log_mass -= prior.log_density(start.mean[k])
+        grid, log_mass = np.concatenate(points), np.concatenate(found) + np.log(spacing).sum()
         order = np.lexsort(grid.T[::-1])
         grid = grid[order]
-        scales = start.mean + spacing * grid[:, 1:]
-        return cls(target, groupings, grid[:, 0], scales, log_mass[order], spacing * is_used)
+        return cls(
+            target, groupings, grid[:, 0], start.mean + spacing * grid[:, 1:], log_mass[order]
+        )
 
     @property
     def log_evidence(self) -> float:
@@ -125,21 +102,9 @@ class Listing:
         return np.logaddexp.reduceat(self.log_mass, np.unique(self.member, return_index=True)[1])
 
     def draw(self, n: int, rng: np.random.Generator) -> Draws:
-        """Return independent draws.
-
-        A grid gives a smooth density's moments, but not its quantiles. Metropolis steps as long as
-        its spacing keep the first and fill in the second.
-        """
+        """Return independent draws."""
         chosen = rng.choice(len(self.member), size=n, p=normalize(self.log_mass))
         groupings, scales = self.groupings[self.member[chosen]], self.scales[chosen]
-        for k, prior in _idle_priors(self.target):
-            scales[:, k] = prior.draw(rng.random((2, n)), 0, np)
-        score = self.target.fit(groupings, scales).score
-        for _ in range(_STEPS_OFF_GRID):
-            tried = scales + self.spacing * rng.uniform(-0.5, 0.5, scales.shape)
-            found = self.target.fit(groupings, tried).score
-            passes = found > score - rng.exponential(size=n)
-            scales[passes], score[passes] = tried[passes], found[passes]
         noise = rng.standard_normal((n, 1, self.target.predictor.size))
         coefficients = self.target.fit(groupings, scales, noise).coefficients[:, 0]
         return Draws(groupings, scales, coefficients, np.empty((n, 0)))

@@ -39,18 +39,13 @@ _log = logging.getLogger("pymc.partitions")
 _NEGLIGIBLE = math.log(1e-9)
 
 
-def check_method(method: str, target: Target) -> str:
-    """Return the method to run."""
+def check_method(method: str, target: Target) -> None:
     if method not in ("ais", "smc", "exact"):
         raise ValueError(
             f"`method={method!r}` is a comparator for the paper's model, with fixed scales. This "
             "model has unknown scales: use 'ais', 'smc' or 'exact'."
         )
     if method == "exact" and exact_effort(target) > tuning.MOST_EXACT:
-        # Earlier versions summed such a design, so their programs must go on.
-        if exact_effort(target, is_whole=False) <= tuning.MOST_EXACT:
-            _log.warning("With its trends and pairs, this design is too large to sum. Using 'ais'.")
-            return "ais"
         cause = (
             "needs Normal rows with one sigma"
             if target.correction or target.mixture
@@ -58,7 +53,6 @@ def check_method(method: str, target: Target) -> str:
             "which is past its limit of work for this design"
         )
         raise ValueError(f"`method='exact'` {cause}. Use `method='ais'`.")
-    return method
 
 
 def prepare(
@@ -69,10 +63,10 @@ def prepare(
     if settings.moves.flip:
         raise ValueError("`move='flip'` is for the paper's model, with fixed scales. Leave it out.")
     if seeding.seeds is not None:
-        # Any effects begin as one pool, and all pairs of factors interact.
-        n, n_pairs = seeding.seeds.shape[1], len(target.predictor.basis.pairs)
-        cuts = np.pad(seeding.seeds, ((0, 0), (0, target.groupings.n_cuts - n)))
-        cuts[:, n : n + n_pairs] = 1
+        # Any effects begin as one pool.
+        cuts = np.pad(
+            seeding.seeds, ((0, 0), (0, target.groupings.n_cuts - seeding.seeds.shape[1]))
+        )
         if not target.groupings.are_permissible(cuts).all():
             raise ValueError(
                 "Some `seeds` pool two unordered levels with a third but not with each other. "
@@ -201,13 +195,12 @@ def _describe(
 
 def _cuts(target: Target, groupings: NDArray, basis: int = 0) -> NDArray:
     levels = target.predictor.levels[basis]
-    return target.predictor.bases[basis].to_variables(groupings[:, levels] - levels.start)[0]
+    return target.predictor.bases[basis].groupings.to_cuts(groupings[:, levels] - levels.start)
 
 
 def _merged(target: Target, groupings: NDArray, scores: NDArray, basis: int = 0) -> Ranked:
     """Rank one partition's states, with those of any others summed out."""
-    levels = target.predictor.levels[basis]
-    own = keys(groupings[:, levels][:, ~target.groupings.is_switch[levels]])
+    own = keys(groupings[:, target.predictor.levels[basis]])
     _, first, member = np.unique(own, return_index=True, return_inverse=True)
     total = np.full(len(first), -np.inf)
     np.logaddexp.at(total, member, scores)

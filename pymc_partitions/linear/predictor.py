@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.algebra.bordered import groups_effort
@@ -145,10 +144,9 @@ class Predictor:
         other, old = copy(self), self.columns
         other.n_dense, other.size = self.n_dense - len(dropped), self.size - len(dropped)
         other.effort, other.long_factors = 1e4 + factoring_effort(other.n_dense), []
-        names = "level", "stride", "term", "weight", "lone_weight", "block", "is_core"
+        names = "level", "stride", "parent", "term", "weight", "lone_weight", "block", "is_core"
         kept = {name: np.delete(getattr(old, name), dropped, axis=0) for name in names}
-        left = np.delete(np.arange(self.n_dense), dropped)
-        other.columns = old._replace(**kept, **_parents(self._heritage()[left][:, left])).as_whole()
+        other.columns = old._replace(**kept).as_whole()
         return other
 
     @cached_property
@@ -158,7 +156,7 @@ class Predictor:
 
     @cached_property
     def many_levels(self) -> list[LongFactor]:
-        """The long unordered axes, but for those whose products have parents."""
+        """The long unordered axes, but for those with common steps."""
         found, first = [], 0
         for basis, span, levels in zip(self.bases, self.spans, self.levels, strict=True):
             for at, axis in enumerate(basis.groupings.axes):
@@ -168,16 +166,11 @@ class Predictor:
                     and axis.size >= tuning.MANY_LEVELS
                 ):
                     own, partners = basis.level_columns(axis)
-                    is_tied = basis.heritage[np.append(own, partners)].nnz
+                    is_tied = (basis.parent[np.append(own, partners)] >= 0).any()
                     if len(partners) <= tuning.MOST_PRODUCTS and not is_tied:
                         places = first + at, int(levels.start + axis.levels.start)
                         found.append(LongFactor(*places, own + span.start, partners + span.start))
             first += len(basis.groupings.axes)
-        return found
-
-    def _heritage(self) -> sparse.csr_array:
-        found = sparse.block_diag([basis.heritage for basis in self.bases], format="csr")
-        found.resize(self.n_dense, self.n_dense)
         return found
 
     @cached_property
@@ -188,17 +181,16 @@ class Predictor:
         shared_core |= n_shared <= most
         depth = max(basis.level.shape[1] for basis in self.bases)
         level, stride = np.zeros((2, self.n_dense, depth), dtype=np.int32)
-        weight, heritage = np.zeros(self.n_dense), self._heritage()
+        parent, weight = np.full(self.n_dense, -1), np.zeros(self.n_dense)
         lone_weight, order = np.ones(self.n_dense), np.zeros(self.n_dense, dtype=int)
         profiles: list[tuple[int, int]] = []
         for basis, own, levels in zip(self.bases, self.spans, self.levels, strict=True):
             level[own, : basis.level.shape[1]] = basis.level + levels.start
             stride[own, : basis.level.shape[1]] = basis.stride
+            parent[own] = np.where(basis.parent < 0, -1, basis.parent + own.start)
             weight[own], lone_weight[own] = basis.weight, basis.lone_weight
-            order[own] = np.take([len({*k.factors} - {PROFILE}) for k in basis.kinds], basis.kind)
+            order[own] = np.array([len({*kind} - {PROFILE}) for kind in basis.kinds])[basis.kind]
             profiles += pairwise((own.start + basis.bounds).tolist())
-        # A parent joins a window only with all its children.
-        order[heritage.indices] = 2
         spans = np.array(profiles, dtype=np.int64)
         n_core = min(int(shared_core.sum()), tuning.CORE)
         is_small = spans[:, 1] - spans[:, 0] + n_core <= tuning.SMALL_WINDOW
@@ -213,7 +205,7 @@ class Predictor:
         columns = Columns(
             level=level,
             stride=stride,
-            **_parents(heritage),
+            parent=parent,
             term=self.term,
             weight=weight,
             lone_weight=lone_weight,
@@ -228,11 +220,6 @@ class Predictor:
         )
         is_few = len(self.bases) > 1 and self.n_dense <= tuning.SMALL_WINDOW
         return columns.as_whole() if is_few or self.bordered else columns
-
-
-def _parents(heritage: sparse.csr_array) -> dict[str, Any]:
-    bounds, parents = (x.astype(np.int64) for x in (heritage.indptr, heritage.indices))
-    return {"parent_bounds": bounds, "parent": parents, "share": heritage.data}
 
 
 def _spans(sizes: Sequence[int]) -> list[slice]:

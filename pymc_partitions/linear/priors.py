@@ -15,15 +15,11 @@ from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Layout
 from pymc_partitions.linear.algebra.sweeps import add_log_priors
 from pymc_partitions.linear.algebra.tables import Axes
-from pymc_partitions.partitions.groupings import PAIR, SWITCH, Groupings, log_binomials
+from pymc_partitions.partitions.groupings import SWITCH, Groupings, log_binomials
 from pymc_partitions.partitions.prior import log_normalizer
 
 NO_EFFECT = 0.25
 """The prior probability that a pooled effect is zero in every cell."""
-INTERACTS = 0.8
-"""The prior probability that a pair of factors interacts."""
-# The log prior of what cannot be. It is finite, so that a pilot chain can find its way out.
-_RULED_OUT = -1e4
 
 
 @dataclass(frozen=True)
@@ -54,7 +50,7 @@ class Priors:
                 continue
             label = f"priors[{name!r}]"
             if name == "pooling":
-                read_pooling(value, label)
+                probability(value, label, example=cls.pooling)
             elif (
                 isinstance(value, bool)
                 or not isinstance(value, Real)
@@ -65,17 +61,11 @@ class Priors:
         return cls(**found)
 
 
-def read_pooling(value: Any, label: str) -> float:
-    """Check a chance of pooling, which may be zero."""
-    is_zero = isinstance(value, Real) and not isinstance(value, bool) and value == 0
-    return 0.0 if is_zero else probability(value, label, example=Priors.pooling)
-
-
 class PartitionPrior:
     """exp(-penalty * pools) or, given `pooling`, splits that are absent with one unknown chance.
 
     That chance has the mean `pooling`, and a Beta prior whose second parameter is 1. Each of the
-    `effects` has a chance of its own. `pairs` has the chance that each of the first's interacts.
+    `effects` has a chance of its own, and a switch.
     """
 
     def __init__(
@@ -86,16 +76,15 @@ class PartitionPrior:
         penalty: float = 0.0,
         pooling: float | None = None,
         effects: Sequence[Groupings] = (),
-        pairs: NDArray | None = None,
     ) -> None:
         if pooling is None:
             total = sum(log_normalizer(p.shape, penalty) for p in layout.profiles)
-            parts = [_axes(groupings, np.full(groupings.n_splits + 1, -total), pairs, penalty)]
+            parts = [_axes(groupings, [np.full(groupings.n_splits + 1, -total)], penalty)]
         else:
-            parts = [_axes(groupings, _by_splits(groupings.n_splits, pooling), pairs)]
+            parts = [_axes(groupings, [_by_splits(groupings.n_splits, pooling)])]
         for space in effects:
-            own = effect_pooling(space.n_splits, pooling)
-            parts.append(_axes(space, _by_splits(space.n_splits, own)))
+            n, switch = space.n_splits - 1, np.log([NO_EFFECT, 1 - NO_EFFECT])
+            parts.append(_axes(space, [_by_splits(n, effect_pooling(n)), switch]))
         self.axes = _joined(parts)
 
     @classmethod
@@ -105,31 +94,15 @@ class PartitionPrior:
         whole.axes = _joined([own.axes for own in priors])
         return whole
 
-    def log_density(self, groupings: NDArray, switches: bool = True) -> NDArray:
-        total = np.zeros(len(groupings))
-        if not switches:
-            at = self.axes.bounds[:-1][self.axes.is_switch] + 1
-            firsts = self.axes.firsts[self.axes.tally[self.axes.is_switch]]
-            total -= self.axes.by_splits[firsts + (groupings[:, at] == at)].sum(axis=1)
-        places = np.empty_like(self.axes.firsts)
+    def log_density(self, groupings: NDArray) -> NDArray:
+        total, places = np.zeros(len(groupings)), np.empty_like(self.axes.firsts)
         add_log_priors(self.axes, np.require(groupings, np.int32, ["C", "W"]), places, total)
         return total
 
 
-def _axes(
-    space: Groupings, table: NDArray, pairs: NDArray | None = None, penalty: float | None = None
-) -> Axes:
-    """Take the log prior of so many splits. Each switch has a tally of its own."""
+def _axes(space: Groupings, tables: list[NDArray], penalty: float | None = None) -> Axes:
+    """Take the log prior of so many splits and, if there is a switch, of that."""
     by_groups, axes = np.zeros(space.n_levels), space.axes
-    is_switch = np.array([axis.factor < 0 for axis in axes], dtype=bool)
-    on = np.array(
-        [{PAIR: INTERACTS, SWITCH: 1 - NO_EFFECT}[a.factor] for a in axes if a.factor < 0]
-    )
-    if pairs is not None:
-        on[: len(pairs)] = pairs
-    with np.errstate(divide="ignore"):
-        tables = [table, *np.maximum(np.log([1 - on, on]).T, _RULED_OUT)]
-    bounds = np.cumsum([0, *map(len, space.by_profile)])
     for axis in axes if penalty is None else ():
         by_groups[axis.levels] = log_binomials(axis.size - 1) - axis.log_ways()
     sizes = [axis.size for axis in axes]
@@ -138,10 +111,9 @@ def _axes(
         bounds=np.cumsum([0, *sizes]),
         is_ordered=np.array([axis.is_ordered for axis in axes], dtype=bool),
         profile=np.array([axis.profile for axis in axes], dtype=np.int64),
-        is_switch=is_switch,
-        spans=np.column_stack([bounds[:-1], bounds[1:]]),
+        profile_bounds=np.cumsum([0, *map(len, space.by_profile)]),
         by_groups=by_groups,
-        tally=np.cumsum(is_switch),
+        tally=np.array([axis.factor == SWITCH for axis in axes], dtype=np.int64),
         firsts=np.cumsum([0, *map(len, tables[:-1])]),
         by_splits=np.concatenate(tables),
         penalty=np.full(len(space.by_profile), float(penalty or 0.0)),
@@ -155,7 +127,7 @@ def _joined(parts: Sequence[Axes]) -> Axes:
             of_level=own.of_level + len(whole.tally),
             bounds=own.bounds[1:] + whole.bounds[-1],
             profile=own.profile + len(whole.penalty),
-            spans=own.spans + len(whole.tally),
+            profile_bounds=own.profile_bounds[1:] + len(whole.tally),
             tally=own.tally + len(whole.firsts),
             firsts=own.firsts + len(whole.by_splits),
         )
@@ -166,17 +138,14 @@ def _joined(parts: Sequence[Axes]) -> Axes:
 def _by_splits(n: int, pooling: float) -> NDArray:
     """Return the log prior of one set of so many among `n` splits."""
     odds, splits = pooling / (1 - pooling), np.arange(n + 1)
-    if not pooling:
-        return _RULED_OUT * (n - splits)
     return betaln(splits + 1, n - splits + odds) + math.log(odds)
 
 
-def effect_pooling(n_splits: int, main: float | None) -> float:
+def effect_pooling(n_splits: int) -> float:
     """Return the `pooling` at which a fifth of the effects that are on have no cut.
 
     Real effects mostly differ a little from cell to cell. A prior that expects fewer cuts pools
     such differences away, and its intervals miss them. With under four splits that would favour
-    cutting everywhere, so there every number of them is equally likely. If the `main` pool pools
-    nothing, neither does an effect.
+    cutting everywhere, so there every number of them is equally likely.
     """
-    return 0.0 if main == 0 else max(n_splits / (n_splits + 4), 0.5)
+    return max(n_splits / (n_splits + 4), 0.5)

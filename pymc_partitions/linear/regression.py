@@ -26,7 +26,7 @@ from pymc_partitions.linear.priors import PartitionPrior, Priors
 from pymc_partitions.linear.products import CrossProducts
 from pymc_partitions.linear.rows import SparseRows
 from pymc_partitions.linear.scales import Scales, Sd
-from pymc_partitions.linear.step_prior import Stratum, group_stratum, row_stratum, slope_strata
+from pymc_partitions.linear.step_prior import Stratum, group_stratum, row_stratum
 from pymc_partitions.linear.target import Target
 from pymc_partitions.linear.views import find_views
 from pymc_partitions.linear.whitened import CorrelatedRows
@@ -106,16 +106,6 @@ class Regression:
             for own, units in term.strata(observed)
         ]
 
-    def slopes_along(self, layout: Layout, cell: NDArray) -> list[tuple[Stratum, NDArray]]:
-        """Return the strata of groups' slopes along a layout's factors, each with its units."""
-        kept = self.observed.events[0]
-        return [
-            (stratum, units)
-            for term in self.terms
-            for scale, units, values in term.slopes()
-            for stratum in slope_strata(layout, scale, cell[kept], units[kept], values[kept])
-        ]
-
     def _scales(self, unpooled: list[Sd]) -> Scales:
         observed, noise, (main, *effects) = self.observed, Sd(1.0), self.pools
         known: dict[str, ScalePrior] = {}
@@ -126,9 +116,9 @@ class Regression:
         for term in self.terms:
             known |= term.scales(self.unit)
         sds = [sd for own in self.pools for sd in own.sds] + unpooled
-        laws = [(own.prior.law, own.basis.kinds) for own in effects if own.prior]
-        law = main.prior.law if main.prior else None
-        return Scales(known, sds, noise, law, self.basis.kinds, effects=laws)
+        law, orders = main.prior.law if main.prior else None, [*map(len, self.basis.kinds)]
+        laws = [(x.prior.law, np.array([*map(len, x.basis.kinds)])) for x in effects if x.prior]
+        return Scales(known, sds, noise, law, orders, effects=laws)
 
     def take(self, term: Any, coefficients: NDArray) -> NDArray:
         """Return a term's own of the (draw, column) coefficients."""
@@ -145,7 +135,7 @@ class Regression:
         return self.rows.predict(self.predictor, coefficients) + self.center + offset
 
     def _first_target(self) -> Target:
-        rule: dict[str, Any] = {"pooling": self.priors.pooling} if self.priors else {"penalty": 1.0}
+        rule = {"pooling": self.priors.pooling} if self.priors else {"penalty": 1.0}
         effects = [own.basis.groupings for own in self.pools[1:]]
         prior = PartitionPrior(self.layout, self.basis.groupings, effects=effects, **rule)
         observed, predictor = self.observed, self.predictor

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_partitions.families.distributions import ScalePrior, add_log_densities, tabulated
-from pymc_partitions.linear.basis import Kind
 from pymc_partitions.partitions.compiling import brief
 
-STEP_SCALE, INTERACTION_RATIO, TREND_SCALE = "step_scale", "interaction_ratio", "trend_scale"
+STEP_SCALE, INTERACTION_RATIO = "step_scale", "interaction_ratio"
 _FARTHEST = 150.0
 # Interactions follow the steps up to this scale, since a huge step need not have huge ones.
 _FOLLOWED = 2.0
@@ -30,43 +29,41 @@ class Sd:
         """Return a multiple of one scale."""
         return cls(0.0, ((name, factor**2),))
 
-    def times(self, factor: float) -> "Sd":
-        return Sd(self.fixed * factor**2, tuple((k, w * factor**2) for k, w in self.weights))
-
     def value(self, scales: Mapping[str, Any]) -> Any:
         """Evaluate it on arrays or on PyTensor's variables."""
         return sum((weight * scales[name] ** 2 for name, weight in self.weights), self.fixed) ** 0.5
 
 
 class Powers(NamedTuple):
-    """Each kind's factor: a `constant`, times powers `of_scales` and the first's `damping`."""
+    """Each term's factor: a `constant`, times powers of the two scales and of a `damping`."""
 
     constant: NDArray
-    of_scales: Sequence[NDArray]
+    scale: NDArray
+    ratio: NDArray
     damping: NDArray
 
-    def value(self, scales: Sequence[Any]) -> Any:
+    def value(self, scale: Any = 1.0, ratio: Any = 1.0) -> Any:
         """Evaluate them on arrays or on PyTensor's variables."""
-        found, damped = self.constant, (1 + (scales[0] / _FOLLOWED) ** 2) ** -0.5
-        for base, powers in [*zip(scales, self.of_scales, strict=False), (damped, self.damping)]:
+        found, bases = self.constant, (scale, ratio, (1 + (scale / _FOLLOWED) ** 2) ** -0.5)
+        for base, powers in zip(bases, self[1:], strict=True):
             # An input that a rewrite could drop would break a graph's gradient, so it stays out.
             found = found * base ** (1.0 * powers) if powers.any() else found
         return found
 
 
 class StepLaw(Protocol):
-    """The priors of the steps' scales, and how those multiply each kind of column."""
+    """The priors of the steps' two scales, and how those multiply a product of `order` steps."""
 
     @property
     def priors(self) -> dict[str, ScalePrior]: ...
 
-    def powers(self, kinds: Sequence[Kind]) -> Powers: ...
+    def powers(self, order: NDArray) -> Powers: ...
 
 
 class Scales:
     """Named scales with their priors, and the sds of the terms and of the noise that they set.
 
-    Under a `law`, the first terms are of these `kinds`. Its scales come first, unless `fixed`.
+    Under a `law`, the first terms have these `orders`. Its scales come first, unless `fixed`.
     The next terms follow the laws of the `effects`, whose scales come last. The prior of a scale
     in `reads` depends on the partition of that law.
     """
@@ -77,9 +74,9 @@ class Scales:
         terms: Sequence[Sd],
         noise: Sd,
         law: StepLaw | None = None,
-        kinds: Sequence[Kind] = (),
+        orders: Sequence[int] | NDArray = (),
         fixed: Mapping[str, float] | None = None,
-        effects: Sequence[tuple[StepLaw, Sequence[Kind]]] = (),
+        effects: Sequence[tuple[StepLaw, NDArray]] = (),
     ) -> None:
         fixed = fixed or {}
         own = {k: v for k, v in (law.priors if law else {}).items() if k not in fixed}
@@ -97,23 +94,18 @@ class Scales:
         self._table = tabulated(list(self.priors.values()))
         self._powers, self._dampings = np.zeros((2, len(self.names), len(sds)))
         self._logs, self.reads, first = np.zeros(len(sds)), dict[int, int](), 0
-        for basis, (each, some) in enumerate([(law, kinds), *effects] if law else []):
-            at, powers = slice(first, first := first + len(some)), each.powers(some)
+        for basis, (each, order) in enumerate([(law, np.array(orders)), *effects] if law else []):
+            at, powers = slice(first, first := first + len(order)), each.powers(order)
             for m, name in enumerate(each.priors):
                 if name not in fixed:
                     k = self.names.index(name)
-                    self._powers[k, at] = powers.of_scales[m]
-                    self._dampings[k, at] = powers.damping * (not m)
-                    self.reads |= (
-                        {k: basis} if getattr(self.priors[name], "reads_partition", 0) else {}
+                    self._powers[k, at], self._dampings[k, at] = (
+                        powers[1 + m],
+                        powers.damping * (not m),
                     )
+                    self.reads |= {k: basis} if getattr(self.priors[name], "share", 0) else {}
             known = powers._replace(damping=powers.damping - self._dampings[:, at].sum(axis=0))
-            self._logs[at] = np.log(known.value([fixed.get(k, 1.0) for k in each.priors] or [1.0]))
-
-    @property
-    def is_idle(self) -> NDArray:
-        """Flags those of the steps' scales that multiply nothing, as a ratio without products."""
-        return self.sets_steps & ~self._powers.any(axis=1)
+            self._logs[at] = np.log(known.value(*(fixed.get(k, 1.0) for k in each.priors)))
 
     def named(self, logs: NDArray) -> dict[str, NDArray]:
         """Return each scale's (state, 1) values."""

@@ -1,8 +1,7 @@
 """The step prior: how large a step is expected to be, from the design alone.
 
 People size a study to the effect that they expect, so a *typical* step is a few of its own standard
-errors. A step's sd is that times `step_scale`, which the data are free to move. Trends (see
-`trends.py`) have a scale of their own, so that a steep line leaves the steps about it small.
+errors. A step's sd is that times `step_scale`, which the data are free to move.
 
 With one scale for all steps, a huge step would make the scale huge, and a small real step would
 then look like a zero: each pooled pair of levels gains a factor of the scale in the marginal
@@ -10,7 +9,7 @@ likelihood. The scale's prior takes that factor back, beyond `huge` (see `LogLog
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,9 +18,9 @@ from numpy.typing import NDArray
 
 from pymc_partitions.design import Layout
 from pymc_partitions.families.distributions import LogLogistic, LogNormal, ScalePrior
-from pymc_partitions.linear.basis import PROFILE, Form, Kind, StepBasis
+from pymc_partitions.linear.basis import PROFILE, StepBasis
 from pymc_partitions.linear.priors import Priors
-from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, TREND_SCALE, Powers, Sd
+from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, Powers, Sd
 
 INTERCEPT_SD = 2.0
 """In units of the outcome."""
@@ -35,18 +34,6 @@ _SCALE_WIDTH, _RATIO_WIDTH = 0.55, 0.4
 _HUGE = 1.5
 # Each factor beyond two multiplies an interaction's sd by this.
 _DECAY = 0.7
-# The halves of a steady rise differ by half of it.
-_RISE = 2.0
-# Beside a trend, a step shrinks with this power of the number of steps, which share the rest.
-_SHARING = 0.7
-# The first bend, in typical steps.
-_BEND = 2.0
-
-
-def _orders(kinds: Sequence[Kind]) -> tuple[NDArray, NDArray, NDArray]:
-    """Return each kind's number of factors, whether it is a trend, and whether it bends."""
-    order, along, bends = np.array([(len(k.factors), len(k.along), k.bends) for k in kinds]).T
-    return order, (along > 0) & (bends == 0), bends > 0
 
 
 @dataclass(frozen=True)
@@ -56,26 +43,17 @@ class SizedSteps:
     interaction: float
     huge: float
     share: float
-    has_trends: bool = False
-    n_splits: int = 0
 
     @property
     def priors(self) -> dict[str, ScalePrior]:
-        found: dict[str, ScalePrior] = {
-            STEP_SCALE: LogLogistic(1.0, _SCALE_WIDTH, self.huge, self.share, self.n_splits),
+        return {
+            STEP_SCALE: LogLogistic(1.0, _SCALE_WIDTH, self.huge, self.share),
             INTERACTION_RATIO: LogLogistic(self.interaction, _RATIO_WIDTH),
         }
-        if self.has_trends:
-            found[TREND_SCALE] = LogLogistic(1.0, _SCALE_WIDTH)
-        return found
 
-    def powers(self, kinds: Sequence[Kind]) -> Powers:
-        order, is_trend, bends = _orders(kinds)
-        steps = order * ~is_trend
+    def powers(self, order: NDArray) -> Powers:
         constant = np.where(order, _DECAY ** np.maximum(order - 2.0, 0), INTERCEPT_SD)
-        constant = np.where(is_trend, _RISE * self.interaction ** (order - 1.0), constant)
-        constant = np.where(bends, _BEND * constant, constant)
-        return Powers(constant, [steps > 0, steps > 1, is_trend], steps > 1)
+        return Powers(constant, order > 0, order > 1, order > 1)
 
 
 @dataclass(frozen=True)
@@ -86,15 +64,14 @@ class PlainSteps:
     def priors(self) -> dict[str, ScalePrior]:
         return {STEP_SCALE: LogNormal(-1.4, 1.2), INTERACTION_RATIO: LogNormal(-1.2, 1.0)}
 
-    def powers(self, kinds: Sequence[Kind]) -> Powers:
-        order = _orders(kinds)[0]
+    def powers(self, order: NDArray) -> Powers:
         constant = np.where(order, 1.0, INTERCEPT_SD)
-        return Powers(constant, [order > 0, np.maximum(order - 1, 0)], 0 * order)
+        return Powers(constant, order > 0, np.maximum(order - 1, 0), 0 * order)
 
 
 @dataclass(frozen=True)
 class EffectSteps:
-    """The law of a pooled effect called `name`. Its average and trends have their own scale."""
+    """The law of a pooled effect called `name`. Its average has a scale apart from its steps'."""
 
     name: str
     interaction: float
@@ -106,27 +83,16 @@ class EffectSteps:
             f"{self.name}_scale": LogLogistic(1.0, _SCALE_WIDTH),
         }
 
-    def powers(self, kinds: Sequence[Kind]) -> Powers:
-        order, is_trend, bends = _orders(kinds)
-        constant = _DECAY ** np.maximum(order - 1.0, 0) * np.where(
-            is_trend, _RISE * self.interaction, 1
-        )
-        constant = np.where(bends, _BEND * constant, constant)
-        is_step = (order > 0) & ~is_trend
-        return Powers(constant, [is_step, ~is_step], 0 * order)
+    def powers(self, order: NDArray) -> Powers:
+        return Powers(_DECAY ** np.maximum(order - 1.0, 0), order > 0, order == 0, 0 * order)
 
 
 class Stratum(NamedTuple):
-    """A source of noise: its sd, its number of units, and the factors constant in each unit.
-
-    Units' slopes `along` a factor, whose levels have these `gaps`, are noise for its trend alone.
-    """
+    """A source of noise: its sd, its number of units, and the factors constant in each unit."""
 
     sd: Sd
     size: float
     factors: frozenset[int]
-    along: int | None = None
-    gaps: tuple[float, ...] = ()
 
 
 def row_stratum(layout: Layout, noise: Sd, size: float) -> Stratum:
@@ -143,32 +109,6 @@ def group_stratum(layout: Layout, sd: Sd, cell: NDArray, group: NDArray) -> Stra
     return Stratum(sd, float(np.count_nonzero(~is_same) + 1), constant)
 
 
-def slope_strata(
-    layout: Layout, scale: str, cell: NDArray, group: NDArray, values: NDArray
-) -> Iterator[Stratum]:
-    """Yield the stratum of groups' slopes, if their `values` rise or fall along one factor."""
-    for f, factor in enumerate(layout.factors):
-        codes, at = layout.codes[factor][cell], np.full(len(layout.levels[factor]), np.nan)
-        at[codes] = values
-        if not np.array_equal(at[codes], values):
-            continue
-        seen = np.flatnonzero(~np.isnan(at))
-        gaps = np.diff(np.interp(np.arange(len(at)), seen, at[seen]))
-        if gaps.any() and abs(gaps.sum()) > 0.999 * np.abs(gaps).sum():
-            own = group_stratum(layout, Sd.of(scale, float(gaps.sum())), cell, group)
-            # A control's level is no part of the factor's axis.
-            widths = () if factor in layout.control else tuple(np.abs(gaps).tolist())
-            yield own._replace(factors=own.factors | {f}, along=f, gaps=widths)
-
-
-def full_form(strata: Sequence[Stratum], alike: bool = True) -> Form:
-    """Return all parts of the prior. A trend is straight in the variable of any groups' slopes."""
-    gaps = {own.along: own.gaps for own in strata if own.along is not None and own.gaps}
-    slopes = [(own.along, own.factors) for own in strata if own.along is not None]
-    drifts = sorted({(f, arm) for f, arms in slopes for arm in arms - {f, PROFILE}})
-    return Form(alike, True, True, list(gaps.items()), drifts)
-
-
 def _relative_variance(size: float, levels: float = 2) -> float:
     """Return a typical step's square, in noise variances, between two of some equal `levels`."""
     return _LEAST**2 + _ERRORS**2 * 2 * levels / size
@@ -182,20 +122,9 @@ def _compared(basis: StepBasis, kind: Sequence[int]) -> float:
     return max(2.0, max(sizes, default=0) / _TOGETHER)
 
 
-def share(basis: StepBasis, kind: Kind) -> float:
-    """Return what is left of a typical step where trends take the steady part."""
-    trended = {f for own in basis.kinds for f in own.along}
-    steps = {a.factor: a.size - 1 for a in basis.groupings.axes if a.factor in trended}
-    return math.prod(steps.get(f, 1) ** -_SHARING for f in kind.factors if f not in kind.along)
-
-
-def typical_step(kind: Kind, strata: Sequence[Stratum], levels: float = 2) -> Sd:
+def typical_step(kind: Sequence[int], strata: Sequence[Stratum], levels: float = 2) -> Sd:
     """Return the typical size of a term, from the strata in whose units it is constant."""
-    own = [
-        (s.sd, _relative_variance(s.size, levels))
-        for s in strata
-        if s.factors.issuperset(kind.factors) and s.along in (None, *kind.along * (not kind.bends))
-    ]
+    own = [(s.sd, _relative_variance(s.size, levels)) for s in strata if s.factors.issuperset(kind)]
     weights: dict[str, float] = {}
     for name, weight in ((name, w * times) for sd, times in own for name, w in sd.weights):
         weights[name] = weights.get(name, 0.0) + weight
@@ -207,14 +136,13 @@ def size_law(basis: StepBasis, strata: Sequence[Stratum], priors: Priors) -> Siz
     huge, spent = 1.0, 0.0
     for f in range(len(basis.layout.factors)):
         sizes = [axis.size for axis in basis.groupings.axes if axis.factor == f]
-        size = min(s.size for s in strata if f in s.factors and s.along is None)
-        typical = _relative_variance(size, _compared(basis, (f,))) * share(basis, Kind((f,)))
+        size = min(stratum.size for stratum in strata if f in stratum.factors)
+        typical = _relative_variance(size, _compared(basis, (f,)))
         huge = max(huge, _relative_variance(size, sum(sizes)) / typical)
         spent += (sum(sizes) - len(sizes)) / size
     # What the prior takes back also inflates the noise, as if the pooled steps had been fitted.
     # Taking back less where few units are left for the noise keeps that below 15%.
-    trends = basis.form.trends, basis.form.trends * basis.groupings.n_splits
-    return SizedSteps(priors.interaction, _HUGE * math.sqrt(huge), max(1 - spent, 0.0), *trends)
+    return SizedSteps(priors.interaction, _HUGE * math.sqrt(huge), max(1 - spent, 0.0))
 
 
 @dataclass(frozen=True)
@@ -230,16 +158,14 @@ class StepPrior:
         cls, basis: StepBasis, unit: float, strata: Sequence[Stratum], priors: Priors
     ) -> "StepPrior":
         sds = [
-            typical_step(k, strata, _compared(basis, k.factors)).times(share(basis, k))
-            for k in basis.kinds
+            typical_step(kind, strata, _compared(basis, kind))
+            if priors.step is None
+            else Sd(priors.step**2)
+            for kind in basis.kinds[1:]
         ]
-        sds = sds if priors.step is None else [Sd(priors.step**2)] * len(sds)
-        return cls.with_sds(size_law(basis, strata, priors), [Sd(unit**2), *sds[1:]])
-
-    @classmethod
-    def with_sds(cls, law: SizedSteps | EffectSteps, sds: Sequence[Sd]) -> "StepPrior":
-        units = list(dict.fromkeys(sds[1:]))
-        return cls(law, (sds[0], *units), (0, *(1 + units.index(sd) for sd in sds[1:])))
+        units = list(dict.fromkeys(sds))
+        places = (0, *(1 + units.index(sd) for sd in sds))
+        return cls(size_law(basis, strata, priors), (Sd(unit**2), *units), places)
 
     @property
     def terms(self) -> list[Sd]:

@@ -316,8 +316,7 @@ class View:
 
 def scale_prior(predictor: Predictor, scales: Scales, groupings: NDArray, logs: NDArray) -> NDArray:
     """Return the log prior of each state's scales, given its partitions."""
-    space, pooled = predictor.groupings, np.zeros(logs.shape)
-    is_pooled = (groupings != space.position) & ~space.is_switch
+    pooled, is_pooled = np.zeros(logs.shape), groupings != predictor.groupings.position
     for k, basis in scales.reads.items():
         pooled[:, k] = is_pooled[:, predictor.levels[basis]].sum(axis=1)
     return scales.log_density(logs, pooled)

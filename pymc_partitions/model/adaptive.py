@@ -18,8 +18,6 @@ from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.model.symbolic import running_sum, take_last
 from pymc_partitions.partitions.groupings import Groupings, log_stirlings
 
-_LEAST = np.float64(1e-100)  # stands in for a chance of pooling of zero
-
 
 def _padded(cuts: TensorVariable) -> TensorVariable:
     """Append a 0 and a 1, for tables of cuts to point at where they have no cut to name."""
@@ -61,9 +59,8 @@ def log_density(layout: Layout, cuts: TensorVariable, pooling: Any) -> TensorVar
     axes, first = PartitionPrior(layout, space, pooling=0.5).axes, first_mates(space, cuts)
     counted = running_sum(pt.eq(first, space.position).astype("int64"))
     splits = take_last(counted, axes.bounds[1:]) - take_last(counted, axes.bounds[:-1]) - 1
-    odds, total = pt.maximum(pooling, _LEAST) / (1 - pooling), splits.sum(axis=-1).astype("float64")
+    odds, total = pooling / (1 - pooling), splits.sum(axis=-1).astype("float64")
     logp = pt.special.betaln(total + 1, space.n_splits - total + odds) + pt.log(odds)
-    logp = pt.switch(pt.eq(pooling, 0) & pt.lt(total, space.n_splits), -np.inf, logp)
     allowed = pt.eq(cuts, 0) | pt.eq(cuts, 1)
     if not space.is_ordered.all():
         logp += pt.as_tensor(axes.by_groups)[axes.bounds[:-1] + splits].sum(axis=-1)
@@ -83,7 +80,7 @@ def draw(layout: Layout, rng: Any, size: Any, pooling: Any) -> tuple[Any, Tensor
     space, batch = Groupings(layout), () if rv_size_is_none(size) else tuple(size)
     n = space.n_levels
     next_rng, uniform = pm.Uniform.dist(size=(*batch, 1 + 3 * n), rng=rng).owner.outputs
-    chance = 1 - (1 - uniform[..., :1]) ** (1 / pt.maximum(pooling, _LEAST) - 1)
+    chance = 1 - (1 - uniform[..., :1]) ** (1 / pooling - 1)
     starts = pt.lt(uniform[..., 1 : 1 + n], chance).astype("int64")
     labels, place = pt.cumsum(starts, axis=-1), np.arange(n)
     if unordered := [axis for axis in space.axes if not axis.is_ordered]:

@@ -14,7 +14,7 @@ from pymc_partitions.model.general.block import GeneralBlock
 from pymc_partitions.model.general.means import SteppedMeans
 from pymc_partitions.model.interface import Sampler, VariableBlock
 from pymc_partitions.model.linear.built import BuiltBlock
-from pymc_partitions.model.linear.steps import StepRV, is_moved
+from pymc_partitions.model.linear.steps import StepRV
 from pymc_partitions.model.partition import PartitionRV
 from pymc_partitions.storage.record import choose_partition
 
@@ -22,9 +22,7 @@ from pymc_partitions.storage.record import choose_partition
 def is_ours(rv: Variable, model: pm.Model | None) -> bool:
     """Tell whether the step claims a free variable, whose model may be unknown."""
     is_own = rv.owner is not None and isinstance(rv.owner.op, PartitionRV | TiedRV | StepRV)
-    return (is_own and is_moved(rv, model)) or (
-        model is not None and BuiltBlock.of(model) is not None
-    )
+    return is_own or (model is not None and BuiltBlock.of(model) is not None)
 
 
 def _find_means(
@@ -101,7 +99,7 @@ def read_samplers(model: pm.Model, var_name: str | None) -> list[Sampler]:
     """Return the samplers to run: closed forms where there are nothing but conjugate means."""
     if BuiltBlock.of(model) is not None:
         return [read_sampler(model, var_name)]
-    others = [rv for rv in model.free_RVs if not is_ours(rv, None)]
+    others = [rv for rv in model.free_RVs if not is_ours(rv, model)]
     # First, since reading a block would refuse some of them less helpfully.
     _refuse_discrete([rv for rv in others if "float" not in rv.dtype])
     steps, pools = _find_means(model, model.free_RVs)

@@ -21,8 +21,8 @@ class Sampler(Protocol):
     def record(self) -> Record:
         """What the result must carry, for the model's current data."""
 
-    def check_method(self, method: str) -> str | None:
-        """Refuse a method that cannot be run on this partition, or return one in its place."""
+    def check_method(self, method: str) -> None:
+        """Refuse a method that cannot be run on this partition."""
 
     def exact_costs(self) -> Mapping[str, float]:
         """Return the share of each named budget that "exact" would take.

@@ -11,13 +11,12 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 
+from pymc_partitions.annealing.arguments import probability
 from pymc_partitions.design import Design, Layout, layout_of
-from pymc_partitions.linear.priors import read_pooling
 from pymc_partitions.model import adaptive
 from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.records import header_of
 from pymc_partitions.model.symbolic import DesignRV, running_sum, take_last
-from pymc_partitions.partitions.groupings import Groupings
 from pymc_partitions.partitions.prior import cut_counts, pool_counts
 from pymc_partitions.storage.linear_record import ENGINE
 
@@ -112,11 +111,7 @@ def _partition_logp(
 @_support_point.register(PartitionRV)
 def _partition_support_point(op: PartitionRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     size = () if rv_size_is_none(inputs[1]) else tuple(inputs[1])
-    cuts = pt.zeros((*size, layout_of(op.facts).n_cuts), dtype="int64")
-    if isinstance(op, AdaptivePartitionRV):
-        space = Groupings(layout_of(op.facts))
-        cuts += pt.eq(inputs[2], 0) * space.to_cuts(space.position[None])[0]
-    return cuts
+    return pt.zeros((*size, layout_of(op.facts).n_cuts), dtype="int64")
 
 
 class PartitionVariable(pm.distributions.Discrete):
@@ -138,7 +133,7 @@ class PartitionVariable(pm.distributions.Discrete):
         unordered factors need it.
     pooling : float, optional
         With "adaptive", the prior probability that two neighbouring levels are pooled. The default
-        of 0.5 makes the chance uniform; :func:`fit` has 0.2. At 0, nothing is pooled.
+        of 0.5 makes the chance uniform; :func:`fit` has 0.2.
     **kwargs
         What any PyMC distribution takes, such as `initval`.
 
@@ -199,7 +194,7 @@ def _read_prior(penalty: Any, pooling: Any, design: Design) -> tuple[type[Partit
             raise TypeError(
                 f"`penalty` must be a number or a PyMC expression, or 'adaptive', got {penalty!r}."
             )
-        chance = read_pooling(0.5 if pooling is None else pooling, "pooling")
+        chance = probability(0.5 if pooling is None else pooling, "pooling", example=0.2)
         return AdaptivePartitionRV, scalar(chance, "pooling")
     if pooling is not None:
         raise ValueError("`pooling` has no effect with a numeric `penalty`. Pass 'adaptive' there.")

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from pymc_partitions.design import Layout
 from pymc_partitions.partitions.compiling import kernel
 
-SWITCH, PAIR = -2, -3
-"""The factors of the axes that switch on an effect, and an interaction of two factors."""
+SWITCH = -2
+"""The factor of the axis that switches an effect on."""
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,10 @@ class Axis:
 class Groupings:
     """The axes of a layout, and the map between its partitions and groupings.
 
-    *Switches* follow them, which are axes of two levels whose split turns some columns on: one for
-    each of `n_pairs` of factors and, if it is `switched`, a last one for all columns.
+    If it is `switched`, a last axis of two levels stands for all columns being on or off.
     """
 
-    def __init__(self, layout: Layout, n_pairs: int = 0, switched: bool = False) -> None:
+    def __init__(self, layout: Layout, switched: bool = False) -> None:
         self.axes: list[Axis] = []
         self.by_profile: list[list[Axis]] = []
         self.n_levels, self.n_cuts, self.state_type = 0, layout.n_cuts, layout.state_type
@@ -67,10 +66,13 @@ class Groupings:
                     self.n_levels += size
             self.axes += own
             self.by_profile.append(own)
-        for factor in [PAIR] * n_pairs + [SWITCH] * switched:
-            levels = slice(self.n_levels, self.n_levels + 2)
-            self.axes.append(Axis(0, factor, levels, slice(self.n_cuts, self.n_cuts + 1), True))
-            self.n_levels, self.n_cuts = levels.stop, self.n_cuts + 1
+        if switched:
+            levels, cut = (
+                slice(self.n_levels, self.n_levels + 2),
+                slice(self.n_cuts, self.n_cuts + 1),
+            )
+            self.axes.append(Axis(0, SWITCH, levels, cut, True))
+            self.n_levels, self.n_cuts = levels.stop, cut.stop
         self._index()
 
     @classmethod
@@ -102,8 +104,7 @@ class Groupings:
         self.coarsest = np.repeat([a.levels.start for a in self.axes], sizes).astype(np.int32)
         self.is_ordered = np.repeat([a.is_ordered for a in self.axes], sizes).astype(bool)
         self.names_mates = np.repeat([a.names_mates for a in self.axes], sizes).astype(bool)
-        self.is_switch = np.repeat([a.factor < 0 for a in self.axes], sizes).astype(bool)
-        self.n_splits = sum(axis.size - 1 for axis in self.axes if axis.factor >= 0)
+        self.n_splits = self.n_levels - len(self.axes)
 
     def log_size(self) -> float:
         """Return the log number of partitions."""
@@ -117,11 +118,15 @@ class Groupings:
         """Return the number of groups, less one for each axis."""
         return (groupings == self.position).sum(axis=-1) - len(self.axes)
 
+    def count_pooled(self, groupings: NDArray) -> NDArray:
+        """Return the number of splits that are absent."""
+        return (groupings != self.position).sum(axis=-1)
+
     def count_pools(self, groupings: NDArray) -> NDArray:
         """Return the (..., profile) numbers of pools."""
         starts = groupings == self.position
         pools = np.ones((*groupings.shape[:-1], len(self.by_profile)), dtype=np.int64)
-        for axis in (axis for axis in self.axes if axis.factor != PAIR):
+        for axis in self.axes:
             pools[..., axis.profile] *= starts[..., axis.levels].sum(axis=-1)
         return pools
 

@@ -7,23 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymc_partitions.design.labels import plural
 from pymc_partitions.plots.wording import chance, level_counts
 from pymc_partitions.reporting.aliasing import alias_note
 from pymc_partitions.reporting.document import Block, Points, Section
-from pymc_partitions.reporting.subject import LIKELY, SMALL, UNCLEAR, Subject, name, series
-from pymc_partitions.results.anova import odds, presence
+from pymc_partitions.reporting.subject import SMALL, UNCLEAR, Subject, name, series
 from pymc_partitions.results.selection import group_numbers, group_shares
-from pymc_partitions.storage.linear_record import LinearRecord
 
 # A larger factor is searched at so many of its levels, evenly spaced.
 _MAX_LEVELS = 40
 _MAX_LISTED, _CHUNK = 4, 2**22
 _LIKELY = 0.95
-# The Bayes factor that makes an interaction probable, times the root of the number of pairs.
-_PROBABLE_FACTOR = 3
-_FEW_DRAWS = 50
-_ABSENT = "absent"
 _SHOWN, _PROBABLE, _ALIASED, _LEFT_OUT, _NO_DATA = (
     "shown",
     "probable",
@@ -34,7 +27,6 @@ _SHOWN, _PROBABLE, _ALIASED, _LEFT_OUT, _NO_DATA = (
 # What is said of the pairs of columns for which no interaction is claimed.
 _VERDICTS = {
     UNCLEAR: "It is unclear whether there is an interaction between {}.",
-    _ABSENT: "There is probably no interaction between {}.",
     SMALL: "Any interaction is probably small between {}.",
     _ALIASED: "The design cannot tell an interaction from its aliases for {}.",
     _NO_DATA: "Too many cells are empty to look for an interaction between {}.",
@@ -43,14 +35,13 @@ _VERDICTS = {
 
 
 class _Finding(NamedTuple):
-    """A pair's grade and its probability, and the z and words of its clearest contrast."""
+    """A pair's grade, and of its clearest contrast the z, the direction's probability and words."""
 
     pair: tuple[str, str]
     grade: str
     z: float = 0.0
     p: float = 0.0
     sentence: str = ""
-    is_absent: bool = False
 
 
 def describe_interactions(subject: Subject) -> tuple[list[Section], list[str]]:
@@ -58,10 +49,7 @@ def describe_interactions(subject: Subject) -> tuple[list[Section], list[str]]:
     layout = subject.result.layout
     counts = level_counts(layout, np.arange(layout.n_cells))
     pairs = list(combinations(counts, 2))
-    switched = _switched(subject)
-    needed = _needed_odds(subject, len(pairs)) if switched else (0.0, 0.0)
-    judged = (_judge(subject, pair, switched.get(frozenset(pair)), needed) for pair in pairs)
-    found = sorted(judged, key=lambda f: -f.z)
+    found = sorted((_judge(subject, pair) for pair in pairs), key=lambda f: -f.z)
     claims = [f for grade in (_SHOWN, _PROBABLE) for f in found if f.grade == grade]
     # Aliased interactions are one finding.
     claims = [
@@ -79,7 +67,7 @@ def describe_interactions(subject: Subject) -> tuple[list[Section], list[str]]:
     if probable := [f for f in claims if f.grade == _PROBABLE]:
         lines.append(f"There is probably an interaction between {listed(probable)}.")
     for grade, verdict in _VERDICTS.items():
-        own = [" and ".join(f.pair) for f in found if grade in (f.grade, _ABSENT * f.is_absent)]
+        own = [" and ".join(f.pair) for f in found if f.grade == grade]
         if len(own) == len(pairs) > 1:
             lines.append(verdict.format("any two of the columns"))
         elif own:
@@ -89,23 +77,13 @@ def describe_interactions(subject: Subject) -> tuple[list[Section], list[str]]:
     if all(f.grade == _LEFT_OUT for f in found):
         return [], lines
 
-    note = f"Effects are measured as {subject.measure}s."
-    if switched:
-        probable_at, shown_at = (f"{x / (1 + x):.4g}" for x in needed)
-        note += (
-            " Two factors are judged by the probability that they interact, as in `pmp.anova`. "
-            f"Given the prior and {plural(len(pairs), 'pair')}, it must be above {shown_at} for an "
-            f"interaction to be shown, and above {probable_at} to be probable. Under "
-            f"{1 - LIKELY:.1f} there is probably none, though a tiny one looks like none."
-        )
-    if len(switched) < len(pairs):
-        note += (
-            f" {'Other' if switched else 'Two'} columns are judged by their clearest contrast. As "
-            "that is the best of many, its direction needs a probability above "
-            f"{_needed(subject):g} to be shown, and of {_LIKELY:g} or more to be probable."
-        )
+    note = (
+        f"Effects are measured as {subject.measure}s. Two columns are judged by their "
+        "clearest contrast. As that is the best of many, its direction needs a probability above "
+        f"{_needed(subject):g} to be shown, and of {_LIKELY:g} or more to be probable."
+    )
     if len(counts) > 2:
-        note += " Interactions of three or more columns are not examined on their own."
+        note += " Interactions of three or more columns are not examined."
     if max(counts.values()) > _MAX_LEVELS:
         note += f" Only {_MAX_LEVELS} levels of each larger factor were searched."
     blocks: list[Block] = [note, Points([f.sentence for f in claims[:_MAX_LISTED]] or lines)]
@@ -123,39 +101,7 @@ def _needed(subject: Subject) -> float:
     return 1 - (1 - subject.prob) / 10
 
 
-def _switched(subject: Subject) -> dict[frozenset[str], NDArray]:
-    """Return the draws in which each pair interacts, where its switch tells the whole story.
-
-    It does not beside a control, whose profiles have steps of their own; nor for a pair with an
-    alias, which can stand in for it; nor if a pooled effect shifts the cells.
-    """
-    result, layout = subject.result, subject.result.layout
-    if getattr(result.record, "pairs", None) not in result.groups["posterior"]:
-        return {}
-    named = {tuple(layout.factors[f] for f in term): x for term, x in presence(result).items()}
-    return {
-        frozenset(pair): own
-        for pair, own in named.items()
-        if len(pair) == 2 and result.are_tied and not layout.control.keys() & set(pair)
-        if all(len(term) > 2 for term in subject.aliases.whole.get(pair, ()))
-    }
-
-
-def _needed_odds(subject: Subject, n_pairs: int) -> tuple[float, float]:
-    """Return the posterior odds at which an interaction is probable, and shown.
-
-    Bayes factors are taken against the switch's prior odds. The lower odds that the pair is present
-    would count the evidence that both factors matter as evidence that they interact.
-    """
-    record = subject.result.record
-    assert isinstance(record, LinearRecord)
-    prior = n_pairs**0.5 * record.interacts / (1 - record.interacts)
-    return prior * _PROBABLE_FACTOR, prior * max(_PROBABLE_FACTOR, 0.5 / (1 - subject.prob))
-
-
-def _judge(
-    subject: Subject, pair: tuple[str, str], present: NDArray | None, needed: tuple[float, float]
-) -> _Finding:
+def _judge(subject: Subject, pair: tuple[str, str]) -> _Finding:
     layout, aliases = subject.result.layout, subject.aliases
     axes = [layout.factors.index(column) for column in pair if column in layout.factors]
     is_left_out = subject.order == 1 and any(
@@ -167,37 +113,26 @@ def _judge(
     twins = [len(term) for term in aliases.whole.get(pair, ()) if len(term) <= 2]
     if 1 in twins:
         return _Finding(pair, _ALIASED)
-    found = _clearest(subject, pair, present, needed, filled_only=bool(twins))
+    found = _clearest(subject, pair, filled_only=bool(twins))
     if found.grade in (_SHOWN, _PROBABLE):
         return found
     if is_left_out or (not twins and pair in aliases.partial):
         return found._replace(grade=_LEFT_OUT if is_left_out else _ALIASED)
-    if present is not None and found.grade != _NO_DATA and present.mean() < 1 - LIKELY:
-        return found._replace(grade=SMALL if found.grade == SMALL else _ABSENT, is_absent=True)
     return found._replace(grade=UNCLEAR) if twins else found
 
 
-def _clearest(
-    subject: Subject,
-    pair: tuple[str, str],
-    present: NDArray | None,
-    needed: tuple[float, float],
-    *,
-    filled_only: bool,
-) -> _Finding:
-    """Find the most certain difference of two differences. Without `present`, it sets the grade."""
+def _clearest(subject: Subject, pair: tuple[str, str], *, filled_only: bool) -> _Finding:
+    """Grade two columns by their most certain difference of two differences."""
     layout, (one, other) = subject.result.layout, pair
     if (table := _two_way(subject, one, other, filled_only)) is None:
         return _Finding(pair, _NO_DATA)
     draws, has_data, variances, codes = table
     low, high = (np.array(np.triu_indices(len(own), 1)) for own in codes)
     best, is_small = None, bool(has_data.all())
-    # A switch can be off for lack of evidence, which must not make an interaction look small.
-    searched = draws if present is None or present.sum() < _FEW_DRAWS else draws[present]
     for a, b in low.T:
         usable = (has_data[a] & has_data[b])[high].all(axis=0)
         if usable.any():
-            effect = searched[:, b] - searched[:, a]
+            effect = draws[:, b] - draws[:, a]
             mean, spread, (c, d) = effect.mean(axis=0), np.cov(effect.T), high[:, usable]
             sd = np.sqrt(np.maximum(spread[c, c] + spread[d, d] - 2 * spread[c, d], 0))
             size, raw = np.abs(mean[d] - mean[c]), variances[a] + variances[b]
@@ -213,20 +148,11 @@ def _clearest(
     # Averages of pooled or additive cells differ only by rounding.
     change[np.abs(change) <= 1e-11 * np.abs(draws[:, a, [c]]) + 1e-9 * np.abs(effect[:, :1])] = 0
     p = float(max((change > 0).mean(), (change < 0).mean()))
-    is_clear = is_claimed = p >= _LIKELY
-    is_shown = p > _needed(subject)
-    if present is not None:
-        is_clear, p = p >= LIKELY, float(present.mean())
-        is_claimed, is_shown = (odds(present) > each for each in needed)
-    if not is_claimed:
+    if p < _LIKELY:
         return _Finding(
             pair, SMALL if is_small and max(map(len, codes)) < _MAX_LEVELS else UNCLEAR, score, p
         )
-    grade = _SHOWN if is_shown else _PROBABLE
-    lead = f"The effect of {one} {'probably ' * (not is_shown)}depends on {other}"
-    if not is_clear:
-        rest = ", on average over the other columns" * (len(layout.columns) > 2)
-        return _Finding(pair, grade, score, p, f"{lead}, but no one contrast is clear{rest}.")
+    grade = _SHOWN if p > _needed(subject) else _PROBABLE
     base, to = (name(layout.columns[one][codes[0][at]]) for at in (a, b))
     sides = [
         f"{size} ({interval}) at {other}={name(layout.columns[other][codes[1][at]])}"
@@ -234,7 +160,10 @@ def _clearest(
             subject.effects(subject.describe(effect)), (c, d), strict=True
         )
     ]
-    sentence = f"{lead}: for {to} vs {base}, the {subject.measure} is {sides[0]}, but {sides[1]}."
+    sentence = (
+        f"The effect of {one} {'probably ' * (grade == _PROBABLE)}depends on {other}: for {to} vs "
+        f"{base}, the {subject.measure} is {sides[0]}, but {sides[1]}."
+    )
     if alias := alias_note(subject, pair):
         sentence += f" This is {alias}, which may be the cause."
     return _Finding(pair, grade, score, p, sentence)

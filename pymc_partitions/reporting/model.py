@@ -143,10 +143,8 @@ def reading_guide(subject: Subject) -> Section:
     if subject.yardstick is not None:
         small = (
             f' "Probably small" means that the interval stays within {subject.yardstick.words} '
-            "even where the levels are not pooled"
+            "even where the levels are not pooled, and that the data are precise enough to tell."
         )
-        is_checked = np.isfinite(subject.yardstick.precision).all()
-        small += ", and that the data are precise enough to tell" * bool(is_checked) + "."
     return Section(
         "How to read this",
         [

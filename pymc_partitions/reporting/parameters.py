@@ -63,12 +63,11 @@ def _others(subject: Subject) -> list[Section]:
     result, headers = subject.result, subject.result.headers
     means = [own["means"] for own in headers.values()]
     steps = [f"{own['means']}_z" for own in headers.values() if own.get("order") is not None]
-    switches = [own.get("pairs") for own in headers.values()]
     draws: dict[str, NDArray] = {}
     long = [["parameter", "values", "lowest mean", "highest mean"]]
     for variable, array in result.groups["posterior"].items():
         size = math.prod(array.sizes[dim] for dim in own_dims(array))
-        if variable in (*headers, *means, *steps, *switches) or not size:
+        if variable in (*headers, *means, *steps) or not size:
             continue
         if size <= _MAX_ROWS:
             draws |= _elements(array)
@@ -78,11 +77,6 @@ def _others(subject: Subject) -> list[Section]:
     blocks: list[Block] = [_table(subject, draws)] if draws else []
     if long[1:]:
         blocks += ["These have too many values to list; see `az.summary`.", TextTable(long)]
-    if pairs := getattr(record := result.record, "pairs", None):
-        blocks.append(
-            f"`{pairs}` lets each pair of factors interact, with a prior chance of "
-            f"{record.header()['interacts']:g}; see `pmp.anova`."
-        )
     if rest := [f"`var_name={own!r}`" for own in means if own != result.record.means]:
         blocks.append(f"Other pooled means have their own reports: pass {series(rest)}.")
     return [Section("Other parameters", blocks)] if blocks else []

@@ -34,13 +34,8 @@ def describe_priors(subject: Subject) -> list[str]:
     if clauses:
         clauses[0] += subject.link_scale + " (from the study's size and noise)" * (not priors.step)
     clauses.append(f"the chance of pooling is {priors.pooling:g}")
-    clauses[-1] += ", so no levels are pooled" * (not priors.pooling)
     if len(result.layout.factors) > 1 and subject.order != 1:
         clauses.append(f"a typical interaction is {priors.interaction:g} of a step")
-    if record.pairs:
-        clauses.append(f"the chance that a pair of factors may interact is {record.interacts:g}")
-    if record.link and (trend := record.link.names.trend):
-        clauses.append(f"ordered factors also have trends, whose size `{trend}` is learnt")
     trials = ["`priors={'pooling': 0.5}`" if priors.pooling < 0.4 else "`priors={'pooling': 0.1}`"]
     if steps:
         low, high = (float(f"{x:.1g}") for x in (min(steps) / _DOUBT, max(steps) * _DOUBT))

@@ -67,9 +67,7 @@ class Report:
         if subject.yardstick and any(SMALL in line for line in lines):
             lines.append(
                 f"Small means that the whole {subject.interval} is within "
-                f"{subject.yardstick.words}."
-                + " Judge whether that is small for your purpose."
-                * (subject.rope is None)
+                f"{subject.yardstick.words}. Judge whether that is small for your purpose."
             )
         confounded, strata = describe_confounding(subject)
         lines += confounded
@@ -133,12 +131,7 @@ def _strength(found: Compared) -> tuple[bool, bool, float]:
 
 
 def report(
-    idata: Any,
-    *,
-    maximize: bool | None = None,
-    prob: float = 0.95,
-    rope: tuple[float, float] | None = None,
-    var_name: str | None = None,
+    idata: Any, *, maximize: bool | None = None, prob: float = 0.95, var_name: str | None = None
 ) -> Report:
     """Tell what a result found, in plain sentences and small tables.
 
@@ -155,10 +148,6 @@ def report(
         Whether a high mean is good. By default, both the highest and the lowest cells are listed.
     prob : float, default 0.95
         The mass of the central intervals. A difference is shown if its interval leaves out zero.
-    rope : (float, float), optional
-        What counts as small, such as (-2, 2), or (0.8, 1.25) where the report compares by ratios.
-        Either of two levels may be the baseline, so the end that is nearer to no difference holds
-        both ways. By default a third of the residual sd, or a factor of 1.25.
     var_name : str, optional
         The name of the means or of their partition, if there are several.
 
@@ -171,4 +160,4 @@ def report(
         raise TypeError(f"`maximize` must be True, False or None, got {maximize!r}.")
     with _ONE_AT_A_TIME:
         prob, result = probability(prob, "prob"), Result(idata, var_name).main
-        return Report(Subject(idata, result, OutcomeWords.of(result), prob, rope), maximize)
+        return Report(Subject(idata, result, OutcomeWords.of(result), prob), maximize)

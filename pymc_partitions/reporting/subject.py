@@ -34,13 +34,12 @@ class Yardstick(NamedTuple):
 
 @dataclass(frozen=True)
 class Subject:
-    """A result with the words for its outcome, and the `prob` of its intervals and any `rope`."""
+    """A result with the words for its outcome, and the `prob` of its intervals."""
 
     idata: Any
     result: Result
     outcome: OutcomeWords
     prob: float
-    rope: Any = None
 
     @cached_property
     def scale(self) -> Scale:
@@ -82,28 +81,6 @@ class Subject:
 
     @cached_property
     def yardstick(self) -> Yardstick | None:
-        usual = self._usual_yardstick()
-        if self.rope is None:
-            return usual
-        low, high = self.scale.margin(self.rope)
-        if not 0 < (size := min(-low, high)) < math.inf:
-            raise ValueError(
-                f"`rope` must lie on both sides of no {self.measure}, which is "
-                f"{int(self.outcome.scale != 'difference')}, and have a finite end; got "
-                f"{self.rope!r}. For any other margin, use `pmp.effects`."
-            )
-        if not self.result.has_steps:
-            raise ValueError(
-                "`rope` needs the step prior, as independent pool means pool away real effects and "
-                "so make them look small. Use the default prior of `pmp.fit`, or `pmp.StepMeans`."
-            )
-        is_plain = self.outcome.scale == "difference"
-        words = f"{size:g}" if is_plain else f"a factor of {math.exp(size):.4g}"
-        # Where the noise is unknown, any data count as precise, and the interval alone decides.
-        precision = usual.precision if usual else np.where(self.outcome.size > 0, np.inf, 0)
-        return Yardstick(size, f"{words} (from `rope`)", precision)
-
-    def _usual_yardstick(self) -> Yardstick | None:
         """There is none if the noise is unknown, or if the prior pools away real effects."""
         result, size = self.result, self.outcome.size
         if result.formula is None or not result.has_steps or result.likelihood.has_own_mean:

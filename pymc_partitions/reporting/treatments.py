@@ -26,20 +26,13 @@ def describe_treatments(subject: Subject) -> tuple[list[Section], list[str]]:
     for treatment, result in subject.result.effects.items():
         weighed = weigh_hypotheses(result)
         chances = weighed["probability"]
-        lines.append(_average(subject, treatment, result))
-        if may_pool := bool(result.effect and result.effect.pooling):
-            lines.append(_variation(subject, treatment, chances))
-        else:
-            lines.append(
-                f"As nothing is pooled, any effect of {treatment} is assumed to vary between "
-                "cells. See `pmp.effects` for how much."
-            )
+        lines += [_average(subject, treatment, result), _variation(subject, treatment, chances)]
         rows = [["the effect", "probability", "before the data"]]
         rows += [[str(words), *map(chance, own)] for words, own in weighed.iterrows()]
-        blocks: list[Block] = [
+        blocks = [
             _introduction(subject, treatment, result),
             TextTable(rows),
-            *(_pools(subject, result, chances[VARIES] >= _VARIES) if may_pool else ()),
+            *_pools(subject, result, chances[VARIES] >= _VARIES),
             f"This is a causal effect only if {treatment} was assigned at random, or as good as at "
             "random given the formula's other terms. Otherwise it is an association. Even then, "
             "the factors only mark where it works: they need not be why. `pmp.targeting` tells "

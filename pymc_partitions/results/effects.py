@@ -43,8 +43,6 @@ def effects(
     scale: str = "difference",
     where: Where = None,
     prob: float = 0.95,
-    rope: tuple[float, float] | None = None,
-    nonzero: bool = False,
     var_name: str | None = None,
     group: str | None = None,
 ) -> pd.DataFrame:
@@ -78,12 +76,6 @@ def effects(
         The cells, as ``{column: level or list of levels}``. By default, all.
     prob : float, default 0.95
         The mass of the central interval.
-    rope : (float, float), optional
-        A region of practical equivalence, in the unit of `mean`: such as (-2, 2), or (0.8, 1.25)
-        for ratios. An end may be infinite. It adds `p_below`, `p_within` and `p_above`.
-    nonzero : bool, default False
-        Whether `mean`, `sd`, the interval and the probabilities of `rope` are given that the
-        effect is not exactly zero. `p_negative`, `p_zero` and `p_positive` do not change.
     var_name : str, optional
         The name of the means or of their partition, if there are several.
     group : {"posterior", "prior"}, optional
@@ -104,9 +96,8 @@ def effects(
         vary counts as without data.
     """
     prob, result = probability(prob, "prob"), Result(idata, var_name, group)
-    asked: dict[str, Any] = {"prob": prob, "rope": rope, "nonzero": nonzero}
     if arms := result.arms_of(factor):
-        return _arm_effects(result, arms, baseline, scale, average, weights, where, asked)
+        return _arm_effects(result, arms, baseline, scale, average, weights, where, prob)
     if isinstance(factor, str) and factor in result.treatments:
         if baseline is not None:
             raise ValueError(
@@ -115,7 +106,7 @@ def effects(
                 "set the order."
             )
         on = Scale(result.effects[factor], scale)
-        return _treatment_effects(on, None, average, weights, where, asked)
+        return _treatment_effects(on, None, average, weights, where, prob)
     layout, on = result.layout, Scale(result, scale)
     [factor] = column_names(layout, [factor], "factor")
     if isinstance(average, bool):
@@ -135,7 +126,7 @@ def effects(
             "as the control level."
         )
     kept = [name for name in layout.columns if name not in averaged]
-    cell, versus, answers = average_pairs(on, pairs, kept, partial(on.describe, **asked))
+    cell, versus, answers = average_pairs(on, pairs, kept, partial(on.describe, prob=prob))
     levels = {"versus": cell_levels(layout, [factor], versus)[factor]}
     return beside(cell_levels(layout, kept, cell), levels | dict(answers))
 
@@ -176,7 +167,7 @@ def _treatment_effects(
     average: bool | str | Iterable[str],
     weights: str | None,
     where: Where,
-    asked: dict[str, Any],
+    prob: float,
 ) -> pd.DataFrame:
     """Set one arm against another. None is the reference."""
     sides = [(sign, own) for sign, own in ((1, arm), (-1, versus)) if own]
@@ -193,7 +184,7 @@ def _treatment_effects(
     is_empty = np.any([own.result.support[cells] == 0 for _, own in sides], axis=0)
     empty_share = np.bincount(group, share * is_empty)
     draws = sum(sign * own.draws(cells) for sign, own in sides)
-    answers = on.describe(sum_groups(draws * share, group), **asked) | {
+    answers = on.describe(sum_groups(draws * share, group), prob) | {
         "n": _count_rows(layout, cells, group),
         "empty_share": empty_share,
         "rests_on": rests_on(empty_share, 0 * empty_share, result.group),
@@ -254,8 +245,6 @@ def contrast(
     weights: str = "equal",
     scale: str = "difference",
     prob: float = 0.95,
-    rope: tuple[float, float] | None = None,
-    nonzero: bool = False,
     var_name: str | None = None,
 ) -> pd.Series:
     """Summarise any linear combination of cell means.
@@ -280,12 +269,6 @@ def contrast(
         geometric means in the original unit. Other transforms have differences only.
     prob : float, default 0.95
         The mass of the central interval.
-    rope : (float, float), optional
-        A region of practical equivalence, in the unit of `mean`: such as (-2, 2), or (0.8, 1.25)
-        for ratios. An end may be infinite. It adds `p_below`, `p_within` and `p_above`.
-    nonzero : bool, default False
-        Whether `mean`, `sd`, the interval and the probabilities of `rope` are given that the
-        effect is not exactly zero. `p_negative`, `p_zero` and `p_positive` do not change.
     var_name : str, optional
         The name of the means or of their partition, if there are several.
 
@@ -313,7 +296,7 @@ def contrast(
     draws = means @ coefficients
     # Coefficients that cancel within each pool leave only rounding.
     draws[np.abs(draws) <= 1e-12 * (np.abs(means, out=means) @ np.abs(coefficients))] = 0.0
-    found = pd.DataFrame(on.describe(draws[:, None], prob, None, rope, nonzero)).assign(
+    found = pd.DataFrame(on.describe(draws[:, None], prob)).assign(
         n=layout.n[used].sum(),
         empty_share=np.average(result.support[used] == 0, weights=np.abs(coefficients)),
     )

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +16,6 @@ from pymc_partitions.storage.reading import Result
 from pymc_partitions.storage.record import UNSTATED
 
 _TINY, _NEARLY_ONE = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
-_FEW_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -106,30 +103,11 @@ class Scale:
             )
         return np.log(means) if self.name == "ratio" else logit(means)
 
-    def margin(self, rope: Any) -> tuple[float, float]:
-        """Check a `rope`, and return its ends as differences of `draws`."""
-        is_ratio = self.name != "difference"
-        ends = list(rope) if np.iterable(rope) else []
-        are_numbers = all(isinstance(x, Real) and not isinstance(x, bool) for x in ends)
-        if len(ends) != 2 or not are_numbers or not ends[0] < ends[1] or (is_ratio and ends[0] < 0):
-            example = "ratios, such as (0.8, 1.25)" if is_ratio else "numbers, such as (-0.5, 0.5)"
-            raise ValueError(f"`rope` must be two {example}, the lower one first; got {rope!r}.")
-        with np.errstate(divide="ignore"):
-            low, high = np.log(ends) if is_ratio else ends
-        return float(low), float(high)
-
     def describe(
-        self,
-        draws: NDArray,
-        prob: float,
-        p_zero: NDArray | None = None,
-        rope: Any = None,
-        nonzero: bool = False,
+        self, draws: NDArray, prob: float, p_zero: NDArray | None = None
     ) -> dict[str, NDArray]:
         """Summarise (draw, effect) differences. A known `p_zero` replaces the draws' estimate."""
-        if not isinstance(nonzero, bool | np.bool_):
-            raise TypeError(f"`nonzero` must be True or False, got {nonzero!r}.")
-        mean, sd, lower, upper = (_nonzero_figures if nonzero else figures)(draws, prob).values()
+        mean, sd, lower, upper = figures(draws, prob).values()
         if self.name != "difference":
             with np.errstate(over="ignore"):
                 mean, lower, upper = np.exp([mean, lower, upper])
@@ -140,7 +118,7 @@ class Scale:
         share = np.where(
             negative + positive > 0, negative / np.maximum(negative + positive, 1), 0.5
         )
-        found = {
+        return {
             "mean": mean,
             "sd": sd,
             "lower": lower,
@@ -149,31 +127,6 @@ class Scale:
             "p_zero": p_zero,
             "p_positive": (1 - p_zero) * (1 - share),
         }
-        if rope is None:
-            return found
-        (low, high), apart = self.margin(rope), negative + positive
-        sides = {
-            "p_below": lambda x: x < low,
-            "p_within": lambda x: (low <= x) & (x <= high),
-            "p_above": lambda x: x > high,
-        }
-        for name, holds in sides.items():
-            given = (holds(draws) & (draws != 0)).sum(axis=0) / np.where(apart, apart, np.nan)
-            mixed = np.where(apart, p_zero * holds(0) + (1 - p_zero) * given, holds(0))
-            found[name] = given if nonzero else mixed
-        return found
-
-
-def _nonzero_figures(draws: NDArray, prob: float) -> dict[str, NDArray]:
-    kept = [own[own != 0] for own in draws.T]
-    if (fewest := min(map(len, kept))) < _FEW_DRAWS:
-        warn(
-            f"`nonzero=True` leaves only {fewest} draws of an effect that is nearly always zero, "
-            "so its figures are rough or missing. Take more `draws`, or fit with "
-            "`priors={'pooling': 0}`."
-        )
-    each = [figures(own[:, None] if len(own) else np.full((1, 1), np.nan), prob) for own in kept]
-    return {name: np.concatenate([own[name] for own in each]) for name in each[0]}
 
 
 def _warn_of_unstated_link(result: Result, asked: str) -> None:

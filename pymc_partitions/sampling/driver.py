@@ -184,7 +184,7 @@ def _choose_method(method: str, samplers: Sequence[Sampler], options: Mapping[st
         )
         method = "exact" if cheap else "ais"
     for sampler in samplers:
-        method = sampler.check_method(method) or method
+        sampler.check_method(method)
     return method
 
 

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_partitions.linear.priors import INTERACTS
 from pymc_partitions.storage.record import Record
 
 ENGINE = "effect"
 _HEADER: tuple[str, ...] = ("treatment", "beside", "order", "has_arms", "overlap", "warnings")
-_HEADER += ("tried", "rivals", "least", "is_within", "pairs", "interacts")  # from format version 4
+_HEADER += ("tried", "rivals", "least", "is_within")  # from format version 4
 _STATISTICS = ("size", "treatment_mean", "treatment_sd")
 _PARAMETERS = ("low", "high", "no_effect", "pooling")
 
@@ -32,7 +31,6 @@ class EffectRecord(Record):
     `rivals` are the other arms, each with its value when it is off and its labels; this one's is
     `least`. The treatment's means and sds leave out their rows. An effect `is_within` if it was
     compared within the main pool's cells, whose means are then no longer equal within a pool.
-    `pairs` names the draws of which pairs of factors interact, each with the chance `interacts`.
     """
 
     treatment: str
@@ -52,8 +50,6 @@ class EffectRecord(Record):
     rivals: Mapping[str, Any] = field(default_factory=dict)
     least: float = 0.0
     is_within: bool = False
-    pairs: str | None = None
-    interacts: float = INTERACTS
 
     def header(self) -> dict[str, Any]:
         return {"engine": ENGINE} | {name: getattr(self, name) for name in _HEADER}

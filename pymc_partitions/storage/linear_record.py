@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from pymc_partitions.annealing.workers import Workers
 from pymc_partitions.checks.findings import Findings
 from pymc_partitions.families import family_named
-from pymc_partitions.linear.basis import Form, StepBasis
+from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.posterior import FollowedPosterior, ListedPosterior
-from pymc_partitions.linear.priors import INTERACTS, Priors
+from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.scales import Sd
 from pymc_partitions.linear.step_prior import PlainSteps, SizedSteps, StepPrior
 from pymc_partitions.partitions.posterior import Posterior
@@ -25,7 +25,6 @@ ENGINE = "linear"
 # What a cell's size is called, by the link.
 SIZE_NAMES = {"logit": "trials", "log": "exposure"}
 _VALUES_PER_TASK = 2**20
-_CHANCES = ("pairs", "interacts", "pooling", "penalty")  # from format version 4
 
 
 class StepNames(NamedTuple):
@@ -34,26 +33,12 @@ class StepNames(NamedTuple):
     scale: str
     ratio: str
     numbers: str
-    trend: str | None = None
-    pairs: str | None = None
-
-    @property
-    def scales(self) -> list[str]:
-        return [self.scale, self.ratio, *filter(None, [self.trend])]
-
-    def used_by(self, basis: StepBasis) -> "StepNames":
-        """Leave out those of the parts that a basis lacks."""
-        form = basis.form
-        return self._replace(
-            trend=self.trend if form.trends else None, pairs=self.pairs if form.pairs else None
-        )
 
 
 class StepMap(NamedTuple):
     """How the step prior's variables make the cell means of a formula's model.
 
     Format version 2 has no `prior`, but the plain law and a `stretch` for each column's sd.
-    Those before version 4 have no `form`, and neither trends nor pairs.
     """
 
     family: str
@@ -62,12 +47,10 @@ class StepMap(NamedTuple):
     names: StepNames
     prior: StepPrior | None = None
     stretch: list[float] | None = None
-    form: Form | None = None
 
     def to_json(self) -> dict[str, Any]:
         prior = self.prior and asdict(self.prior)
-        form = self.form and self.form._asdict()
-        return self._asdict() | {"names": self.names._asdict(), "prior": prior, "form": form}
+        return self._asdict() | {"names": self.names._asdict(), "prior": prior}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "StepMap":
@@ -76,19 +59,20 @@ class StepMap(NamedTuple):
             prior = StepPrior(
                 SizedSteps(**prior["law"]), tuple(units), tuple(prior["unit_of_kind"])
             )
-        form = Form(**saved["form"]) if saved.get("form") else None
-        return cls(**{**saved, "names": StepNames(**saved["names"]), "prior": prior, "form": form})
+        return cls(**{**saved, "names": StepNames(**saved["names"]), "prior": prior})
 
     @property
     def scale_names(self) -> list[str]:
         """The scales that the steps' sds depend on."""
         units = self.prior.units if self.prior else ()
-        return [*self.names.scales, *(name for sd in units for name, _ in sd.weights)]
+        return [*self.names[:2], *(name for sd in units for name, _ in sd.weights)]
 
     def sds(self, basis: StepBasis, scales: Mapping[str, NDArray]) -> NDArray:
         """Return the (draw, column) prior sds, given (draw, 1) scales."""
-        own = [scales[name] for name in self.names.scales]
-        factors = (self.prior.law if self.prior else PlainSteps()).powers(basis.kinds).value(own)
+        own = scales[self.names.scale], scales[self.names.ratio]
+        factors = (
+            (self.prior.law if self.prior else PlainSteps()).powers(basis.kind_orders).value(*own)
+        )
         if self.prior is None:
             return self.unit * factors[..., basis.kind] * self.stretch
         units = np.hstack([sd.value(scales) + 0 * own[0] for sd in self.prior.units])
@@ -100,8 +84,6 @@ class LinearRecord(Record):
     """`order` is the step prior's, and `scales` names the unknown scales that were sampled.
 
     The means `are_tied` within a pool unless a pooled effect shifts them, which its record tells.
-    `pairs` names the draws of which pairs of factors interact, each with the prior chance
-    `interacts`. Without it, all may. `StepMeans` gives its partition's `pooling` or `penalty`.
     """
 
     order: int | None = None
@@ -111,10 +93,6 @@ class LinearRecord(Record):
     findings: Findings = field(default_factory=Findings)
     priors: Priors | None = None
     columns: tuple[str, ...] = ()  # the term of each of the covariates' columns
-    pairs: str | None = None
-    interacts: float = INTERACTS
-    pooling: float | None = None
-    penalty: float | None = None
     are_tied: bool = True
 
     def header(self) -> dict[str, Any]:
@@ -125,21 +103,18 @@ class LinearRecord(Record):
             "link": self.link and self.link.to_json(),
             "priors": self.priors and asdict(self.priors),
             "columns": self.columns,
-            **{name: getattr(self, name) for name in _CHANCES},
         }
 
     @cached_property
     def _basis(self) -> StepBasis:
-        assert self.link is not None
-        return StepBasis(self.layout, self.order, self.link.form or Form(self.priors is not None))
+        return StepBasis(self.layout, self.order, alike=self.priors is not None)
 
     def typical_steps(self, scales: Mapping[str, float]) -> dict[str, float]:
         """Return each factor's typical step on the link scale, at some values of the `scales`."""
         if self.link is None or self.link.prior is None:
             return {}
         terms = zip(self._basis.kinds, self.link.prior.terms, strict=True)
-        steps = ((k.factors, sd) for k, sd in terms if len(k.factors) == 1 and not k.along)
-        return {self.layout.factors[f]: sd.value(scales) for (f,), sd in steps}
+        return {self.layout.factors[k[0]]: sd.value(scales) for k, sd in terms if len(k) == 1}
 
     def statistics(self) -> dict[str, NDArray | None]:
         return dict(self.amounts)
@@ -169,7 +144,6 @@ class LinearRecord(Record):
             findings=Findings.read(saved),
             priors=priors and Priors(**priors),
             columns=tuple(saved.get("columns", ())),
-            **{name: saved[name] for name in _CHANCES if name in saved},
         )
 
     def posterior(self, sample: Sample) -> Posterior:
@@ -198,7 +172,6 @@ class LinearRecord(Record):
             return None
         names = self.link.names
         wanted = {self.name: 3, names.numbers: 3} | dict.fromkeys(self.link.scale_names, 2)
-        wanted |= {names.pairs: 3} if names.pairs else {}
         found = {
             k: x for k, ndim in wanted.items() if (x := sample.read_draws(k, ndim)) is not None
         }
@@ -219,14 +192,13 @@ class LinearRecord(Record):
         shape, n = draws[names.scale].shape, draws[names.scale].size
         cuts = draws[self.name].reshape(n, self.layout.n_cuts)
         numbers = draws[names.numbers].reshape(n, -1)
-        pairs = draws[names.pairs].reshape(n, -1) if names.pairs else np.empty((n, 0))
         scales = {name: draws[name].reshape(n, 1) for name in link.scale_names}
         means = np.empty((n, self.layout.n_cells))
 
         def fill(rows: slice) -> None:
             steps = numbers[rows] * link.sds(basis, {k: x[rows] for k, x in scales.items()})
-            groupings = basis.from_variables(cuts[rows], pairs[rows])
-            steps = basis.coefficients(groupings, steps)
+            groupings = basis.groupings.from_cuts(cuts[rows])
+            steps = basis.select(groupings, steps) + basis.inherited(groupings, steps)
             steps[:, basis.bounds[:-1]] += center
             basis.means(steps, means[rows])
             if (inverse := family_named(family).link).inverse:

@@ -116,10 +116,6 @@ class Term(ABC):
         """Yield the noise that it adds, which sizes the steps: an sd, and each row's unit."""
         yield from ()
 
-    def slopes(self) -> Iterator[tuple[str, NDArray, NDArray]]:
-        """Yield any units' own slopes, which size the trends: their scale, units and variable."""
-        yield from ()
-
     def named(self, regression: Regression, coefficients: NDArray) -> dict[str, NDArray]:
         """Return its variable's draws, from those of its columns' coefficients."""
         return {self.variable: coefficients}

@@ -16,9 +16,9 @@ from pymc_partitions.linear.basis import PoolBasis, StepBasis
 from pymc_partitions.linear.columns import Pooled
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.rows import Indexed
-from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, TREND_SCALE, Sd
+from pymc_partitions.linear.scales import INTERACTION_RATIO, STEP_SCALE, Sd
 from pymc_partitions.linear.smc.blocks import Draws
-from pymc_partitions.linear.step_prior import StepPrior, full_form
+from pymc_partitions.linear.step_prior import StepPrior
 from pymc_partitions.partitions.terms import LINK
 from pymc_partitions.storage.linear_record import LinearRecord, StepMap, StepNames
 
@@ -27,8 +27,7 @@ from .base import Graph, Term, unchanged
 _log = logging.getLogger("pymc.partitions")
 
 PARTITION, MEANS = "partition", "cell_mean"
-_STEP_NAMES = StepNames(STEP_SCALE, INTERACTION_RATIO, "step_z", TREND_SCALE, "interacts")
-_DIMS = (f"{PARTITION}_cell",)
+_STEP_NAMES, _DIMS = StepNames(STEP_SCALE, INTERACTION_RATIO, "step_z"), (f"{PARTITION}_cell",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +55,8 @@ class Pool(Term):
 
     def _cuts_and_numbers(
         self, regression: Regression, draws: Draws, rng: np.random.Generator
-    ) -> tuple[NDArray, NDArray, NDArray]:
-        """Return the partitions, their switches, and the standard Normal numbers of their steps."""
+    ) -> tuple[NDArray, NDArray]:
+        """Return the partitions, and the standard Normal numbers that give their steps."""
         basis, groupings = self.pooled(regression).basis, self._groupings(regression, draws)
         own, places = regression.take(self, draws.coefficients), regression.places[self]
         sds = regression.scales.sds(draws.scales)[0][:, regression.predictor.term[places]]
@@ -65,7 +64,7 @@ class Pool(Term):
         # The number of a column that is not in use follows its prior.
         is_idle = ~basis.leads(groupings)
         numbers[is_idle] = rng.standard_normal(np.count_nonzero(is_idle))
-        return *basis.to_variables(groupings), numbers
+        return basis.groupings.to_cuts(groupings), numbers
 
 
 class Cells(Pool):
@@ -80,11 +79,7 @@ class Cells(Pool):
 
     def record(self, regression: Regression) -> LinearRecord:
         observed, layout, own = regression.observed, self.layout, self.pooled(regression)
-        link = StepMap(
-            observed.family.name, regression.center, regression.unit, StepNames(*_STEP_NAMES[:3])
-        )
-        if isinstance(basis := own.basis, StepBasis):
-            link = link._replace(names=_STEP_NAMES.used_by(basis), prior=own.prior, form=basis.form)
+        scaling = regression.center, regression.unit
         return LinearRecord(
             PARTITION,
             layout,
@@ -93,11 +88,10 @@ class Cells(Pool):
             observed.raw_means(layout),
             order=getattr(own.basis, "order", None),
             scales=tuple(regression.scales.names),
-            link=link,
+            link=StepMap(observed.family.name, *scaling, _STEP_NAMES, own.prior),
             amounts=observed.amounts(layout),
             priors=regression.priors,
             columns=tuple(regression.column_names),
-            pairs=link.names.pairs,
         )
 
     def are_stored(self, regression: Regression) -> bool:
@@ -133,14 +127,12 @@ class StepCells(Cells):
 
     def columns(self, regression: Regression) -> list[Pooled]:
         assert regression.priors is not None
-        strata = [
-            own for own, _ in regression.strata + regression.slopes_along(self.layout, self.codes)
-        ]
-        basis = StepBasis(self.layout, regression.order, full_form(strata))
+        basis = StepBasis(self.layout, regression.order, alike=True)
         if not basis.is_complete:
             _log.info(
                 f"Interactions above order {basis.order} are left out; `order=` changes that."
             )
+        strata = [stratum for stratum, _ in regression.strata]
         prior = StepPrior.of(basis, regression.unit, strata, regression.priors)
         return [Pooled(basis, Indexed(self.codes), prior.terms, prior)]
 
@@ -154,21 +146,20 @@ class StepCells(Cells):
     def latents(
         self, regression: Regression, draws: Draws, rng: np.random.Generator
     ) -> dict[str, NDArray]:
-        cuts, pairs, numbers = self._cuts_and_numbers(regression, draws, rng)
-        found = {PARTITION: cuts, _STEP_NAMES.numbers: numbers}
-        found |= {str(_STEP_NAMES.pairs): pairs} if pairs.size else {}
-        return found | self._stored_means(regression, draws)
+        cuts, numbers = self._cuts_and_numbers(regression, draws, rng)
+        return {PARTITION: cuts, _STEP_NAMES.numbers: numbers} | self._stored_means(
+            regression, draws
+        )
 
     def links(self, regression: Regression, values: Mapping[str, NDArray]) -> NDArray:
         basis = regression.basis
-        groupings = basis.from_variables(
-            values[PARTITION], values.get(str(_STEP_NAMES.pairs), np.empty(0))
-        )
+        groupings = basis.groupings.from_cuts(values[PARTITION])
         # A family's parameters set no sd, and a vector of them has another name.
         ones = dict.fromkeys(regression.family.scales, np.ones(len(groupings)))
         scales = np.log([(ones | dict(values))[k] for k in regression.scales.names]).T
         steps = values[_STEP_NAMES.numbers] * regression.scales.sds(scales)[0][:, basis.kind]
-        return regression.center + basis.means(basis.coefficients(groupings, steps))
+        steps = basis.select(groupings, steps) + basis.inherited(groupings, steps)
+        return regression.center + basis.means(steps)
 
 
 class PaperCells(Cells):

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from pymc_partitions.checks.least_squares import Groups
 from pymc_partitions.design.profiles import determines, distinct_rows
-from pymc_partitions.linear.basis import Kind, StepBasis
+from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.columns import Pooled
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.rows import Indexed
 from pymc_partitions.linear.scales import Sd
 from pymc_partitions.linear.smc.blocks import Draws
-from pymc_partitions.linear.step_prior import EffectSteps, StepPrior, full_form, typical_step
+from pymc_partitions.linear.step_prior import EffectSteps, StepPrior, typical_step
 from pymc_partitions.storage.linear_record import StepNames
 
 from .base import FreeEffects, Graph, Request, Term, unchanged
@@ -69,8 +69,8 @@ class PooledEffect(Pool):
 
     @property
     def _names(self) -> list[str]:
-        """Of its partition, its switch, its standard Normal numbers and its pairs of factors."""
-        return [f"{self.name}_{word}" for word in ("partition", "on", "z", "interacts")]
+        """Of its partition, its switch and its standard Normal numbers."""
+        return [f"{self.name}_{word}" for word in ("partition", "on", "z")]
 
     def part(self, coefficients: Any, rows: Any = slice(None), constant: Any = unchanged) -> Any:
         return super().part(coefficients, rows, constant) * constant(self._net[rows])
@@ -78,24 +78,23 @@ class PooledEffect(Pool):
     def columns(self, regression: Regression) -> list[Pooled]:
         priors, values = regression.priors, self.values
         assert priors is not None
-        strata = regression.strata + regression.slopes_along(self.layout, self.codes)
-        own = [s for s, units in strata if units is None or determines(units, values)]
-        basis = StepBasis(self.layout, regression.order, full_form(own, alike=False), switched=True)
-        sds = [typical_step(Kind((), kind.along), own) for kind in basis.kinds]
-        sds = sds if priors.step is None else [Sd(priors.step**2)] * len(sds)
-        prior = StepPrior.with_sds(EffectSteps(self.name, priors.interaction), sds)
+        basis = StepBasis(self.layout, regression.order, switched=True)
+        own = [s for s, units in regression.strata if units is None or determines(units, values)]
+        unit = typical_step((), own) if priors.step is None else Sd(priors.step**2)
+        prior = StepPrior(
+            EffectSteps(self.name, priors.interaction), (unit,), (0,) * len(basis.kinds)
+        )
         return [Pooled(basis, Indexed(self.codes, self._net / self.spread), prior.terms, prior)]
 
     def add(self, graph: Graph) -> Any:
-        own, (name, switch, numbers, pairs) = self.pooled(graph.regression), self._names
+        own, (name, switch, numbers) = self.pooled(graph.regression), self._names
         assert own.prior is not None
         record = effect_record(graph.regression, self, name, self.values, self.spread)
         partition = graph.partition(name, self.design, record.pooling)
         graph.record(record)
         units = [graph.sd(unit) / self.spread for unit in own.prior.units]
-        assert isinstance(own.basis, StepBasis)
-        basis = StepBasis(self.layout, record.order, own.basis.form)
-        names = StepNames._make([*own.prior.law.priors, numbers, None, pairs])
+        basis = StepBasis(self.layout, record.order)
+        names = StepNames._make([*own.prior.law.priors, numbers])
         effect = graph.steps(basis, own.prior, partition, 0, units, self.variable, names)
         effect *= graph.pm.Bernoulli(switch, 1 - record.no_effect)
         return graph.pm.Deterministic(self.variable, effect, dims=f"{name}_cell")
@@ -106,11 +105,11 @@ class PooledEffect(Pool):
     def latents(
         self, regression: Regression, draws: Draws, rng: np.random.Generator
     ) -> dict[str, NDArray]:
-        cuts, switches, numbers = self._cuts_and_numbers(regression, draws, rng)
+        cuts, numbers = self._cuts_and_numbers(regression, draws, rng)
+        cuts = cuts.astype(np.int64)
         # The cuts of an effect that is off say nothing, and would mislead a plain summary.
-        found = [cuts * switches[:, -1:], switches[:, -1], numbers]
-        found += [switches[:, :-1]] * (switches.shape[1] > 1)
-        return dict(zip(self._names, found, strict=False))
+        found = cuts[:, :-1] * cuts[:, -1:], cuts[:, -1], numbers
+        return dict(zip(self._names, found, strict=True))
 
     def free(self, effects: FreeEffects) -> None:
         effects.columns.append(self.values)

@@ -58,14 +58,11 @@ def effect_record(
         low=float(low),
         high=float(high),
         no_effect=NO_EFFECT,
-        pooling=effect_pooling(
-            basis.groupings.n_splits, getattr(regression.priors, "pooling", None)
-        ),
+        pooling=effect_pooling(basis.groupings.n_splits - 1),
         tried=tried,
         rivals=rivals,
         least=float(values.min()),
         is_within=term.shifts_cells,
-        pairs=f"{term.name}_interacts" if basis.pairs else None,
     )
 
 

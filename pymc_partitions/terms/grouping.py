@@ -90,13 +90,10 @@ class GroupSlopes(Grouping):
     def strata(self, observed: Observations) -> Iterator[tuple[Sd, NDArray]]:
         average = np.average(self.values, weights=observed.amount)
         yield Sd.of(self.scale, float(average)), self.codes
-        # A slope between two levels is as a grouping of each group's levels. More have a trend.
-        if determines(observed.cell, self.values) and len(np.unique(self.values)) == 2:
+        # A slope along a factor is as a grouping of each group's levels.
+        if determines(observed.cell, self.values):
             levels = distinct_rows([self.codes, self.values])[0]
             yield Sd.of(self.scale, math.sqrt(2) * self.spread), levels
-
-    def slopes(self) -> Iterator[tuple[str, NDArray, NDArray]]:
-        yield self.scale, self.codes, self.values
 
     def free(self, effects: FreeEffects) -> None:
         effects.slopes.append(Groups(self.codes, self.size, self.values))

@@ -51,7 +51,7 @@ def test_the_draws_follow_the_models_own_logp(name, interpreted):
     """Under the posterior, the logp's slope along any variable has mean 0."""
     model = build(name)
     draws = pmp.sample(model=model, method="ais", **QUIET)["posterior"]
-    free = [rv for rv in model.free_RVs if "float" in rv.dtype and "cell_" not in rv.name]
+    free = [rv for rv in model.free_RVs[1:] if rv.name not in ("cell_mean", "cell_link")]
     gradient, slopes = model.compile_dlogp(free), []
     for draw in range(0, 1000, 16):
         for chain in range(4):

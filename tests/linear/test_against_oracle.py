@@ -20,7 +20,7 @@ def assert_matches(name, idata):
         ess = np.array([az.ess(each) for each in np.moveaxis(values, 2, 0)])
         error = np.abs(values.mean(axis=(0, 1)) - exact.mean[key][at]) / exact.sd[key][at]
         assert np.all(error < 4 * np.sqrt(1 / ess + 1 / exact.ess))
-        assert key in ("log_scales", "nu", "noise_nu", "trend_scale") or error.max() < 0.1
+        assert key in ("log_scales", "nu", "noise_nu") or error.max() < 0.1
         np.testing.assert_allclose(values.std(axis=(0, 1)), exact.sd[key][at], rtol=0.15)
     health, own = pmp.diagnostics(idata), pmp.cut_probabilities(idata)["probability"]
     noise = np.sqrt(1 / health.ess + 1 / exact.ess)

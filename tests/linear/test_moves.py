@@ -84,7 +84,7 @@ def test_a_sweep_in_pieces(check, name):
     [
         *("profiles", "unordered", "unordered profiles", "two groupings", "paper", "paper counts"),
         *("bernoulli", "poisson", "slopes", "counts with slopes", "t with groups", "noise"),
-        *("effect", "effect on counts", "bends in an interaction", "three factors"),
+        *("effect", "effect on counts"),
     ],
 )
 def test_a_sweep_that_sees_windows_of_the_columns_beside_an_eliminated_grouping(check, name):

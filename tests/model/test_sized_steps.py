@@ -25,10 +25,7 @@ def trial(shape, profiles=1, rows=24):
 def oracle(data, shape, profiles=1, ordered=True, pooling=0.2, step=None, has_plots=False):
     y, levels = data["y"].to_numpy(), profiles * np.array(shape)
     orders = [ordered] + [True] * (len(shape) - 1)
-    listed = step_oracle.partitions(
-        shape, orders, profiles, pooling=pooling, alike=profiles > 1, whole=True
-    )
-    trended = {f: n - 1 for f, n in enumerate(shape) if orders[f] and n > 2}
+    listed = step_oracle.partitions(shape, orders, profiles, pooling=pooling, alike=profiles > 1)
     plots = [(data["plot"].nunique(), [0])] * has_plots
     return step_oracle.posterior(
         listed,
@@ -37,7 +34,7 @@ def oracle(data, shape, profiles=1, ordered=True, pooling=0.2, step=None, has_pl
         y,
         center=y.mean(),
         unit=y.std(),
-        steps=step_oracle.Steps(levels, levels - profiles, len(y), plots, step, trended=trended),
+        steps=step_oracle.Steps(levels, levels - profiles, len(y), plots, step),
         groups=[data["plot"].to_numpy()] * has_plots,
         n=60_000,
     )
@@ -48,8 +45,7 @@ def assert_matches(model, exact, means, *scales):
     draws = fit(model)["posterior"]
     logs = np.log(np.stack([draws[name] for name in scales], axis=-1))
     assert exact.ess > 1000
-    cuts = np.concatenate([x for x in draws.values() if x.dtype.kind == "i"], axis=-1)
-    checks = [(cuts * 1.0, exact.cuts, exact.cuts * (1 - exact.cuts))]
+    checks = [(draws["partition"].values * 1.0, exact.cuts, exact.cuts * (1 - exact.cuts))]
     for name, values in {"link": draws[means].values, "log_scales": logs}.items():
         mean, variance, distance = exact.mean[name], exact.sd[name] ** 2, exact.distance[name]
         checks += [(values, mean, variance), (abs(values - mean), distance, variance - distance**2)]

@@ -89,17 +89,6 @@ def test_a_probable_interaction_is_mentioned():
     assert "No interaction" not in text
 
 
-@pytest.mark.parametrize("pooling", [0, 0.2, 0.95])
-def test_clear_factors_are_no_evidence_of_an_interaction(pooling):
-    data = grid(200, a=6, b=6)
-    data["y"] = noise(data, "ab") + 2 * (data["a"] % 2) + 2 * (data["b"] % 2)
-    idata = pmp.fit("y ~ pool(a, b)", data, priors={"pooling": pooling}, **QUIET)
-    assert pmp.anova(idata)["probability"][2] < 0.1
-    text = in_short(idata)
-    assert "There is probably no interaction between a and b." in text
-    assert not re.search("interaction is shown|probably an interaction|unclear whether", text)
-
-
 def test_interactions_that_were_left_out():
     data = grid(10, a=3, b=2, g=2)
     data["y"] = noise(data, "abg") + data["a"] * (1 + 2 * data["g"])

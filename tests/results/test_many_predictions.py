@@ -1,7 +1,5 @@
 """`predict` on long tables, and on means that no sample can pin."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,13 +49,6 @@ def test_the_mean_of_a_new_group_among_few_is_doubted():
     rows["y"] = rng.gamma(5, np.exp(np.take([0.9, 1.8, 2.3, 3], rows.farm) + 0.3 * rows.dose) / 5)
     idata = pmp.fit("y ~ pool(dose) + (1|farm)", rows, family="gamma", **OPTIONS)
     pmp.predict(idata, rows)
-    # Not every seed draws a huge value, and one that does not has nothing to warn of.
-    sds = {True: [], False: []}
-    for seed in range(20):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            found = pmp.predict(idata, {"dose": [0, 0], "farm": [1, 99]}, random_seed=seed)
-        assert all(own.category is pmp.WeakDataWarning for own in caught)
-        assert all("1 new row (at position 1)" in str(own.message) for own in caught)
-        sds[bool(caught)].append(found["sd"][1])
-    assert len(sds[True]) >= 15
-    assert max(sds[False], default=0) < np.median(sds[True])
+    for seed in range(5):
+        with pytest.warns(pmp.WeakDataWarning, match=r"1 new row \(at position 1\)"):
+            pmp.predict(idata, {"dose": [0, 0], "farm": [1, 99]}, random_seed=seed)

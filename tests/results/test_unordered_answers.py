@@ -1,6 +1,5 @@
 """Answers with unordered factors, against the ties among the stored draws of the means."""
 
-import warnings
 from itertools import combinations, product
 
 import numpy as np
@@ -28,10 +27,7 @@ def idata(request, tmp_path_factory):
     options["family"] = "poisson" if request.param == "poisson" else "gaussian"
     # These tests need many tied draws, so they pool more readily than the default.
     options["priors"] = {"pooling": 0.5}
-    with warnings.catch_warnings():
-        # An empty cell's rate has a long tail, which one run in several draws from.
-        warnings.filterwarnings("ignore", "A few huge draws .* 1 cell, such as 'clinic=ash, dose=1")
-        found = pmp.fit("y ~ pool(clinic, dose)", data, random_seed=1, progressbar=False, **options)
+    found = pmp.fit("y ~ pool(clinic, dose)", data, random_seed=1, progressbar=False, **options)
     return reload(found, tmp_path_factory.mktemp("saved"))
 
 

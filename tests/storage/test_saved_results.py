@@ -91,8 +91,6 @@ def test_results_of_released_versions_open(path):
     if (predicted := path.with_suffix(".predicted.csv")).exists():
         rows = pd.read_csv(predicted)
         np.testing.assert_allclose(pmp.predict(idata, rows)["mean"], rows["mean"], rtol=1e-8)
-    if (terms := path.with_suffix(".anova.csv")).exists():
-        pd.testing.assert_frame_equal(pmp.anova(idata), pd.read_csv(terms), check_dtype=False)
     if (effects := path.with_suffix(".effects.csv")).exists():
         is_old = path.stem < "v4"
         with pytest.warns(UserWarning, match="by rows") if is_old else nullcontext():

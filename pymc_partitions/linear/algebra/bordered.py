@@ -12,13 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_partitions.linear.algebra.factoring import (
-    add_parents,
-    finish,
-    gather,
-    product_slots,
-    solve,
-)
+from pymc_partitions.linear.algebra.factoring import finish, gather, product_slots, solve
 from pymc_partitions.linear.algebra.lapack import add_square, cholesky_panel
 from pymc_partitions.linear.algebra.tables import Columns, LongFactor, Work
 from pymc_partitions.partitions.compiling import inlined, inner
@@ -142,8 +136,7 @@ def factorize_around(
     for w in range(len(long.border)):
         work.window[w] = long.border[w]
     n, m, _ = gather(columns, gram, ridges, grouping, len(long.border), work)
-    add_parents(columns, n, m, work)
-    d = product_slots(columns, grouping, factor.own[0], long.slot, long.lead)
+    d = product_slots(columns, grouping, factor.partners, long.slot, long.lead)
     n_groups = _sum_groups(long, gram, grouping, d, n, m, work)
     long.counts[0], long.counts[1] = n_groups, d
     rest, log_det = d + n + 1, 0.0

@@ -30,61 +30,49 @@ def lead_column(columns: Columns, grouping: NDArray, column: int) -> int:
 
 @inner
 def product_slots(
-    columns: Columns, grouping: NDArray, firsts: NDArray, slot: NDArray, lead: NDArray
+    columns: Columns, grouping: NDArray, partners: NDArray, slot: NDArray, lead: NDArray
 ) -> int:
-    """Write a long factor's slot for each product, or -1, and each slot's first; count them.
-
-    `firsts` are its first level's columns.
-    """
+    """Write a long factor's slot for each product, or -1, and each slot's first; count them."""
     d = 0
-    for t in range(len(firsts)):
-        column, slot[t] = lead_column(columns, grouping, firsts[t]), -1
-        if column == firsts[t]:
+    for t in range(len(partners)):
+        column, slot[t] = lead_column(columns, grouping, partners[t]), -1
+        if column == partners[t]:
             slot[t], lead[d] = d, t
             d += 1
         for s in range(t):
-            if firsts[s] == column:
+            if partners[s] == column:
                 slot[t] = slot[s]
     return d
 
 
 @inner
-def add_parents(columns: Columns, n: int, m: int, work: Work) -> float:
+def _add_parents(columns: Columns, n: int, m: int, is_whole: bool, work: Work) -> float:
     """Centre each slot's prior on its members' parents, which are in the window or else held.
 
     Return the squares that the held ones cost at zero.
     """
-    if not len(columns.parent):
-        return 0.0
-    width, used, slot, members, mean = n + 1, work.used, work.slot, work.vector, work.mean
-    bounds, factor, cost = columns.parent_bounds, work.factor, 0.0
+    width, used, slot, members, cost = n + 1, work.used, work.slot, work.vector, 0.0
     for s in range(n):
-        members[s] = mean[s] = 0.0
+        members[s] = 0.0
     for i in range(m):
         members[slot[i]] += 1
-        for e in range(bounds[used[i]], bounds[used[i] + 1]):
-            if work.slot_of[columns.parent[e]] < 0:
-                mean[slot[i]] += columns.share[e] * work.held[columns.parent[e]]
-    for s in range(n):
-        mean[s] /= members[s]
-        factor[n * width + s] += work.ridge[s] * mean[s]
-        cost += work.ridge[s] * mean[s] * mean[s]
     for i in range(m):
-        s = slot[i]
-        for e in range(bounds[used[i]], bounds[used[i] + 1]):
-            one, pull = (
-                work.slot_of[columns.parent[e]],
-                columns.share[e] * work.ridge[s] / members[s],
-            )
-            if one < 0:
-                continue
-            factor[one * width + s] -= pull
-            factor[n * width + one] -= pull * mean[s]
-            for k in range(i, i + 1) if members[s] == 1 else range(s, m):
-                for f in range(bounds[used[k]], bounds[used[k] + (slot[k] == s)]):
-                    other = work.slot_of[columns.parent[f]]
-                    if 0 <= other <= one:
-                        factor[one * width + other] += pull * columns.share[f] / members[s]
+        s, parent = slot[i], columns.parent[used[i]]
+        if parent < 0:
+            continue
+        pull = work.ridge[s] / members[s]
+        if is_whole:
+            work.factor[work.slot_of[parent] * width + s] -= pull
+        else:
+            work.factor[n * width + s] += pull * work.held[parent]
+        k = i
+        while k >= 0 and used[k] >= work.lead[s]:
+            other = columns.parent[used[k]]
+            if slot[k] == s and is_whole:
+                work.factor[work.slot_of[parent] * width + work.slot_of[other]] += pull / members[s]
+            elif slot[k] == s:
+                cost += (1 + (k != i)) * pull / members[s] * work.held[parent] * work.held[other]
+            k -= 1
     return cost
 
 
@@ -104,7 +92,6 @@ def gather(
             n_blocked += column < columns.n_blocked
         if lead >= 0:
             used[m], slot[m] = column, work.slot_of[lead]
-            work.slot_of[column] = slot[m]
             work.ridge[slot[m]] += columns.weight[column]
             m += 1
     width = n + 1
@@ -176,7 +163,7 @@ def factorize(
     Return the counts of slots and active columns, the log determinant and the explained squares.
     """
     n, m, n_blocked = gather(columns, gram, ridges, grouping, size, work)
-    cost = add_parents(columns, n, m, work)
+    cost = _add_parents(columns, n, m, size == len(work.held), work)
     log_det, explained = finish(n, n_blocked, work)
     return n, m, log_det, explained - cost
 

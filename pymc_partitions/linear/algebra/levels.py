@@ -210,7 +210,7 @@ def move_levels(
     splits = _SPLITS_BESIDE_ATOMS if n_births else _SPLITS
     for i in range(len(groupings)):
         grouping, held, precision = groupings[i], coefficients[i], 1 / sigmas[i] ** 2
-        d = product_slots(columns, grouping, factor.own[0], work.slot, work.lead)
+        d = product_slots(columns, grouping, partners, work.slot, work.lead)
         for s in range(d):
             own = factor.own[:, work.lead[s]]
             work.ridge[s], work.shift[s] = ridges[i, columns.term[own[0]]], 0.0

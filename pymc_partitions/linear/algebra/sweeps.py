@@ -122,7 +122,7 @@ def count_splits(axes: Axes, grouping: NDArray, axis: int) -> int:
 def _other_pools(axes: Axes, grouping: NDArray, axis: int) -> float:
     """Return the number of pools that each group of an axis makes."""
     pools, profile = 1.0, axes.profile[axis]
-    for other in range(axes.spans[profile, 0], axes.spans[profile, 1]):
+    for other in range(axes.profile_bounds[profile], axes.profile_bounds[profile + 1]):
         pools *= 1 + (other != axis) * count_splits(axes, grouping, other)
     return pools
 
@@ -142,9 +142,9 @@ def add_log_priors(axes: Axes, groupings: NDArray, places: NDArray, total: NDArr
         _find_places(axes, groupings[i], places)
         for tally in range(len(places)):
             total[i] += axes.by_splits[places[tally]]
-        for profile in range(len(axes.spans)):
+        for profile in range(len(axes.profile_bounds) - 1):
             pools = 1.0
-            for axis in range(axes.spans[profile, 0], axes.spans[profile, 1]):
+            for axis in range(axes.profile_bounds[profile], axes.profile_bounds[profile + 1]):
                 splits = count_splits(axes, groupings[i], axis)
                 total[i] += axes.by_groups[axes.bounds[axis] + splits]
                 pools *= 1 + splits
@@ -159,17 +159,15 @@ def _open_window(
     old: NDArray,
     new: NDArray,
     profile: int,
-    is_switch: bool,
     marked: NDArray,
     work: Work,
 ) -> int:
     """Choose the window, and take the other columns' fit out of its response."""
     n_columns, size, rest = len(work.held), 0, work.vector
     for column in range(n_columns):
-        rest[column], work.slot_of[column] = work.held[column], -1
-    first, stop = columns.spans[profile, 0], columns.spans[profile, 1]
-    for column in range(0 if is_switch else first, columns.n_pooled if is_switch else stop):
-        inside = columns.is_core[column] and first <= column < stop
+        rest[column] = work.held[column]
+    for column in range(columns.spans[profile, 0], columns.spans[profile, 1]):
+        inside = columns.is_core[column]
         for m in range(columns.level.shape[1]):
             inside |= marked[columns.level[column, m]]
         if inside and (
@@ -246,19 +244,13 @@ def sweep(
                 gain = _propose_groups(axes, old, new, level, marked, stream)
             if gain == _NO_MOVE:
                 continue
-            # A switch reaches into every profile.
-            is_switch = axes.is_switch[axis]
-            is_local = not is_switch or len(columns.spans) == 1
-            is_open = (opened == profile and is_local) or (columns.is_whole and opened >= 0)
+            is_open = opened == profile or (columns.is_whole and opened >= 0)
             if not (is_open and columns.is_small[profile]):
-                size = _open_window(
-                    columns, gram, response, old, new, profile, is_switch, marked, work
-                )
+                size = _open_window(columns, gram, response, old, new, profile, marked, work)
                 n, m, log_det, explained = factor_window(
                     columns, long, gram, ridge, old, size, work
                 )
-                opened = profile if is_local or columns.is_whole else -1
-                current = 0.5 * (precision * explained - log_det)
+                opened, current = profile, 0.5 * (precision * explained - log_det)
                 effort += n * n * (n / 6 + 40) + 8.0 * m * m + 2.0 * size * len(gram)
             n, m, log_det, explained = factor_window(columns, long, gram, ridge, new, size, work)
             effort += n * n * (n / 6 + 40) + 8.0 * m * m + 10_000
@@ -269,7 +261,7 @@ def sweep(
             first, place = axes.bounds[axis], places[tally] + after - before
             gain += axes.by_groups[first + after] - axes.by_groups[first + before]
             gain += by_splits[i, place] - by_splits[i, places[tally]]
-            if axes.penalty[profile] and not is_switch:
+            if axes.penalty[profile]:
                 gain -= axes.penalty[profile] * (after - before) * _other_pools(axes, old, axis)
             if math.log(uniform(stream)) < gain + proposed - current:
                 current, places[tally] = proposed, place

@@ -15,9 +15,7 @@ class Columns(NamedTuple):
 
     level: NDArray  # (column, slot); spare slots name the first level, which is never pooled back
     stride: NDArray  # (column, slot): the distance to the column of the level before
-    parent_bounds: NDArray  # where each column's entries begin in the next two
-    parent: NDArray  # a later column, whose coefficient adds to its prior mean
-    share: NDArray  # and with what weight
+    parent: NDArray  # the column whose coefficient is its prior mean; -1 if that is zero
     term: NDArray  # columns of one term have the same prior scale
     weight: NDArray  # the prior precisions of added columns sum, in this proportion
     lone_weight: NDArray  # stands in where that sum is zero
@@ -48,8 +46,7 @@ class Axes(NamedTuple):
     bounds: NDArray  # where each axis's levels begin
     is_ordered: NDArray
     profile: NDArray
-    is_switch: NDArray  # whether it turns columns on, in any profile, and makes no pools
-    spans: NDArray  # (profile, 2): where its axes begin and end
+    profile_bounds: NDArray  # where each profile's axes begin
     by_groups: NDArray  # per level: the log prior of its axis having so many groups
     tally: NDArray  # per axis: the axes of one tally count their splits together
     firsts: NDArray  # where each tally begins in `by_splits`
@@ -78,17 +75,16 @@ class Work(NamedTuple):
     ridge: NDArray  # per slot
     used: NDArray  # the active columns
     slot: NDArray  # per active column
-    slot_of: NDArray  # per active column of the window; -1 outside it
+    slot_of: NDArray  # per lead column
     window: NDArray
     response: NDArray
     vector: NDArray
-    mean: NDArray  # per slot: the part of its prior mean that is held
     held: NDArray  # per column: a draw of its coefficient, which counts outside the window
 
     @classmethod
     def for_(cls, n_columns: int) -> "Work":
         n = n_columns + 1
         row_start, lead, used, slot, slot_of, window = np.empty((6, n), dtype=np.int64)
-        ridge, response, vector, mean, held = np.zeros((5, n))
+        ridge, response, vector, held = np.zeros((4, n))
         slots = row_start, lead, ridge, used, slot, slot_of
-        return cls(np.empty(n * n), *slots, window, response, vector, mean, held[:-1])
+        return cls(np.empty(n * n), *slots, window, response, vector, held[:-1])

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pymc_partitions.families.distributions import ScalePrior
 from pymc_partitions.linear import tuning
-from pymc_partitions.linear.basis import Basis, Kind
+from pymc_partitions.linear.basis import Basis
 from pymc_partitions.linear.predictor import Predictor
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.linear.scales import Powers, Scales, Sd, StepLaw
@@ -39,8 +39,8 @@ class Means:
     def priors(self) -> dict[str, ScalePrior]:
         return dict(zip(self.names, self.law.priors.values(), strict=True)) if self.law else {}
 
-    def powers(self, kinds: Sequence[Kind]) -> Powers:
-        return self.law.powers(kinds) if self.law else Powers(np.ones(1), [], np.zeros(1))
+    def powers(self, order: NDArray) -> Powers:
+        return self.law.powers(order) if self.law else Powers(1.0 + order, order, order, order)
 
 
 class Reads(NamedTuple):
@@ -120,7 +120,7 @@ class Density:
     @cached_property
     def scales(self) -> Scales:
         terms = [Sd(float(self.units[at]) ** 2) for at in np.concatenate(self._unit_of_kind)]
-        laws = [(own, own.basis.kinds) for own in self.means]
+        laws = [(own, np.array([len(kind) for kind in own.basis.kinds])) for own in self.means]
         return Scales({}, terms, Sd(1.0), *laws[0], self.fixed, laws[1:])
 
     def referred(self, units: NDArray) -> "Density":
@@ -151,8 +151,10 @@ class Density:
 
     def coefficients(self, groupings: NDArray, departures: NDArray) -> NDArray:
         """Invert `departures`, of which only the leads' count."""
-        parts = self.by_means(groupings)
-        return np.hstack([basis.coefficients(own, departures[:, at]) for basis, own, at in parts])
+        parts = [(basis, own, departures[:, span]) for basis, own, span in self.by_means(groupings)]
+        return np.hstack(
+            [basis.select(own, x) + basis.inherited(own, x) for basis, own, x in parts]
+        )
 
     def bound(
         self, groupings: NDArray, scales: NDArray, anchor: NDArray | None = None
@@ -173,8 +175,7 @@ class Density:
             zip((own.partition for own in self.means), self.by_means(groupings), strict=True)
         )
         for k in np.flatnonzero(self.is_reweighed).tolist():
-            # The function has the partition's prior, but not its switches'.
-            constant -= self.priors[k].log_density(parts[k][1], switches=False)
+            constant -= self.priors[k].log_density(parts[k][1])
         held = np.append(self.units, self.held)
 
         def read(values: NDArray) -> Reading:

@@ -25,7 +25,7 @@ class Bands:
         self._space, splits = space, space.count_splits(groupings)
         band = (splits - splits.min()) * tuning.BANDS // (np.ptp(splits) + 1)
         n = space.n_levels - len(space.axes)
-        if 2 * np.count_nonzero(space.is_ordered & ~space.is_switch) > space.n_levels:
+        if 2 * np.count_nonzero(space.is_ordered) > space.n_levels:
             sds = 2 * np.sqrt(n) * np.arcsin(np.sqrt(splits / n))
             if np.ptp(sds) > tuning.BANDS * tuning.BAND_WIDTH:
                 band = (sds - sds.min()) // tuning.BAND_WIDTH

@@ -67,12 +67,12 @@ class Traits:
 
 def _covariances(target: Target, factor: LongFactor, groupings: NDArray, sds: NDArray) -> NDArray:
     """Return each term's prior covariance of a level's products, which may share a coefficient."""
-    columns, firsts = target.predictor.columns, factor.own[0]
-    level, stride = columns.level[firsts], columns.stride[firsts]
+    columns, partners = target.predictor.columns, factor.partners
+    level, stride = columns.level[partners], columns.stride[partners]
     back = level - groupings[:, level]
-    lead, is_on = firsts - (stride * back).sum(axis=2), ((back == 0) | (stride > 0)).all(axis=2)
+    lead, is_on = partners - (stride * back).sum(axis=2), ((back == 0) | (stride > 0)).all(axis=2)
     shared = ((lead[:, None] == lead[..., None]) & is_on[:, None] & is_on[..., None]).mean(axis=0)
-    is_own = columns.term[firsts] == np.arange(len(sds))[:, None]
+    is_own = columns.term[factor.own[0]] == np.arange(len(sds))[:, None]
     return shared * is_own[:, None] * sds[:, None, None] ** 2
 
 

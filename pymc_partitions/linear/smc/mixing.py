@@ -36,7 +36,6 @@ def least_ess(plan: Plan, draws: Draws, chains: int, goal: Goal) -> float:
     pools = target.groupings.count_pools(draws.groupings)
     n_main = len(predictor.basis.groupings.by_profile)
     series = [draws.scales, pools[:, :n_main].sum(axis=1), pools[:, n_main:], np.log(draws.strata)]
-    series.append(draws.groupings[:, target.groupings.is_switch].sum(axis=1))
     for basis, span in zip(predictor.bases, predictor.spans, strict=True):
         own = draws.coefficients[:, span]
         series.append(basis.means(own) if basis.layout.n_cells <= tuning.SCREENED_CELLS else own)

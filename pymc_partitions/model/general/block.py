@@ -21,7 +21,6 @@ from pymc_partitions.model.general.means import ModelMeans, SteppedMeans, TiedMe
 from pymc_partitions.model.general.updaters import GeneralUpdater
 from pymc_partitions.model.graphs import evaluate
 from pymc_partitions.model.linear.rows import publish_rows
-from pymc_partitions.model.linear.steps import is_moved
 from pymc_partitions.model.symbolic import DesignRV
 from pymc_partitions.partitions.runs import Run
 from pymc_partitions.partitions.settings import Seeding, Settings, StepSettings
@@ -43,7 +42,7 @@ class GeneralBlock:
         self.model, self._steps, self._pools, self._options = model, steps, pools, compile_kwargs
         own = [rv for part in steps for rv in (part.partition, *part.variables)]
         own += [rv for block in pools for rv in block.variables]
-        self.variables = [rv for rv in model.free_RVs if rv in own and is_moved(rv, model)]
+        self.variables = [rv for rv in model.free_RVs if rv in own]
         # Under a fixed partition, the step prior's variables are unknowns like any other.
         self._fixed = [part for part in steps if part.partition not in model.free_RVs]
         is_other = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, DesignRV)]
@@ -71,10 +70,7 @@ class GeneralBlock:
             block.publish(warns)
         means: list[ModelMeans] = [part for part in self._steps if part not in self._fixed]
         means += [TiedMeans.of(model, block.variables[-1]) for block in self._pools]
-        others = [
-            *self.others,
-            *(rv for part in self._fixed for rv in part.variables if rv is not part.pairs),
-        ]
+        others = [*self.others, *(rv for part in self._fixed for rv in part.variables)]
         means.sort(key=lambda part: order(part.variables[-1]))
         return ModelDensity(model, means, others, self._options)
 

@@ -78,9 +78,7 @@ def _partition_priors(moved: Moved) -> list[PartitionPrior]:
         check_range(value := evaluate_draws(given, start)[0][0], "penalty", "0 or more")
         name = "pooling" if isinstance(rv.owner.op, AdaptivePartitionRV) else "penalty"
         rule: dict[str, Any] = {name: float(value)}
-        found.append(
-            PartitionPrior(bases[k].layout, bases[k].groupings, pairs=moved.pairs[k][1], **rule)
-        )
+        found.append(PartitionPrior(bases[k].layout, bases[k].groupings, **rule))
     return found or [PartitionPrior(bases[0].layout, bases[0].groupings)]
 
 
@@ -213,11 +211,7 @@ class ModelDensity:
     ) -> tuple[RowFunction, Reads, int]:
         """Return a function of a vector for each state and of one for all, and the first's size."""
         moved, used, (cells, *numbers) = self.moved, set(graph_inputs([output])), graph.columns
-        scales, cuts = list(map(moved.value, moved.scales)), []
-        for partition, (pairs, fixed) in zip(moved.partitions, moved.pairs, strict=True):
-            cuts.append(moved.value(partition))
-            cuts += [moved.value(pairs)] if pairs is not None else []
-            cuts += [_vector(len(fixed))] if fixed is not None else []
+        scales, cuts = (list(map(moved.value, own)) for own in (moved.scales, moved.partitions))
         reads = Reads(*(not used.isdisjoint(own) for own in (numbers, scales, cuts)))
         own = [*numbers * reads.numbers, *scales * reads.scales, *cuts * reads.cuts]
         self.held = [x for x in moved.model.value_vars if x in used and x not in own]

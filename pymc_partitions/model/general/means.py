@@ -21,7 +21,6 @@ from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.conjugate.tied import GPriorRV, TiedBetaRV, TiedNormalRV
 from pymc_partitions.model.graphs import evaluate, is_data
 from pymc_partitions.model.linear.steps import StepInputs, StepRV, find_step_means
-from pymc_partitions.partitions.groupings import Groupings
 
 
 class Columns(NamedTuple):
@@ -44,8 +43,6 @@ class ModelMeans(ABC):
     variables: list[Variable]  # the free ones, but for the partition
     center: Variable
     units: Variable
-    pairs: Variable | None = None  # its factors' switches, unless they are fixed at `chances`
-    chances: NDArray | None = None
 
     @abstractmethod
     def describe(self, partition: int) -> Means: ...
@@ -80,10 +77,7 @@ class SteppedMeans(ModelMeans):
         self._facts, self._inputs = node.owner.op.facts, StepInputs(*node.owner.inputs)
         self._model, self.node, own = model, node, self._inputs
         self.name, self.basis, self.partition = self._facts.means, self._facts.basis, own.partition
-        self.variables = [
-            rv for rv in (*own.scales, own.pairs, own.numbers) if rv in model.free_RVs
-        ]
-        self.pairs = own.pairs if own.pairs in self.variables else None
+        self.variables = [rv for rv in (own.scale, own.ratio, own.numbers) if rv in model.free_RVs]
         self.center, self.units, self.partition_name = own.mu, own.units, self._facts.partition
 
     @classmethod
@@ -99,7 +93,7 @@ class SteppedMeans(ModelMeans):
 
     def check(self) -> None:
         """Refuse what `pm.do` or `set_data` may have made of it."""
-        own, space = self._inputs, Groupings(self.basis.layout)
+        own, space = self._inputs, self.basis.groupings
         if own.numbers not in self.variables:
             raise ValueError(
                 f"{self._facts.names.numbers!r} is fixed, but its meaning changes with the "
@@ -109,16 +103,6 @@ class SteppedMeans(ModelMeans):
             if is_data(value):
                 check_range(evaluate(value), name, "finite" if name == "mu" else "positive")
         self.fixed_scales()
-        if self.pairs is None and self.basis.pairs:
-            given = self._model.rvs_to_values.get(own.pairs, own.pairs)
-            self.chances = evaluate(given) if is_data(given) else np.empty(0)
-            if (
-                self.chances.shape != (len(self.basis.pairs),)
-                or not np.isin(self.chances, (0, 1)).all()
-            ):
-                raise ValueError(
-                    f"Fix {self._facts.names.pairs!r} at a 0 or 1 for each pair of factors."
-                )
         if is_data(fixed := self._model.rvs_to_values.get(own.partition, own.partition)):
             cuts = evaluate(fixed)
             if cuts.shape != (space.n_cuts,) or not space.are_permissible(cuts):
@@ -130,11 +114,11 @@ class SteppedMeans(ModelMeans):
 
     def describe(self, partition: int) -> Means:
         facts = self._facts
-        return Means(self.basis, partition, facts.unit_of_kind, facts.law, facts.names.scales)
+        return Means(self.basis, partition, facts.unit_of_kind, facts.law, facts.names[:2])
 
     def fixed_scales(self) -> dict[str, float]:
-        found = {}
-        for name, scale in zip(self._facts.names.scales, self._inputs.scales, strict=True):
+        found, scales = {}, (self._inputs.scale, self._inputs.ratio)
+        for name, scale in zip(self._facts.names, scales, strict=False):
             if scale not in self.variables:
                 if not is_data(value := self._model.rvs_to_values.get(scale, scale)):
                     raise ValueError(

@@ -40,11 +40,6 @@ class Moved:
         return list(dict.fromkeys(own.partition for own in self.means))
 
     @property
-    def pairs(self) -> list[tuple[Variable | None, NDArray | None]]:
-        """Each partition's free switches, or else any that are fixed."""
-        return list({own.partition: (own.pairs, own.chances) for own in self.means}.values())
-
-    @property
     def described(self) -> list[Means]:
         found = [own.describe(self.partitions.index(own.partition)) for own in self.means]
         return found or [placeholder()]
@@ -92,8 +87,7 @@ class Moved:
             own = np.where(leads[:, span], numbers[:, span], idle)
             cells = center[:, None] + basis.means(coefficients[:, span])
             named[f"{part.name} cells"] = cells
-            found[part.partition], pairs = basis.to_variables(groupings)
-            found |= {} if part.pairs is None else {part.pairs: pairs}
+            found[part.partition] = basis.groupings.to_cuts(groupings)
             found |= part.values(Columns(cells, None, own))
         for rv, x in found.items():
             named[self.value(rv).name] = x.reshape(len(at.scales), *self.at_start(rv).shape)
@@ -102,11 +96,7 @@ class Moved:
     def position(self, density: Density, point: Point, rng: np.random.Generator) -> Points:
         """Invert `values` for one point."""
         given = {rv: np.ravel(point[self.value(rv).name]) for rv in self.model.free_RVs}
-        switches = (given.get(rv, np.array([] if x is None else x, int)) for rv, x in self.pairs)
-        both = (
-            x for rv, own in zip(self.partitions, switches, strict=True) for x in (given[rv], own)
-        )
-        cuts = np.concatenate([np.empty(0, int), *both])
+        cuts = np.concatenate([np.empty(0, int), *(given[rv] for rv in self.partitions)])
         grouping, d = density.predictor.groupings.from_cuts(cuts[None]), density.predictor.size
         leads, columns = density.leads(grouping)[0], density.predictor.spans
         unknowns = [given[rv] for rv in self.others]

@@ -19,6 +19,7 @@ from pymc_partitions.linear import methods, tuning
 from pymc_partitions.linear.algebra.threads import one_blas_thread
 from pymc_partitions.linear.basis import StepBasis
 from pymc_partitions.linear.exact import Listing, exact_effort
+from pymc_partitions.linear.off_grid import leave_grid
 from pymc_partitions.linear.regression import Regression
 from pymc_partitions.linear.smc.blocks import Draws, Plan, run_block
 from pymc_partitions.model.graphs import are_alike
@@ -94,8 +95,8 @@ class BuiltBlock:
     def sampler(self) -> "BuiltBlock":
         return self
 
-    def check_method(self, method: str) -> str:
-        return methods.check_method(method, self._target)
+    def check_method(self, method: str) -> None:
+        methods.check_method(method, self._target)
 
     def exact_costs(self) -> Mapping[str, float]:
         return {"effort": exact_effort(self._target) / tuning.CHEAP_EXACT}
@@ -108,6 +109,7 @@ class BuiltBlock:
         with one_blas_thread():
             if method == "exact":
                 found = methods.sum_up(target, center, settings, rng, workers)
+                found = replace(found, draws=leave_grid(target, found.draws, rng))
             else:
                 found = methods.anneal(method, target, settings, rng, workers)
             self._check_fit(found.draws)

@@ -1,8 +1,7 @@
 """The step prior on cell means.
 
-The free variables are a few scales, a switch for each pair of factors, and a standard Normal number
-for every column that any partition can use. The means are a function of those and the partition, so
-the model is an ordinary one.
+The free variables are two scales and a standard Normal number for every column that any partition
+can use. The means are a function of those and the partition, so the model is an ordinary one.
 """
 
 import math
@@ -18,23 +17,21 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import log
 from pymc.logprob.abstract import _logprob
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_partitions.design import layout_of
 from pymc_partitions.families.distributions import LogLogistic, LogNormal
-from pymc_partitions.linear.basis import Form, StepBasis
-from pymc_partitions.linear.priors import INTERACTS, Priors
+from pymc_partitions.linear.basis import StepBasis
+from pymc_partitions.linear.priors import Priors
 from pymc_partitions.linear.scales import Sd, StepLaw
-from pymc_partitions.linear.step_prior import PlainSteps, StepPrior, full_form, row_stratum
+from pymc_partitions.linear.step_prior import PlainSteps, StepPrior, row_stratum
 from pymc_partitions.model.adaptive import count_pooled, first_mates
 from pymc_partitions.model.arguments import scalar
 from pymc_partitions.model.guards import refuse_smc
-from pymc_partitions.model.partition import AdaptivePartitionRV, check_partition
+from pymc_partitions.model.partition import check_partition
 from pymc_partitions.model.records import add_record, header_of
 from pymc_partitions.model.symbolic import DesignRV
-from pymc_partitions.partitions.groupings import Groupings
 from pymc_partitions.storage.linear_record import SIZE_NAMES, LinearRecord, StepNames
 from pymc_partitions.storage.record import read_link
 
@@ -65,19 +62,6 @@ class StepNumbersRV(StepRV):
         return tuple(pm.Normal.dist(size=facts.basis.n_columns, rng=rng).owner.outputs)
 
 
-class StepPairsRV(StepRV):
-    """Which pairs of factors interact. Means that share a partition share these too."""
-
-    name = "step_pairs"
-    extended_signature = "[rng],[size]->[rng],(p)"
-    _print_name = ("Bernoulli", "\\operatorname{Bernoulli}")
-
-    @classmethod
-    def draw(cls, facts: Steps, rng: Any, size: Any, *params: Any) -> tuple[Any, TensorVariable]:
-        draws = pm.Bernoulli.dist(INTERACTS, size=len(facts.basis.pairs), rng=rng)
-        return tuple(draws.owner.outputs)
-
-
 class StepScaleRV(StepRV):
     """Its facts are its prior, and its input is the number of splits that the partition lacks."""
 
@@ -97,16 +81,6 @@ class StepScaleRV(StepRV):
 def _numbers_logp(op: StepNumbersRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     refuse_smc()
     return pm.logp(pm.Normal.dist(), values[0]).sum(axis=-1)
-
-
-@_logprob.register(StepPairsRV)
-def _pairs_logp(op: StepPairsRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
-    return pm.logp(pm.Bernoulli.dist(INTERACTS), values[0]).sum(axis=-1)
-
-
-@_support_point.register(StepPairsRV)
-def _pairs_support_point(op: StepPairsRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
-    return pt.ones(len(op.facts.basis.pairs), dtype=rv.dtype)
 
 
 @_logprob.register(StepScaleRV)
@@ -131,17 +105,11 @@ class StepInputs(NamedTuple):
     """The inputs of a `StepMeansOp`."""
 
     partition: Any
-    pairs: Any
     numbers: Any
-    mu: Any
-    units: Any
     scale: Any
     ratio: Any
-    trend: Any = None
-
-    @property
-    def scales(self) -> list[Any]:
-        return [x for x in (self.scale, self.ratio, self.trend) if x is not None]
+    mu: Any
+    units: Any
 
 
 class StepMeansOp(OpFromGraph):
@@ -158,22 +126,19 @@ def find_step_means(outputs: Sequence[Any], name: str | None = None) -> list[Ten
 
 def _coefficients(facts: Steps, inputs: StepInputs) -> TensorVariable:
     basis, space = facts.basis, facts.basis.groupings
-    factors = facts.law.powers(basis.kinds).value(inputs.scales)
+    factors = facts.law.powers(basis.kind_orders).value(inputs.scale, inputs.ratio)
     sd = (inputs.units[list(facts.unit_of_kind)] * factors)[basis.kind]
     if not space.axes:
         return sd * inputs.numbers
-    cuts = pt.concatenate([inputs.partition, inputs.pairs]) if basis.pairs else inputs.partition
-    back = (space.position - first_mates(space, cuts))[basis.level.ravel()]
+    back = (space.position - first_mates(space, inputs.partition))[basis.level.ravel()]
     back = back.reshape(basis.level.shape)
     is_on = pt.eq((back * (basis.stride == 0)).sum(axis=1), 0)
     values, lead = sd * inputs.numbers, np.arange(basis.n_columns)
     if basis.stride.any():
         lead = lead - (back * basis.stride).sum(axis=1)
-    if (heritage := basis.heritage.tocoo()).nnz:
-        children, parents = (lead[at.astype(np.int64)] for at in (heritage.row, heritage.col))
-        zeros = pt.zeros(basis.n_columns)
-        members = pt.maximum(zeros[lead].inc(1), 1) if basis.stride.any() else 1
-        values += zeros[children].inc(heritage.data * values[parents]) / members
+    if (is_child := basis.parent >= 0).any():
+        inherited, zeros = values[basis.parent] * is_child, pt.zeros(basis.n_columns)
+        values += zeros[lead].inc(inherited) / pt.maximum(zeros[lead].inc(1), 1)
     return (values[lead] if basis.stride.any() else values) * is_on
 
 
@@ -188,7 +153,7 @@ def _means(facts: Steps, inputs: StepInputs) -> TensorVariable:
         shape = list(basis.table_shape(profiles[0]))
         column = np.full((len(profiles), math.prod(shape)), basis.n_columns)
         for row, i in zip(column, profiles, strict=True):
-            row[basis.places[i]] = basis.bounds[i] + np.arange(len(basis.places[i]))
+            row[basis.places[i]] = np.arange(basis.bounds[i], basis.bounds[i + 1])
             cells.append(np.arange(basis.layout.n_cells)[basis.layout.profiles[i].cells])
         table = values[column.ravel()]
         for m, (size, is_ordered) in enumerate(axes_of_all):
@@ -202,28 +167,6 @@ def _means(facts: Steps, inputs: StepInputs) -> TensorVariable:
         parts.append(table.ravel())
     means = parts[0] if len(parts) == 1 else pt.concatenate(parts)[np.argsort(np.hstack(cells))]
     return pt.specify_shape(inputs.mu + means, basis.layout.n_cells)
-
-
-def _pairs(facts: Steps, name: str) -> TensorVariable:
-    """Return the partition's switches for its pairs of factors. Its first means add them."""
-    model, factors = pm.modelcontext(None), facts.basis.layout.factors
-    if (found := find_pairs(model.root, facts.partition)) is not None:
-        return found
-    labels = [":".join(factors[f] for f in pair) for pair in facts.basis.pairs]
-    model.add_coord(dim := f"{facts.partition}_pair", labels)
-    return model.register_rv(StepPairsRV.build(facts), name, dims=(dim,))
-
-
-def find_pairs(model: pm.Model, partition: str) -> TensorVariable | None:
-    pairs = (rv for rv in model.basic_RVs if isinstance(rv.owner.op, StepPairsRV))
-    return next((rv for rv in pairs if rv.owner.op.facts.partition == partition), None)
-
-
-def is_moved(rv: TensorVariable, model: pm.Model | None) -> bool:
-    """Tell whether the step can move a variable. Switches move only with their partition."""
-    if model is None or not isinstance(op := rv.owner.op, StepPairsRV):
-        return True
-    return any(own.name == op.facts.partition for own in model.free_RVs)
 
 
 def add_steps(
@@ -240,24 +183,19 @@ def add_steps(
     `units` has an expression for each of the prior's.
     """
     model = pm.modelcontext(None)
-    names = names.used_by(basis)
-    full = StepNames._make(name and model.name_for(name) for name in names)
+    full = StepNames(*map(model.name_for, names))
     facts = Steps(basis, prior.law, prior.unit_of_kind, partition.name, model.name_for(means), full)
     scales = []
-    for name, own in zip(names.scales, prior.law.priors.values(), strict=True):
-        reads_partition = isinstance(own, LogLogistic) and own.reads_partition
-        pooled = (
-            count_pooled(Groupings(basis.layout), partition) if reads_partition else scalar(0, name)
-        )
+    for name, own in zip(names, prior.law.priors.values(), strict=False):
+        reads_partition = isinstance(own, LogLogistic) and own.share
+        pooled = count_pooled(basis.groupings, partition) if reads_partition else scalar(0, name)
         scales.append(
             model.register_rv(StepScaleRV.build(own, pooled), name, default_transform=log)
         )
-    pairs = _pairs(facts, names.pairs) if names.pairs else pt.constant(np.zeros(0, np.int64))
     numbers = model.register_rv(StepNumbersRV.build(facts), names.numbers)
-    inputs = partition, pairs, numbers, mu, pt.stack([scalar(x, "sigma") for x in units]), *scales
-    inner = [each.type() for each in inputs]
-    outputs = [_means(facts, StepInputs(*inner))]
-    op = StepMeansOp(inner, outputs, inline=True, on_unused_input="ignore")
+    inputs = partition, numbers, *scales, mu, pt.stack([scalar(unit, "sigma") for unit in units])
+    inner = StepInputs(*(each.type() for each in inputs))
+    op = StepMeansOp(list(inner), [_means(facts, inner)], inline=True, on_unused_input="ignore")
     op.facts = facts
     return op(*inputs)
 
@@ -298,9 +236,7 @@ def StepMeans(
     Without either, steps are expected to be a quarter of `sigma`, which suits only large surveys.
 
     The model also gets ``f"{name}_scale"``, which multiplies the steps' sd; ``f"{name}_ratio"``,
-    which shrinks the interactions; and the standardised steps ``f"{name}_z"``. With `noise` or
-    `step`, an ordered factor of three levels or more adds ``f"{name}_trend_scale"``, and two
-    factors or more add the switches ``f"{name}_interacts"``, one for each pair.
+    which shrinks the interactions; and the standardised steps ``f"{name}_z"``.
 
     Parameters
     ----------
@@ -346,32 +282,19 @@ def StepMeans(
         raise TypeError("The first argument must be the variable's name, then its partition.")
     layout = layout_of(check_partition(partition, model.root, has_steps=True))
     link = read_link(link)
-    names = StepNames(*(f"{name}_{x}" for x in ("scale", "ratio", "z", "trend_scale", "interacts")))
-    basis = StepBasis(layout, order, Form() if noise is None and step is None else full_form([]))
-    names = names.used_by(basis)
-    for taken in filter(None, (name, *names)):
+    names = StepNames(f"{name}_scale", f"{name}_ratio", f"{name}_z")
+    for taken in (name, *names):
         if model.name_for(taken) in model.named_vars:
             raise ValueError(f"The model already has a variable {taken!r}. Rename one of them.")
-    if (first := header_of(model, partition.name)) and bool(first["pairs"]) != bool(names.pairs):
-        raise ValueError(
-            f"Means that share {partition.name!r} also share which of its factors interact. Give "
-            "all of them `noise` or `step` and an `order` above 1, or none of them."
-        )
+    basis = StepBasis(layout, order, alike=noise is not None or step is not None)
     prior, units = _choose_prior(basis, sigma, noise, step)
     means = add_steps(basis, prior, partition, scalar(mu, "mu"), units, name, names)
-    blank, scales = np.full(layout.n_cells, np.nan), tuple(map(model.name_for, names.scales))
-    # Anything but a constant may change, or be unknown.
-    given = partition.owner.inputs[-1]
-    number = float(given.data) if isinstance(given, Constant) else None
-    is_adaptive = isinstance(partition.owner.op, AdaptivePartitionRV)
+    blank, scales = np.full(layout.n_cells, np.nan), tuple(map(model.name_for, names[:2]))
     record = LinearRecord(
         *(partition.name, layout, model.name_for(name), layout.n, blank, basis.order, scales),
         amounts={SIZE_NAMES[link]: blank} if link in SIZE_NAMES else {},
         means_link=link,
-        is_further=bool(first),
-        pairs=StepInputs(*means.owner.inputs).pairs.name,
-        pooling=number if is_adaptive else None,
-        penalty=None if is_adaptive else number,
+        is_further=bool(header_of(model, partition.name)),
     )
     add_record(model.root, record)
     return pm.Deterministic(name, means, dims=f"{partition.name}_cell")
