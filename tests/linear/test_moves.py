@@ -137,8 +137,17 @@ def test_jumps_also_of_a_long_factor_that_is_drawn_from_its_rows(check, name, mo
     check(name, move, "grouping", **constants)
 
 
-@pytest.mark.parametrize("move", [CrankNicolson(0.7, 2), Hamiltonian(0.6)], ids=str)
-@pytest.mark.parametrize("name", ["rare", "gamma"])
+# Where a cell has no events, only the gradient keeps up with the ladder, so `fit` uses that.
+@pytest.mark.parametrize(
+    ("name", "move"),
+    [
+        ("binomial", CrankNicolson(0.7, 2)),
+        ("gamma", CrankNicolson(0.7, 2)),
+        ("rare", Hamiltonian(0.6)),
+        ("gamma", Hamiltonian(0.6)),
+    ],
+    ids=str,
+)
 def test_a_move_of_the_noise(check, name, move):
     check(name, lambda *_: None, "noise", move)
 
