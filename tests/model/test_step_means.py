@@ -264,7 +264,7 @@ def test_a_formulas_model_that_was_changed(prior):
     expected = fit(model, draws=2000)["posterior"]
     # Reversed rows have the same mean and sd, and so the same prior.
     other = pmp.build_model("y ~ pool(a) + x + (1|g)", data.assign(y=y[::-1]), prior=prior)
-    idata = fit(pm.observe(other, {"y": y}), "pm.sample", tune=150, chains=1)
+    idata = fit(pm.observe(other, {"y": y}), "pm.sample", tune=150, chains=3)
     names = ["partition", "cell_mean", "x", "sigma", "1|g_sigma"]
     # Thinned, so that the reference draws are as good as independent.
     reference = {k: x[:, ::4] for k, x in read({"posterior": expected}, *names).items()}
