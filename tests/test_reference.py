@@ -19,7 +19,7 @@ if not FOLDER.is_dir():
 CASES = json.loads((FOLDER / "cases.json").read_text())
 # The paper's model over-pools most of these tables. The tests are of its samplers.
 MISFIT = "The model pools levels that differ"
-pytestmark = pytest.mark.filterwarnings(f"ignore:{MISFIT}:pymc_partitions.MisfitWarning")
+pytestmark = pytest.mark.filterwarnings(f"ignore:.*{MISFIT}:pymc_partitions.MisfitWarning")
 
 
 @cache

@@ -111,15 +111,16 @@ def test_a_discrete_unknown_is_refused_and_then_sampled_beside_the_step():
 
 @pytest.mark.long
 def test_a_second_mode_of_another_unknown_is_reported_and_a_prior_that_leaves_one_cures_it():
-    def sampled(prior):
+    def sampled(prior, draws):
         with pm.Model() as model:
             means, x, y = stepped(2000)
             pm.Normal("y", means + prior() ** 2 * x, 1, observed=y)
-        return fit(model, draws=500)
+        return fit(model, draws=draws)
 
-    with pytest.warns(pmp.SamplingWarning, match="mode"):
-        sampled(lambda: pm.Normal("b"))
-    found = sampled(lambda: pm.HalfNormal("b"))["posterior"]["b"].values
+    # So short a run is not extended, which would take minutes and not help.
+    with pytest.warns(pmp.MonteCarloWarning, match="second mode|separate modes"):
+        sampled(lambda: pm.Normal("b"), 48)
+    found = sampled(lambda: pm.HalfNormal("b"), 500)["posterior"]["b"].values
     assert abs(found.mean() - 2**0.5) < 4 * found.std()
     assert az.ess(found) > 400
 
