@@ -62,8 +62,8 @@ class Predictor:
     ) -> None:
         self.basis, self.bases, nest = basis, (basis, *effects), nest or Nest.largest(n_groups)
         self.groupings = Groupings.joined([own.groupings for own in self.bases])
-        self.spans = _spans([own.n_columns for own in self.bases])
-        self.levels = _spans([own.groupings.n_levels for own in self.bases])
+        self.spans = end_to_end([own.n_columns for own in self.bases])
+        self.levels = end_to_end([own.groupings.n_levels for own in self.bases])
         kinds = np.cumsum([0, *(len(own.kinds) for own in self.bases)])
         self.covariates = slice(self.spans[-1].stop, self.spans[-1].stop + n_covariates)
         terms = [own.kind + first for own, first in zip(self.bases, kinds, strict=False)]
@@ -78,7 +78,7 @@ class Predictor:
         self.term = np.concatenate(terms).astype(np.int64)
         self.slot_terms = first_term + np.repeat([*nest.blocks], nest.widths).astype(np.int64)
         self.n_blocks, width = nest.size, len(self.slot_terms)
-        for (g, block), own in zip(nest.blocks.items(), _spans(nest.widths), strict=True):
+        for (g, block), own in zip(nest.blocks.items(), end_to_end(nest.widths), strict=True):
             self.groups[g] = self.n_dense + block * width + own.start + _ranks(block)
         self.size = self.n_dense + self.n_blocks * width
         check_columns(self.n_dense)
@@ -127,7 +127,7 @@ class Predictor:
         """
         found = cls(bases[0], effects=bases[1:])
         spaces = {k: basis.groupings for k, basis in zip(partitions, bases, strict=True)}
-        levels = _spans([space.n_levels for space in spaces.values()])
+        levels = end_to_end([space.n_levels for space in spaces.values()])
         found.groupings = Groupings.joined(list(spaces.values()))
         found.levels, is_shared = [levels[k] for k in partitions], len(spaces) < len(bases)
         found.long_factors, found.effort = [], 1e4 + factoring_effort(found.n_dense)
@@ -222,7 +222,8 @@ class Predictor:
         return columns.as_whole() if is_few or self.bordered else columns
 
 
-def _spans(sizes: Sequence[int]) -> list[slice]:
+def end_to_end(sizes: Sequence[int]) -> list[slice]:
+    """Return the places of arrays of these sizes, laid one after another."""
     return [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
 
 

@@ -17,7 +17,6 @@ from pymc_partitions.annealing.health import MonteCarloWarning
 from pymc_partitions.design import layout_of
 from pymc_partitions.design.alerts import warn
 from pymc_partitions.model.graphs import Compiled
-from pymc_partitions.model.linear.steps import StepRV
 from pymc_partitions.model.partition import PartitionRV
 from pymc_partitions.model.symbolic import DesignRV
 from pymc_partitions.partitions.groupings import Groupings
@@ -34,12 +33,11 @@ class ModeCheck:
     def __init__(self, model: pm.Model, updaters: Sequence[Any]) -> None:
         self._updaters, self._parts = updaters, []
         for updater in updaters:
-            partition, *rest = updater.variables
+            partition = updater.variables[0]
             layout = layout_of(partition.owner.op.facts)
-            has_steps = any(isinstance(rv.owner.op, StepRV) for rv in rest)
             cost = 0.5 * math.log(max(int(layout.n.sum()), 2))
             name = model.rvs_to_values[partition].name
-            self._parts.append((name, Groupings(layout), has_steps, cost))
+            self._parts.append((name, Groupings(layout), cost))
         # The means' priors are densities in differing dimensions. Schwarz's cost replaces them.
         terms = [
             rv
@@ -80,9 +78,8 @@ class ModeCheck:
     def _score(self, point: dict[str, Any]) -> float:
         with np.errstate(all="ignore"):
             score = float(self._logp(point)[0])
-        for name, space, has_steps, cost in self._parts:
-            count = space.count_splits if has_steps else space.count_pools
-            score -= cost * count(space.from_cuts(point[name])).sum()
+        for name, space, cost in self._parts:
+            score -= cost * space.count_pools(space.from_cuts(point[name])).sum()
         return score
 
     def _stays(self, rng: np.random.Generator) -> bool:

@@ -21,11 +21,12 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_partitions.linear import tuning
 from pymc_partitions.linear.general.density import Density, Reads
+from pymc_partitions.linear.predictor import end_to_end
 from pymc_partitions.linear.priors import PartitionPrior
 from pymc_partitions.model.arguments import check_range
 from pymc_partitions.model.general.function import RowFunction, evaluate_draws
 from pymc_partitions.model.general.means import Columns, ModelMeans
-from pymc_partitions.model.general.variables import Moved, spans
+from pymc_partitions.model.general.variables import Moved
 from pymc_partitions.model.graphs import (
     Point,
     differentiate,
@@ -104,9 +105,9 @@ class _Graph:
         ]
         n_cells, n_columns, n_units = zip(*sizes, strict=True)
         self.columns = Columns(*(_vector(sum(n)) for n in (n_cells, n_columns, n_columns)))
-        self.reference, self._units = _vector(sum(n_units)), spans(n_units)
+        self.reference, self._units = _vector(sum(n_units)), end_to_end(n_units)
         cells, leads, numbers = self.columns
-        places = zip(spans(n_cells), spans(n_columns), strict=True)
+        places = zip(end_to_end(n_cells), end_to_end(n_columns), strict=True)
         self._given = [Columns(cells[at], leads[own], numbers[own]) for at, own in places]
 
         own = moved.model.replace_rvs_by_values([x for m in means for x in (m.units, m.center)])
@@ -126,7 +127,7 @@ class _Graph:
         moved, replaced = self.moved, {}
         self.sizes = [moved.at_start(rv).size for rv in moved.unknowns]
         self.unknowns = _vector(sum(self.sizes))
-        for rv, span in zip(moved.unknowns, spans(self.sizes), strict=True):
+        for rv, span in zip(moved.unknowns, end_to_end(self.sizes), strict=True):
             entries = self.unknowns[span]
             if (k := moved.directly.get(rv)) is not None:
                 own, given = moved.described[k], self._given[k]
@@ -219,7 +220,7 @@ class ModelDensity:
         self._data, vectors, replaced = _data_in([output]), [], {}
         for inputs in ([cells, graph.unknowns, *own], [graph.reference, *self.held, *self._data]):
             shapes = list(map(self._shape, inputs))
-            places = spans([int(np.prod(shape)) for shape in shapes])
+            places = end_to_end([int(np.prod(shape)) for shape in shapes])
             vectors.append(_vector(places[-1].stop))
             for x, at, shape in zip(inputs, places, shapes, strict=True):
                 replaced[x] = _shaped(vectors[-1][at], x, shape)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 import pymc as pm
@@ -11,14 +10,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_partitions.linear.general.density import Density, Means
 from pymc_partitions.linear.likelihood import Points
+from pymc_partitions.linear.predictor import end_to_end
 from pymc_partitions.model.general.function import evaluate_draws
 from pymc_partitions.model.general.means import Columns, ModelMeans, SteppedMeans, placeholder
 from pymc_partitions.model.graphs import Point, is_data
-
-
-def spans(sizes: Sequence[int], first: int = 0) -> list[slice]:
-    """Return the places of arrays of these sizes, laid end to end."""
-    return [slice(*ends) for ends in pairwise((first + np.cumsum([0, *sizes])).tolist())]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +69,7 @@ class Moved:
 
     def values(self, density: Density, at: Points, rng: np.random.Generator) -> dict[str, NDArray]:
         """Return the draws of the moved value variables, and of each set's means, by name."""
-        (sds, centers), places = self._parameters(density, at), spans(density.sizes)
+        (sds, centers), places = self._parameters(density, at), end_to_end(density.sizes)
         coefficients, unknowns = np.hsplit(at.coefficients, [density.predictor.size])
         found = {rv: unknowns[:, own] for rv, own in zip(self.unknowns, places, strict=True)}
         found |= dict(zip(self.scales, at.scales.T, strict=True))
